@@ -1,0 +1,34 @@
+"""Every size limit. A writer stays under them, and a reader refuses what is over them."""
+
+KiB = 1024
+MiB = 1024 * KiB
+
+ROWS_PER_EFFECTOR = 4096
+"""Generators cut their work into effectors of at most this many rows..."""
+EFFECTOR_TARGET = 1 * MiB
+"""...and about this many bytes."""
+EFFECTOR = 64 * MiB
+"""One effector, and so one row or one deletion's ids."""
+DENSE_EFFECTOR = 4 * MiB
+"""Above this size an effector may hold only a few values, which bounds its decoded size."""
+SPARSE_VALUES = 20_000
+ENTRY = 1024 * MiB
+"""One transaction."""
+PIECE = 256 * KiB
+"""Entries are stored and sent in pieces of this size."""
+FRAME_TARGET = 1 * MiB
+FRAME = 4 * MiB
+"""One frame of a message, unpacked. A reader holds one frame at a time."""
+ROUND = 8 * MiB
+"""The entries that one step of a sync carries, unpacked."""
+MESSAGE = 2048 * MiB
+"""All the frames of one message, unpacked."""
+HELD_BYTES = 2048 * MiB
+HELD_PIECES = 200_000
+"""Entries that wait for their past."""
+MEMBERS = 10_000
+"""The members that a group ever admits, evicted ones included."""
+REPORT_VALUES = 400_000
+"""The counters of passed-on reports in one message."""
+NAME = 200
+"""The characters in a member's name."""
