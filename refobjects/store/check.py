@@ -1,0 +1,228 @@
+"""A read-only check of the paper's invariants and ours. It shares no logic with the effectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+from refobjects.protocol import entries
+from refobjects.protocol.clocks import covers
+from refobjects.protocol.schema import Reference, Table
+from refobjects.store import log, structure
+from refobjects.store.connection import Store
+from refobjects.store.sql import SOURCE, TARGET, quote
+
+_EXAMPLES = 10
+_SAME = "(i.target, i.field, i.source, i.author, i.counter)"
+_OUTREF = "(r.target, r.field, r.source, r.author, r.counter)"
+_OBJECTS = "(SELECT number FROM _ro_object)"
+_KEYS = "(SELECT number FROM _ro_key)"
+_PENDING = "(SELECT number FROM _ro_deletion WHERE cause IS NULL)"
+
+
+def _unapplied(row: str, author: str = "author", counter: str = "counter") -> str:
+    applied = f"(SELECT counter FROM _ro_member WHERE id = {row}.{author})"
+    return f"{row}.{counter} > coalesce({applied}, -1)"
+
+
+def _stable(row: str, author: str = "author", counter: str = "counter") -> str:
+    return f"{row}.{counter} <= (SELECT stable FROM _ro_member WHERE id = {row}.{author})"
+
+
+# Each query yields the numbers of the objects that break a rule.
+_RULES = {
+    "an outref has no live inref": f"""
+        SELECT source FROM _ro_outref r WHERE target AND NOT EXISTS (SELECT 1 FROM _ro_inref i
+            WHERE {_SAME} = {_OUTREF} AND drop_author IS NULL AND loose IS NULL)""",
+    "a live inref has no outref": f"""
+        SELECT target FROM _ro_inref i WHERE drop_author IS NULL AND loose IS NULL
+            AND NOT EXISTS (SELECT 1 FROM _ro_outref r WHERE {_SAME} = {_OUTREF})""",
+    "a reference names a missing object or field": f"""
+        SELECT source FROM _ro_outref WHERE source NOT IN {_OBJECTS} OR field NOT IN {_KEYS}
+            OR (target AND target NOT IN {_OBJECTS})
+        UNION ALL SELECT target FROM _ro_inref WHERE target NOT IN {_OBJECTS}""",
+    "a reference belongs to a field of another model": """
+        SELECT source FROM _ro_outref r JOIN _ro_object o ON o.number = r.source
+        JOIN _ro_key f ON f.number = r.field JOIN _ro_key m ON m.number = o.model
+        WHERE f.model != m.model""",
+    "an object that is not hidden refers to a hidden one": """
+        SELECT i.source FROM _ro_hidden h JOIN _ro_inref i ON i.target = h.object
+        WHERE drop_author IS NULL AND loose IS NULL
+            AND i.source NOT IN (SELECT object FROM _ro_hidden)""",
+    "a hidden object is shown": """
+        SELECT number FROM _ro_object WHERE shown AND number IN (SELECT object FROM _ro_hidden)""",
+    "an object is hidden by no pending deletion, or is missing": f"""
+        SELECT object FROM _ro_hidden
+        WHERE deletion NOT IN {_PENDING} OR object NOT IN {_OBJECTS}""",
+    "a dropped inref outlives its stable drop": f"""
+        SELECT target FROM _ro_inref i WHERE {_stable("i", "drop_author", "drop_counter")}""",
+    "a row comes from an entry that was never applied": f"""
+        SELECT number FROM _ro_object o WHERE {_unapplied("o")}
+        UNION ALL SELECT source FROM _ro_outref r WHERE {_unapplied("r")}
+        UNION ALL SELECT object FROM _ro_stamp s WHERE {_unapplied("s")}
+        UNION ALL SELECT target FROM _ro_inref i WHERE {_unapplied("i")}
+            OR (drop_author IS NOT NULL AND {_unapplied("i", "drop_author", "drop_counter")})""",
+    "a stamp or a parked value belongs to a missing object or field": f"""
+        SELECT object FROM _ro_stamp WHERE object NOT IN {_OBJECTS} OR field NOT IN {_KEYS}
+        UNION ALL
+        SELECT object FROM _ro_parked WHERE object NOT IN {_OBJECTS} OR field NOT IN {_KEYS}""",
+    "an object has no model, or a number that would be given again": f"""
+        SELECT number FROM _ro_object
+        WHERE model NOT IN {_KEYS} OR number >= (SELECT next_object FROM _ro_state)""",
+    "a conflict is recorded where there is none": """
+        SELECT source FROM _ro_conflict c WHERE 2 > (SELECT count(DISTINCT target)
+            FROM _ro_outref r WHERE r.source = c.source AND r.field = c.field)""",
+}
+_DELETION_RULES = {
+    "is stable but was not purged": f"cause IS NULL AND {_stable('d')}",
+    "comes from an entry that was never applied": _unapplied("d"),
+    "relies on, or is relied on by, one that is not pending": f"""
+        number IN (SELECT deletion FROM _ro_reliance WHERE relied NOT IN {_PENDING}
+            UNION SELECT relied FROM _ro_reliance WHERE deletion NOT IN {_PENDING})""",
+}
+
+
+def check(store: Store) -> list[str]:
+    """The violated invariants, in words."""
+    damage = [row[0] for row in store.db.execute("PRAGMA main.integrity_check") if row[0] != "ok"]
+    if damage:
+        return [f"SQLite finds the file damaged: {line}" for line in damage]
+    return structure.problems(store) or invariants(store)
+
+
+def invariants(store: Store) -> list[str]:
+    """The part of `check` that is about rows, for a file whose tables are in order."""
+    found = []
+    for rule, query in _RULES.items():
+        found += _report(store, rule, query)
+    for rule, condition in _DELETION_RULES.items():
+        rows = store.db.execute(f"SELECT lower(hex(id)) FROM _ro_deletion d WHERE {condition}")
+        found += [f"deletion {row[0]} {rule}" for row in rows.fetchmany(_EXAMPLES)]
+    for table in store.catalog.schema.tables:
+        for rule, query in _table_rules(store, table):
+            found += _report(store, f"{table.name}: {rule}", query)
+    known = ",".join(map(str, store.catalog.models))
+    query = f"SELECT number FROM _ro_object WHERE shown AND model NOT IN ({known})"
+    found += _report(store, "an object of an unknown model is marked as shown", query)
+    for name, row, parent, _ in islice(
+        store.db.execute("PRAGMA main.foreign_key_check"), _EXAMPLES
+    ):
+        found.append(f"{name}: row {row} has a dangling foreign key to {parent}")
+    return found + list(_group_rules(store))
+
+
+def _report(store: Store, rule: str, query: str) -> list[str]:
+    rows = store.db.execute(f"{query} LIMIT {_EXAMPLES}").fetchall()
+    return [f"{rule} ({_name(store, row[0])})" for row in rows]
+
+
+def _name(store: Store, subject: int | str) -> str:
+    row = store.db.execute(
+        "SELECT k.model, id FROM _ro_object o JOIN _ro_key k ON k.number = o.model "
+        "WHERE o.number = ?",
+        (subject,),
+    ).fetchone()
+    return store.catalog.describe(*row) if row and isinstance(subject, int) else f"object {subject}"
+
+
+def _table_rules(store: Store, table: Table) -> Iterator[tuple[str, str]]:
+    number, name = store.catalog.number, quote(table.name)
+    mine = f"SELECT o.number FROM _ro_object o WHERE o.model = {number(table.key)}"
+    shown = f"SELECT lower(hex(id)) FROM _ro_object WHERE shown AND model = {number(table.key)}"
+    yield "a row is no visible object", f"SELECT id FROM {name} WHERE id NOT IN ({shown})"
+    yield (
+        "a visible object has no row",
+        f"{mine} AND shown AND lower(hex(o.id)) NOT IN (SELECT id FROM {name})",
+    )
+    plain = ",".join(str(number(table.key, field.key)) for field in table.fields)
+    yield (
+        "a visible object has a parked value in a known field",
+        f"{mine} AND shown AND o.number IN "
+        f"(SELECT object FROM _ro_parked WHERE field IN ({plain}))",
+    )
+    excuses = ["o.number IN (SELECT object FROM _ro_hidden)"]
+    for reference in table.references:
+        field = number(table.key, reference.key)
+        outrefs = f"_ro_outref r WHERE r.source = o.number AND r.field = {field}"
+        target = "(SELECT {} FROM _ro_object t WHERE t.number = r.target)".format
+        unfit = f"EXISTS (SELECT 1 FROM {outrefs} AND NOT {target('shown')})"
+        yield f"{reference.name} refers to a parked object", f"{mine} AND shown AND {unfit}"
+        yield (
+            f"{reference.name} refers to an object of the wrong model",
+            f"{mine} AND EXISTS (SELECT 1 FROM {outrefs} "
+            f"AND {target('model')} != {number(reference.target)})",
+        )
+        excuses.append(unfit)
+        if reference.required:
+            excuses.append(f"coalesce((SELECT min(target) FROM {outrefs}), 0) = 0")
+        rules = _set_rules if reference.many else _ref_rules
+        yield from rules(table, reference, mine, field)
+    yield (
+        "an object is parked for no reason",
+        f"{mine} AND NOT shown AND NOT ({' OR '.join(excuses)})",
+    )
+
+
+def _ref_rules(table: Table, ref: Reference, mine: str, field: int) -> Iterator[tuple[str, str]]:
+    latest = f"""(SELECT nullif(lower(hex(t.id)), '') FROM _ro_outref r
+        LEFT JOIN _ro_object t ON t.number = r.target WHERE source = o.number AND field = {field}
+        ORDER BY r.time DESC, r.author DESC, r.counter DESC, t.id DESC LIMIT 1)"""
+    column = f"(SELECT {quote(ref.place)} FROM {quote(table.name)} a WHERE a.id = lower(hex(o.id)))"
+    yield f"{ref.place} is not the latest outref", f"{mine} AND shown AND {column} IS NOT {latest}"
+    yield (
+        f"a conflict in {ref.name} is not recorded",
+        f"""{mine} AND 1 < (SELECT count(DISTINCT target) FROM _ro_outref
+            WHERE source = o.number AND field = {field})
+        AND (o.number, {field}) NOT IN (SELECT * FROM _ro_conflict)""",
+    )
+
+
+def _set_rules(table: Table, ref: Reference, mine: str, field: int) -> Iterator[tuple[str, str]]:
+    rows = f"SELECT {SOURCE}, {TARGET} FROM {quote(ref.place)}"
+    outrefs = f"""SELECT lower(hex(s.id)) AS {SOURCE}, lower(hex(t.id)) FROM _ro_outref r
+        JOIN _ro_object s ON s.number = r.source JOIN _ro_object t ON t.number = r.target
+        WHERE field = {field} AND s.shown"""
+    yield f"an element of {ref.name} has no outref", f"{rows} EXCEPT {outrefs}"
+    yield f"an outref of {ref.name} has no element", f"{outrefs} EXCEPT {rows}"
+
+
+def _group_rules(store: Store) -> Iterator[str]:
+    group = store.group
+    if group.me not in group.members:
+        yield "this replica is not among the members"
+    logged = dict(
+        store.db.execute("SELECT author, count(*) FROM _ro_log WHERE piece = 0 GROUP BY 1")
+    )
+    if logged.keys() - group.members.keys():
+        yield "the log holds an entry whose author is no member"
+    for member in group.members.values():
+        if not covers(group.vector, member.report) or not covers(group.vector, member.past):
+            yield f"the report or the past of {member.name!r} covers entries that are not here"
+        run = log.run_at(store, member.id, member.counter)
+        if member.counter and (
+            run is None or log.hash_at(store, member.id, run[0]) not in (None, run[1])
+        ):
+            yield f"the record of runs does not match the entries of {member.name!r}"
+        if logged.get(member.id, 0) != member.counter - member.stable:
+            yield f"the log does not hold exactly the unstable entries of {member.name!r}"
+        elif not _chain_holds(store, member.id):
+            yield f"the entries of {member.name!r} do not match their hash chain"
+    if (
+        store.db.execute("SELECT 1 FROM _ro_state WHERE writing IS NOT NULL").fetchall()
+        and not store.writing
+    ):
+        yield "the guards are open outside a write transaction"
+
+
+def _chain_holds(store: Store, author: int) -> bool:
+    member = store.group.members[author]
+    hash = member.stable_hash
+    for counter in range(member.stable + 1, member.counter + 1):
+        try:
+            hash = entries.chain(hash, log.pieces(store, author, counter))
+        except (IndexError, TypeError):
+            return False
+        query = "SELECT 1 FROM _ro_log WHERE author = ? AND counter = ? AND hash != ?"
+        if store.db.execute(query, (author, counter, hash)).fetchall():
+            return False
+    return hash == member.hash

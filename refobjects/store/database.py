@@ -1,0 +1,157 @@
+"""A replica's file: opening it, lending out connections, and naming what can go wrong with it."""
+
+from __future__ import annotations
+
+import os
+import random
+import socket
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from refobjects.errors import StorageError
+from refobjects.protocol import entries
+from refobjects.store.connection import Store, verify_format
+from refobjects.store.writer import Context, Delivery, Writer
+
+TIMEOUT = 30.0
+_OLDEST_SQLITE = (3, 38)
+_REMEDIES = {
+    sqlite3.SQLITE_BUSY: "is locked by another writer. Commit or close the session that is "
+    "writing, or open the replica with a longer timeout",
+    sqlite3.SQLITE_FULL: "cannot grow: the disk is full. Nothing changed; free space and retry",
+    sqlite3.SQLITE_READONLY: "is read-only. Nothing changed; make it and its folder writable",
+    sqlite3.SQLITE_CANTOPEN: "cannot be opened. Check the path, and that its folder is writable",
+    sqlite3.SQLITE_IOERR: "cannot be read or written: the disk is full or failing. "
+    "Nothing changed; check the disk and retry",
+    sqlite3.SQLITE_CORRUPT: "is damaged. Keep a copy, and clone a new replica from another member",
+    sqlite3.SQLITE_NOTADB: "is not a refobjects replica, nor a SQLite database. Check the path",
+}
+
+
+def storage_error(error: BaseException, path: object) -> StorageError | None:
+    """What to tell the user, if a SQLite error is about the file and not about a statement."""
+    remedy = _REMEDIES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+    return StorageError(f"{path} {remedy} (SQLite: {error}).") if remedy else None
+
+
+@contextmanager
+def explained(path: object) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if clearer := storage_error(error, path):
+            raise clearer from error
+        raise
+
+
+def configure(db: sqlite3.Connection) -> None:
+    # FULL, because nothing may leave a replica before it would survive a power cut.
+    db.executescript(
+        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
+        "PRAGMA cache_size = -32000; PRAGMA journal_size_limit = 16777216;"
+    )
+
+
+class Database:
+    """Safe to share between threads, unless it is in memory (`path` is None)."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        *,
+        timeout: float = TIMEOUT,
+        now: Callable[[], float] = time.time,
+        rng: random.Random | None = None,
+    ) -> None:
+        if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+            raise StorageError(
+                f"refobjects needs SQLite 3.38 or later, and Python has {sqlite3.sqlite_version}."
+            )
+        self.path = None if path is None else Path(path).resolve()
+        self.timeout = timeout
+        place = f"{socket.gethostname()}:{self.path}".encode(errors="replace")
+        self.context = Context(now, rng or random.SystemRandom(), entries.chain(0, [place]))
+        self.closed = False
+        self._idle: list[Store] = []
+        self._lock = threading.Lock()
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], *, timeout: float = TIMEOUT) -> Database:
+        database = cls(path, timeout=timeout)
+        if not os.path.isfile(path):
+            raise StorageError(
+                f"There is no replica at {path}. Check the path, or make one with "
+                "Replica.create() or clone()."
+            )
+        try:
+            with database.borrow() as store:
+                verify_format(store.db, path)
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+    def connect(self, factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
+        if self.closed:
+            raise StorageError(f"The replica at {self.path} is closed. Open it again.")
+        db = sqlite3.connect(
+            f"{self.path.as_uri()}?mode=rw" if self.path else ":memory:",
+            uri=True,
+            timeout=self.timeout,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=512,
+            factory=factory,
+        )
+        try:
+            configure(db)
+        except BaseException:
+            db.close()
+            raise
+        return db
+
+    @contextmanager
+    def borrow(self) -> Iterator[Store]:
+        """A connection outside any transaction."""
+        with explained(self.path):
+            with self._lock:
+                store = self._idle.pop() if self._idle else None
+            if store is None:
+                store = Store(self.connect())
+                # An application's constraint must never reject another replica's entry.
+                store.db.execute("PRAGMA ignore_check_constraints = ON")
+            try:
+                yield store
+            finally:
+                store.rollback()
+                with self._lock:
+                    if self.closed:
+                        store.db.close()
+                    else:
+                        self._idle.append(store)
+
+    @contextmanager
+    def read(self) -> Iterator[Store]:
+        with self.borrow() as store:
+            store.begin_read()
+            yield store
+
+    @contextmanager
+    def write(self, delivery: Delivery = "atomic") -> Iterator[Writer]:
+        """A write transaction, committed unless the block raises."""
+        with self.borrow() as store:
+            writer = Writer(store, self.context, delivery)
+            yield writer
+            writer.commit()
+        self.context.committed()
+
+    def close(self) -> None:
+        with self._lock:
+            self.closed = True
+            idle, self._idle = self._idle, []
+        for store in idle:
+            store.db.close()

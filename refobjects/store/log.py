@@ -1,0 +1,82 @@
+"""The log of entries that are not stable yet, and the record of runs that outlives it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from refobjects.store.connection import Store
+
+RUNS_KEPT = 1000
+
+
+class Appender:
+    """Gathers small entries, to insert them together."""
+
+    def __init__(self, store: Store) -> None:
+        self._db = store.db
+        self._rows: list[tuple[int, int, int, int, int, bytes]] = []
+        self._size = 0
+
+    def append(
+        self, author: int, counter: int, hash: int, count: int, data: Iterable[bytes]
+    ) -> None:
+        for index, piece in enumerate(data):
+            self._rows.append((author, counter, index, count, hash, piece))
+            self._size += len(piece) + 200
+            if self._size > 1 << 22:
+                self.flush()
+
+    def flush(self) -> None:
+        if self._rows:
+            self._db.executemany("INSERT INTO _ro_log VALUES (NULL, ?, ?, ?, ?, ?, ?)", self._rows)
+            self._rows, self._size = [], 0
+
+
+def pieces(store: Store, author: int, counter: int, table: str = "_ro_log") -> Iterator[bytes]:
+    """An entry's pieces, read one at a time and with no cursor left open."""
+    query = f"SELECT data, pieces FROM {table} WHERE author = ? AND counter = ? AND piece = ?"
+    index, count = 0, 1
+    while index < count:
+        data, count = store.db.execute(query, (author, counter, index)).fetchall()[0]
+        yield data
+        index += 1
+
+
+def hash_at(store: Store, author: int, counter: int) -> int | None:
+    """The chain's hash after an entry, if this replica still knows it."""
+    member = store.group.members[author]
+    if counter == member.counter:
+        return member.hash
+    if counter == member.stable:
+        return member.stable_hash
+    query = "SELECT hash FROM _ro_log WHERE author = ? AND counter = ? AND piece = 0"
+    row = store.db.execute(query, (author, counter)).fetchone()
+    return row[0] if row else None
+
+
+def trim(store: Store, frontier: dict[int, int]) -> None:
+    store.db.executemany("DELETE FROM _ro_log WHERE author = ? AND counter <= ?", frontier.items())
+
+
+def start_run(store: Store, author: int, counter: int, hash: int) -> None:
+    store.db.execute("INSERT INTO _ro_run VALUES (?, ?, ?)", (author, counter, hash))
+    store.db.execute(
+        """DELETE FROM _ro_run WHERE author = ?1 AND start <= (
+            SELECT start FROM _ro_run WHERE author = ?1 ORDER BY start DESC LIMIT 1 OFFSET ?2)""",
+        (author, RUNS_KEPT),
+    )
+
+
+def run_at(store: Store, author: int, counter: int) -> tuple[int, int] | None:
+    """The (start, hash) of the run that holds an entry, if this replica still knows it."""
+    query = "SELECT max(start), hash FROM _ro_run WHERE author = ? AND start <= ?"
+    start, hash = store.db.execute(query, (author, counter)).fetchone()
+    return (start, hash) if start else None
+
+
+def runs(store: Store, author: int) -> list[tuple[int, int, int]]:
+    """An author's runs, oldest first: the first counter, its hash, and the last counter."""
+    query = "SELECT start, hash FROM _ro_run WHERE author = ? ORDER BY start"
+    rows = store.db.execute(query, (author,)).fetchall()
+    stops = [start - 1 for start, _ in rows[1:]] + [store.group.vector.get(author, 0)]
+    return [(start, hash, stop) for (start, hash), stop in zip(rows, stops, strict=False)]

@@ -1,0 +1,113 @@
+"""What an old replica removed. That left no row, so it shows as what the group has and it lacks."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from refobjects.store import deleting, links, objects, sql
+from refobjects.store.connection import Store
+from refobjects.store.objects import Object
+from refobjects.store.rejoin.history import History
+from refobjects.store.writer import Writer
+
+_BATCH = 10_000
+
+
+def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None]]]:
+    """The group's undeleted objects, in batches, each with the old replica's own if it has one."""
+    last = 0
+    while rows := new.db.execute(
+        """SELECT * FROM _ro_object WHERE number > ?
+        AND number NOT IN (SELECT object FROM _ro_hidden) ORDER BY number LIMIT ?""",
+        (last, _BATCH),
+    ).fetchall():
+        theirs = list(map(Object._make, rows))
+        found = objects.by_ids(old, [o.id for o in theirs])
+        ours = {(o.id, old.catalog.key(o.model)): o for o in found}
+        yield [(o, ours.get((o.id, new.catalog.key(o.model)))) for o in theirs]
+        last = theirs[-1].number
+
+
+def dropped_references(old: Store, new: Store, history: History) -> list[links.Outref]:
+    """The group's references that the old replica had, and has dropped."""
+    loose = set(
+        old.db.execute("SELECT source, author, counter FROM _ro_inref WHERE loose IS NOT NULL")
+    )
+    dropped = []
+    for batch in _paired(old, new):
+        ours = {theirs.number: own.number for theirs, own in batch if own}
+        held = defaultdict(set)
+        for r in links.outrefs(old, ours.values()):
+            held[r.source, old.catalog.key(r.field), r.target_id].add((r.author, r.counter))
+        for r in links.outrefs(new, ours):
+            source, dot = ours[r.source], (r.author, r.counter)
+            same = held.get((source, new.catalog.key(r.field), r.target_id), ())
+            if r.counter <= history.common.get(r.author, 0):
+                gone = dot not in same and (source, *dot) not in loose
+            else:  # Another replay gave it a new id, and perhaps a target that was made again.
+                replayed = r.counter <= history.absorbed.get(r.author, 0)
+                gone = (
+                    replayed
+                    and not same
+                    and (not r.target or bool(objects.by_ids(old, [r.target_id])))
+                )
+            if gone:
+                dropped.append(r)
+    return dropped
+
+
+def deleted_groups(old: Store, new: Store, history: History) -> list[list[Object]]:
+    """The group's objects that the old replica deleted, by deletion, in order."""
+    undelivered = history.undelivered()
+    pending = old.db.execute(
+        "SELECT number, author, counter FROM _ro_deletion WHERE cause IS NULL ORDER BY time, number"
+    )
+    groups: dict[int, list[Object]] = {n: [] for n, a, c in pending if c > undelivered.get(a, c)}
+    purged = {}
+    for batch in _paired(old, new):
+        by_ours = {own.number: theirs for theirs, own in batch if own}
+        query = f"SELECT object, deletion FROM _ro_hidden WHERE object IN {sql.EACH}"
+        for own, deletion in old.db.execute(query, (sql.listed(by_ours),)):
+            if deletion in groups:
+                groups[deletion].append(by_ours[own])
+        for theirs, own in batch:
+            if own is None and theirs.counter <= history.common.get(theirs.author, 0):
+                purged[theirs.number] = theirs
+    return [*_connected(new, purged), *filter(None, groups.values())]
+
+
+def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
+    """Purged deletions have left no record, so objects that refer to each other go together."""
+    neighbours = defaultdict(list)
+    for outref in links.outrefs(store, some):
+        if outref.target in some:
+            neighbours[outref.source].append(outref.target)
+            neighbours[outref.target].append(outref.source)
+    left = dict(some)
+    while left:
+        group = [left.popitem()[1]]
+        for found in group:
+            group += (left.pop(number) for number in neighbours[found.number] if number in left)
+        yield group
+
+
+def delete_again(writer: Writer, group: list[Object]) -> str | None:
+    """Deletes exactly these objects, or returns why not."""
+    store, catalog = writer.store, writer.store.catalog
+    hidden = objects.hidden(store, (found.number for found in group))
+    plan = deleting.Plan({found.number: found for found in group if found.number not in hidden})
+    for inref in list(deleting.inrefs(store, plan.group)):
+        if inref.source.number in plan.group:
+            continue
+        if not inref.hidden_by:
+            target, (model, field) = plan.group[inref.target], catalog.key(inref.field)
+            return (
+                f"{catalog.describe(catalog.key(target.model)[0], target.id)} was not deleted: "
+                f"{catalog.field_name(model, field)} of {catalog.describe(model, inref.source.id)} "
+                "refers to it."
+            )
+        plan.relies_on.add(inref.hidden_by)
+    if plan.group:
+        deleting.carry_out(writer, plan)
+    return None

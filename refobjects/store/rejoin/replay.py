@@ -1,0 +1,247 @@
+"""Doing an old replica's undelivered work again, as one transaction of its successor.
+
+- A new object keeps its id. One that the work refers to and the group has deleted is created again
+  from the old copy, under a new id. A mere edit brings nothing back.
+- An edit beats the group's value. A reference replaces the values that the old replica had seen,
+  so one that the group assigned meanwhile stays, as a conflict.
+- A deletion is given up if the group has since referred into it, as a sync would have cancelled it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from uuid import UUID
+
+from refobjects.protocol import clocks, ids
+from refobjects.protocol.effectors import Column, Create, Link, Note, Update, Value
+from refobjects.store import fields, links, objects, reachability, tables
+from refobjects.store.connection import Store
+from refobjects.store.generators import chunks
+from refobjects.store.objects import Object
+from refobjects.store.rejoin import history, removals
+from refobjects.store.writer import Writer
+
+_LinkKey = tuple[str, str, str, bool]
+
+
+@dataclass
+class Outcome:
+    created: int = 0
+    edited: int = 0
+    """Fields and references."""
+    deleted: int = 0
+    recreated: dict[UUID, UUID] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+
+
+class Replay:
+    def __init__(self, old: Store, writer: Writer) -> None:
+        self._old = old
+        self._new = writer.store
+        self._writer = writer
+        self._history = history.History(old, writer.store)
+        self._undelivered = self._history.undelivered()
+        self._outcome = Outcome()
+        self._made: dict[int, bytes] = {}
+        """The old objects to create, by their old numbers, with their ids in the group."""
+        self._usable: dict[int, bool] = {}
+
+    def run(self) -> Outcome:
+        old, writer = self._old, self._writer
+        self._new.state.clock = max(self._new.state.clock, old.state.clock)
+        query = "SELECT topic, value FROM _ro_note WHERE member = ? AND topic != ?"
+        for topic, value in old.db.execute(query, (old.group.me, history.TOPIC)).fetchall():
+            writer.emit(Note(topic, value))
+        if not self._undelivered:
+            return self._outcome
+        writer.emit(Note(history.TOPIC, self._history.note(writer.next_counter())))
+        dropped = removals.dropped_references(old, self._new, self._history)
+        groups = removals.deleted_groups(old, self._new, self._history)
+        self._choose_new_objects()
+        added = self._choose_references()
+        self._create()
+        self._edit()
+        self._link(added, dropped)
+        for group in groups:
+            if refusal := removals.delete_again(writer, group):
+                self._outcome.skipped.append(refusal)
+            else:
+                self._outcome.deleted += len(group)
+        return self._outcome
+
+    def _undelivered_rows(self, columns: str, table: str) -> Iterator[tuple[int, ...]]:
+        query = f"SELECT {columns} FROM {table} WHERE author = ? AND counter > ?"
+        for dot in self._undelivered.items():
+            yield from self._old.db.execute(query, dot).fetchall()
+
+    def _is_undelivered(self, author: int, counter: int) -> bool:
+        return counter > self._undelivered.get(author, counter)
+
+    def _counterpart(self, found: Object) -> Object | None:
+        return objects.one(self._new, self._old.catalog.key(found.model)[0], found.id)
+
+    def _survives(self, found: Object) -> bool:
+        """Whether the group has an object, and has not deleted it."""
+        if found.number not in self._usable:
+            theirs = self._counterpart(found)
+            alive = theirs is not None and not objects.hidden(self._new, [theirs.number])
+            self._usable[found.number] = alive
+        return self._usable[found.number]
+
+    def _choose_new_objects(self) -> None:
+        numbers = [row[0] for row in self._undelivered_rows("number", "_ro_object")]
+        hidden = objects.hidden(self._old, numbers)
+        for found in objects.by_numbers(self._old, sorted(set(numbers) - hidden)):
+            if self._counterpart(found) is None:
+                self._made[found.number] = found.id
+        self._outcome.created = len(self._made)
+
+    def _choose_references(self) -> list[links.Outref]:
+        """The references to add. What they need is added to the objects to create."""
+        edited = {row[0] for row in self._undelivered_rows("source", "_ro_outref")}
+        sources = objects.by_numbers(self._old, edited - self._made.keys())
+        kept = [source.number for source in sources if self._is_editable(source)]
+        edits = [
+            outref
+            for outref in links.outrefs(self._old, kept)
+            if self._is_undelivered(outref.author, outref.counter)
+        ]
+        level = edits + links.outrefs(self._old, self._made)
+        while level:
+            targets = {outref.target for outref in level} - self._made.keys() - {0}
+            needed = [t for t in objects.by_numbers(self._old, targets) if self._must_make(t)]
+            level = links.outrefs(self._old, [target.number for target in needed])
+        edits = [outref for outref in edits if outref.source not in self._made]
+        self._outcome.edited += len(edits)
+        return edits + links.outrefs(self._old, self._made)
+
+    def _is_editable(self, found: Object) -> bool:
+        if self._survives(found):
+            return True
+        if not self._is_undelivered(found.author, found.counter):
+            described = self._old.catalog.describe(self._old.catalog.key(found.model)[0], found.id)
+            message = f"The edits to {described} were left out: the group has deleted it."
+            if message not in self._outcome.skipped[-1:]:
+                self._outcome.skipped.append(message)
+        return False
+
+    def _must_make(self, target: Object) -> bool:
+        theirs = self._counterpart(target)
+        if theirs is None and self._is_undelivered(target.author, target.counter):
+            self._made[target.number] = target.id
+        elif theirs is None or not self._survives(target) or self._is_abandoned(theirs):
+            id = UUID(bytes=self._writer.context.rng.randbytes(ids.SIZE), version=4)
+            self._made[target.number] = id.bytes
+            self._outcome.recreated[UUID(bytes=target.id)] = id
+        return target.number in self._made
+
+    def _is_abandoned(self, theirs: Object) -> bool:
+        """Whether it is a "referenced" object that some member may be collecting."""
+        return reachability.is_referenced(self._new, theirs.model) and any(
+            reachability.unreachable(self._new, [theirs.number], self._writer.started)
+        )
+
+    def _values(self, some: list[Object]) -> dict[int, dict[str, Value]]:
+        """The old values of objects of one model, by field key."""
+        catalog = self._old.catalog
+        values: dict[int, dict[str, Value]] = {found.number: {} for found in some}
+        for (number, key), value in fields.parked(self._old, values).items():
+            values[number][catalog.key(key)[1]] = value
+        if table := catalog.models.get(some[0].model):
+            shown = {found.id.hex(): found.number for found in some if found.shown}
+            for id, *row in tables.select(self._old.db, table, shown):
+                values[shown[id]].update(zip((f.key for f in table.fields), row, strict=False))
+        return values
+
+    def _by_model(self, numbers: Iterable[int]) -> Iterator[tuple[str, list[Object]]]:
+        grouped = defaultdict(list)
+        for found in objects.by_numbers(self._old, numbers):
+            grouped[found.model].append(found)
+        for model, some in grouped.items():
+            for part in chunks(len(some)):
+                yield self._old.catalog.key(model)[0], some[part]
+
+    def _create(self) -> None:
+        for model, some in self._by_model(self._made):
+            alike = defaultdict(list)
+            for number, values in self._values(some).items():
+                alike[tuple(sorted(values))].append((self._made[number], values))
+            for keys, rows in alike.items():
+                columns = [[values[key] for _, values in rows] for key in keys]
+                for part in chunks(len(rows), columns):
+                    packed = b"".join(id for id, _ in rows[part])
+                    cut = [Column(key, c[part]) for key, c in zip(keys, columns, strict=True)]
+                    self._writer.emit(Create(model, packed, cut, []))
+
+    def _edit(self) -> None:
+        stamped = defaultdict(list)
+        for number, edited, stamp in self._undelivered_rows("object, field, stamp", "_ro_stamp"):
+            stamped[number].append((self._old.catalog.key(edited)[1], stamp))
+        for model, some in self._by_model(stamped):
+            some = [o for o in some if o.number in self._made or self._is_editable(o)]
+            values = self._values(some) if some else {}
+            edits = defaultdict(list)
+            for found in some:
+                id, own = self._made.get(found.number, found.id), values[found.number]
+                for key, stamp in stamped[found.number]:
+                    if key in own:
+                        edits[key].append((id, own[key], stamp))
+                        self._outcome.edited += found.number not in self._made
+            for key, rows in edits.items():
+                self._update(model, key, *map(list, zip(*rows, strict=True)))
+
+    def _update(
+        self, model: str, key: str, edited: list[bytes], values: list[Value], stamps: list[int]
+    ) -> None:
+        """Old stamps are kept where they suffice, in case the edits also arrive as they were."""
+        number = self._new.catalog.number
+        numbers = self._writer.applier.objects.numbers(number(model), edited)
+        theirs = fields.stamps(self._new, number(model, key), numbers)
+        for row, found in enumerate(numbers):
+            if found in theirs and not clocks.is_weak(stamps[row]):
+                stamps[row] = max(stamps[row], clocks.weak_stamp(theirs[found].stamp))
+        for part in chunks(len(edited), [values]):
+            packed = b"".join(edited[part])
+            self._writer.emit(Update(model, key, packed, values[part], stamps[part]))
+
+    def _link(self, added: list[links.Outref], dropped: list[links.Outref]) -> None:
+        old, new = self._old, self._new
+        source_ids = {o.number: o.id for o in objects.by_numbers(old, {r.source for r in added})}
+        additions: defaultdict[_LinkKey, dict[tuple[bytes, bytes], None]] = defaultdict(dict)
+        for outref in added:
+            source = self._made.get(outref.source, source_ids[outref.source])
+            target = self._made.get(outref.target, outref.target_id)
+            additions[_link_key(old, outref)][source, target] = None
+        for key, distinct in additions.items():
+            pairs = list(distinct)
+            for part in chunks(len(pairs)):
+                self._writer.emit(Link(*key, pairs[part], []))
+        self._writer.applier.flush()
+
+        source_ids = {o.number: o.id for o in objects.by_numbers(new, {r.source for r in dropped})}
+        going = {(r.source, r.field, r.target, r.author, r.counter) for r in dropped}
+        staying = {
+            (r.source, r.field)
+            for r in links.outrefs(new, source_ids)
+            if (r.source, r.field, r.target, r.author, r.counter) not in going
+        }
+        drops = defaultdict(list)
+        for outref in dropped:
+            known = new.catalog.references.get(outref.field)
+            replaced = (outref.source, outref.field) in staying
+            if replaced or not (known and known.required):
+                row = (source_ids[outref.source], outref.target_id, outref.author, outref.counter)
+                drops[_link_key(new, outref)].append(row)
+                self._outcome.edited += not replaced or new.catalog.is_many(outref.field)
+        for key, rows in drops.items():
+            for part in chunks(len(rows)):
+                self._writer.emit(Link(*key, [], rows[part]))
+        self._writer.applier.flush()
+
+
+def _link_key(store: Store, outref: links.Outref) -> _LinkKey:
+    model, key = store.catalog.key(outref.field)
+    target = store.catalog.key(outref.target_model)[0] if outref.target else model
+    return model, key, target, store.catalog.is_many(outref.field)

@@ -1,0 +1,123 @@
+"""The application's tables: their guards, and the rows that the store reads and writes."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from refobjects.protocol.schema import Reference, Schema, Table
+from refobjects.store import sql
+from refobjects.store.sql import SOURCE, TARGET, quote
+
+REFUSAL = (
+    "is managed by refobjects, and a raw SQL write would not replicate. "
+    "Change it through a Replica's session, with the models."
+)
+
+
+def managed(schema: Schema) -> list[str]:
+    """The names of the models' tables and link tables."""
+    return [name for t in schema.tables for name in (t.name, *(s.place for s in t.sets))]
+
+
+def guards(schema: Schema) -> dict[str, str]:
+    """The triggers that refuse other programs' writes: each one's name and SQL."""
+    triggers = {}
+    for table in managed(schema):
+        for event in ("INSERT", "UPDATE", "DELETE"):
+            name = f"_ro_guard_{event.lower()}_{table}"
+            triggers[name] = (
+                f"CREATE TRIGGER {quote(name)} BEFORE {event} ON {quote(table)} "
+                "WHEN (SELECT writing FROM _ro_state) IS NULL "
+                f"BEGIN SELECT RAISE(ABORT, {sql.literal(f'Table {table} {REFUSAL}')}); END"
+            )
+    return triggers
+
+
+def stored_guards(db: sqlite3.Connection) -> dict[str, str]:
+    query = "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND name GLOB '_ro_guard_*'"
+    return dict(db.execute(query))
+
+
+def drop_guards(db: sqlite3.Connection) -> None:
+    for name in stored_guards(db):
+        db.execute(f"DROP TRIGGER {quote(name)}")
+
+
+def install_guards(db: sqlite3.Connection, schema: Schema) -> None:
+    drop_guards(db)
+    for statement in guards(schema).values():
+        db.execute(statement)
+
+
+def definitions(db: sqlite3.Connection, tables: Iterable[str], triggers: bool = True) -> list[str]:
+    """The statements that create these tables, their indexes and the user's triggers on them."""
+    query = f"""
+        SELECT sql FROM sqlite_master
+        WHERE tbl_name IN {sql.EACH} AND sql IS NOT NULL AND name NOT GLOB '_ro_*'
+            AND (? OR type != 'trigger')
+        ORDER BY type != 'table', rowid"""
+    return [row[0] for row in db.execute(query, (sql.listed(tables), triggers))]
+
+
+def columns(table: Table) -> list[str]:
+    """The columns in the order that `insert` and `select` use: id, plain fields, Refs."""
+    return ["id", *(field.name for field in table.fields), *(ref.place for ref in table.refs)]
+
+
+def insert(db: sqlite3.Connection, table: Table, rows: Iterable[Sequence[Any]]) -> None:
+    names = columns(table)
+    db.executemany(
+        f"INSERT INTO {quote(table.name)} ({sql.names(names)}) VALUES ({sql.marks(len(names))})",
+        rows,
+    )
+
+
+def select(db: sqlite3.Connection, table: Table, ids: Iterable[str]) -> sqlite3.Cursor:
+    return db.execute(
+        f"SELECT {sql.names(columns(table))} FROM {quote(table.name)} WHERE id IN {sql.EACH}",
+        (sql.listed(ids),),
+    )
+
+
+def update(db: sqlite3.Connection, table: Table, column: str, rows: list[tuple[Any, str]]) -> None:
+    """Sets one column. Each row is (value, id)."""
+    db.executemany(f"UPDATE {quote(table.name)} SET {quote(column)} = ? WHERE id = ?", rows)
+
+
+def delete(db: sqlite3.Connection, table: Table, ids: Iterable[str]) -> None:
+    listed = (sql.listed(ids),)
+    for elements in table.sets:
+        db.execute(f"DELETE FROM {quote(elements.place)} WHERE {SOURCE} IN {sql.EACH}", listed)
+    db.execute(f"DELETE FROM {quote(table.name)} WHERE id IN {sql.EACH}", listed)
+
+
+def link(db: sqlite3.Connection, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
+    db.executemany(
+        f"INSERT OR IGNORE INTO {quote(elements.place)} ({SOURCE}, {TARGET}) VALUES (?, ?)", pairs
+    )
+
+
+def unlink(db: sqlite3.Connection, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
+    db.executemany(
+        f"DELETE FROM {quote(elements.place)} WHERE {SOURCE} = ? AND {TARGET} = ?", pairs
+    )
+
+
+def duplicates(
+    db: sqlite3.Connection, table: Table, unique: Sequence[str], ids: Iterable[str] | None = None
+) -> list[tuple[tuple[Any, ...], list[str]]]:
+    """The values that break a unique constraint, each with its rows. `ids` narrows the search."""
+    name, key = quote(table.name), sql.names(unique)
+    if ids is None:
+        where, parameters = " AND ".join(f"{quote(c)} IS NOT NULL" for c in unique), []
+    else:
+        where = f"({key}) IN (SELECT {key} FROM {name} WHERE id IN {sql.EACH})"
+        parameters = [sql.listed(ids)]
+    rows = db.execute(
+        f"SELECT {key}, group_concat(id) FROM {name} WHERE {where} "
+        f"GROUP BY {key} HAVING count(*) > 1",
+        parameters,
+    )
+    return [(row[:-1], sorted(row[-1].split(","))) for row in rows]
