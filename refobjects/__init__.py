@@ -1,0 +1,69 @@
+"""Offline-first SQLAlchemy models whose references never dangle."""
+
+from refobjects.errors import (
+    BadMessage,
+    DeclarationError,
+    NotAMember,
+    NotYetStable,
+    ObjectDeleted,
+    PeerUnavailable,
+    RefConflict,
+    RefObjectsError,
+    RefTypeError,
+    ReplicaForked,
+    RootObject,
+    SchemaMismatch,
+    StillReferenced,
+    StorageError,
+    Unauthorized,
+    Unreachable,
+    WriteRefused,
+)
+from refobjects.orm.capture import DuplicateValue
+from refobjects.orm.fields import Backrefs, Ref, RefSet, backrefs, ref
+from refobjects.orm.model import Model, delete
+from refobjects.orm.operations import Referrer
+from refobjects.replica import Replica
+from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
+from refobjects.store.handles import Cancellation, Deletion
+from refobjects.store.status import MemberStatus, Status
+from refobjects.sync.joining import RejoinReport
+
+__all__ = [
+    "Backrefs",
+    "BadMessage",
+    "Cancellation",
+    "Change",
+    "Conflict",
+    "DeclarationError",
+    "Deletion",
+    "DuplicateValue",
+    "MemberStatus",
+    "Model",
+    "NotAMember",
+    "NotYetStable",
+    "ObjectDeleted",
+    "PeerUnavailable",
+    "Ref",
+    "RefConflict",
+    "RefObjectsError",
+    "RefSet",
+    "RefTypeError",
+    "Referrer",
+    "RejoinReport",
+    "Replica",
+    "ReplicaForked",
+    "RootObject",
+    "SchemaMismatch",
+    "Status",
+    "StillReferenced",
+    "StorageError",
+    "SyncProgress",
+    "SyncReport",
+    "Unauthorized",
+    "Unreachable",
+    "WriteRefused",
+    "backrefs",
+    "delete",
+    "ref",
+]

@@ -1,0 +1,1 @@
+"""Changing a replica's schema with Alembic, and adopting an existing database."""

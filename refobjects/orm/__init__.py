@@ -1,0 +1,1 @@
+"""Models and sessions on SQLAlchemy's ORM: a flush becomes effectors."""

@@ -1,0 +1,80 @@
+"""The annotations and options that declare references."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
+
+from refobjects.errors import DeclarationError
+from refobjects.protocol.schema import OnDelete
+
+OnConflict = Literal["raise", "latest"]
+Kind = Literal["Ref", "RefSet", "Backrefs"]
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """What `Ref[T]`, `RefSet[T]` and `Backrefs[T]` are at run time."""
+
+    kind: Kind
+    argument: Any = None
+
+    def __getitem__(self, argument: Any) -> Annotation:
+        return Annotation(self.kind, argument)
+
+    def __or__(self, other: object) -> Any:
+        raise DeclarationError(f"Write {self.kind}[T | None], not {self.kind}[T] | None.")
+
+
+if TYPE_CHECKING:
+    from typing import TypeAlias
+
+    from sqlalchemy.orm import Mapped
+
+    T = TypeVar("T")
+    Ref: TypeAlias = Mapped[T]
+    RefSet: TypeAlias = Mapped[set[T]]
+    Backrefs: TypeAlias = Mapped[list[T]]
+else:
+    Ref = Annotation("Ref")
+    RefSet = Annotation("RefSet")
+    Backrefs = Annotation("Backrefs")
+
+
+@dataclass(frozen=True)
+class RefOptions:
+    on_delete: OnDelete = "restrict"
+    on_conflict: OnConflict = "raise"
+    unique: bool = False
+    lazy: Any = "select"
+
+
+@dataclass(frozen=True)
+class BackrefOptions:
+    field: str
+    order_by: Any = False
+    lazy: Any = "select"
+
+
+def ref(
+    *,
+    on_delete: OnDelete = "restrict",
+    on_conflict: OnConflict = "raise",
+    unique: bool = False,
+    lazy: str = "select",
+) -> Any:
+    """Options for a `Ref` or a `RefSet`. `lazy` is that of SQLAlchemy's `relationship()`."""
+    require_choice("on_delete", on_delete, OnDelete)
+    require_choice("on_conflict", on_conflict, OnConflict)
+    return RefOptions(on_delete, on_conflict, unique, lazy)
+
+
+def backrefs(field: str, *, order_by: Any = False, lazy: str = "select") -> Any:
+    """The objects whose `Ref` or `RefSet` named `field` refers to this one."""
+    return BackrefOptions(field, order_by, lazy)
+
+
+def require_choice(option: str, value: object, choices: Any) -> None:
+    if value not in get_args(choices):
+        allowed = ", ".join(map(repr, get_args(choices)))
+        raise DeclarationError(f"{option}={value!r} is not known. Use one of {allowed}.")

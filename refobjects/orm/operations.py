@@ -1,0 +1,243 @@
+"""What a model's methods do: deleting, merging, and asking about references."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from uuid import UUID
+
+from sqlalchemy import select
+
+from refobjects.errors import (
+    NotYetStable,
+    ObjectDeleted,
+    RefObjectsError,
+    RefTypeError,
+    RootObject,
+    StillReferenced,
+)
+from refobjects.orm import capture, compat
+from refobjects.orm.declaration import backrefs_of
+from refobjects.protocol import ids
+from refobjects.store import deleting, generators, links, objects, queries
+from refobjects.store.connection import Store
+from refobjects.store.deleting import Inref, Plan
+from refobjects.store.handles import Deletion
+from refobjects.store.objects import Object
+
+if TYPE_CHECKING:
+    from refobjects.orm.session import ReplicaSession
+
+_PER_QUERY = 5000
+
+
+@dataclass(frozen=True)
+class Referrer:
+    """One reference to an object."""
+
+    source: Any
+    """The object that refers; None if this revision cannot show it."""
+    field: str
+    table: str
+    id: UUID
+    """The table and id of the source."""
+
+
+def keys(store: Store, table: str, field: str) -> tuple[str, str]:
+    """The keys of a table and of one of its references, from their names."""
+    known = store.catalog.named[table]
+    return known.key, next(ref.key for ref in known.references if ref.name == field)
+
+
+def delete(session: ReplicaSession, instances: Sequence[Any]) -> Deletion:
+    """Deletes objects as one group. For those deleted already, that deletion stands."""
+    for instance in instances:
+        if instance not in session and not compat.instance_state(instance).was_deleted:
+            _attach(session, instance)
+    session.flush()
+    channel = session.channel()
+    with channel.attempt():
+        store = channel.write().store
+        found = [_stored(store, instance) for instance in instances]
+        if named := [(store.catalog.key(o.model)[0], o.id) for o in found if o.shown]:
+            return delete_named(session, named)
+        for row in queries.hiding(store, found[0].number):
+            started = [deletion for deletion in channel.deletions if deletion.id.bytes == row.id]
+            return started[0] if started else Deletion(channel.database, store, row.id, row)
+        raise compat.deleted_error(instances[0])
+
+
+def _attach(session: ReplicaSession, instance: Any) -> None:
+    state = compat.instance_state(instance)
+    if state.transient:
+        raise RefObjectsError(f"This {type(instance).__name__} was never added to a session.")
+    if state.key and state.key in session.identity_map:
+        session._check_attach(state)
+    else:
+        session.add(instance)
+
+
+def delete_named(session: ReplicaSession, named: Sequence[tuple[str, bytes]]) -> Deletion:
+    channel = session.channel()
+    try:
+        with channel.generating() as writer:
+            id, plan = deleting.delete(writer, named)
+    except StillReferenced as refusal:
+        refusal.referrers = _referrers(session, channel.store, refusal.referrers)
+        raise
+    deletion = Deletion(channel.database, channel.store, id, queries.deletion(channel.store, id))
+    deletion._uncommitted = True
+    channel.deletions.append(deletion)
+    _forget_deleted(session, channel.store, plan)
+    return deletion
+
+
+def _forget_deleted(session: ReplicaSession, store: Store, plan: Plan) -> None:
+    """Brings the session's loaded objects in line with a deletion."""
+    catalog, family = store.catalog, session.binding.family
+
+    def loaded(model: int, id: bytes) -> Any:
+        cls = session.binding.model(catalog.models[model].name)
+        return session.identity_map.get(session.identity_key(cls, UUID(bytes=id)))
+
+    found = (loaded(o.model, o.id) for o in plan.group.values() if o.shown)
+    session._mark_deleted([instance for instance in found if instance is not None])
+    for inref in plan.nulled:
+        if (source := loaded(inref.source.model, inref.source.id)) is not None:
+            ref = catalog.references[inref.field]
+            session._expire_as_written(source, [ref.name] if ref.many else [ref.name, ref.place])
+    mirrors: dict[int, list[str]] = {}
+    for outref in links.outrefs(store, plan.group) if len(session.identity_map) else ():
+        if outref.field not in mirrors and (known := catalog.references.get(outref.field)):
+            mapping = family.by_table[catalog.table_name(catalog.key(outref.field)[0])]
+            mirrors[outref.field] = backrefs_of(mapping.targets[known.name], mapping, known.name)
+        if outref.target and (names := mirrors.get(outref.field)):
+            target = loaded(outref.target_model, outref.target_id)
+            if target is not None:
+                session._expire_as_written(target, names)
+
+
+def may_delete(session: ReplicaSession, instance: Any, ignoring: Iterable[Any]) -> bool:
+    session.flush()
+    session.renew()
+    store = session.channel().read()
+    try:
+        found = _visible(store, instance)
+        deleting.plan(store, [found], _ignored(store, ignoring))
+    except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
+        return False
+    return store.group.own.active and not store.state.dismissed
+
+
+def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
+    ignored = set()
+    for one in ignoring:
+        if not isinstance(one, Referrer) and not hasattr(one, "__family__"):
+            raise RefTypeError(f"`ignoring` takes objects or referrers, not {type(one).__name__}.")
+        for source in objects.by_ids(store, [one.id.bytes]):
+            field = 0
+            if isinstance(one, Referrer) and one.source is not None:
+                field = store.catalog.number(*keys(store, one.table, one.field))
+            ignored.add((source.number, field))
+    return ignored
+
+
+def referrers(session: ReplicaSession, instance: Any) -> list[Referrer]:
+    session.flush()
+    store = session.channel().read()
+    return _referrers(session, store, _live_inrefs(store, instance))
+
+
+def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
+    inrefs = deleting.inrefs(store, [_visible(store, instance).number])
+    return [inref for inref in inrefs if not inref.hidden_by]
+
+
+def _referrers(session: ReplicaSession, store: Store, inrefs: Sequence[Inref]) -> list[Referrer]:
+    catalog = store.catalog
+    distinct = {(inref.field, inref.source.id): inref for inref in inrefs}.values()
+    shown = defaultdict(list)
+    for inref in distinct:
+        if inref.source.shown:
+            shown[inref.source.model].append(UUID(bytes=inref.source.id))
+    loaded = {}
+    for model, wanted in shown.items():
+        cls = session.binding.model(catalog.models[model].name)
+        for at in range(0, len(wanted), _PER_QUERY):
+            query = select(cls).where(cls.id.in_(wanted[at : at + _PER_QUERY]))
+            loaded.update({source.id: source for source in session.scalars(query).unique()})
+    found = []
+    for inref in distinct:
+        key, field = catalog.key(inref.field)
+        table, id = catalog.label(key, inref.source.id)
+        found.append(Referrer(loaded.get(id), catalog.field_name(key, field), table, id))
+    return found
+
+
+def candidates(session: ReplicaSession, instance: Any, field: str) -> list[Any]:
+    mapping = session.binding.family.by_table[instance.__tablename__]
+    if field not in mapping.named("Ref"):
+        raise RefTypeError(
+            f"{type(instance).__name__} has no Ref called {field!r}. "
+            f"Its Refs are: {', '.join(mapping.named('Ref')) or 'none'}."
+        )
+    session.flush()
+    store = session.channel().read()
+    number = store.catalog.number(*keys(store, instance.__tablename__, field))
+    return [
+        None if id == ids.NIL else session.get(mapping.targets[field].cls, UUID(bytes=id))
+        for id in queries.candidates(store, _visible(store, instance).number, number)
+    ]
+
+
+def merge_into(session: ReplicaSession, instance: Any, other: Any) -> Deletion | None:
+    if type(other) is not type(instance) or other.id == instance.id:
+        raise RefTypeError(f"merge_into() takes another {type(instance).__name__}.")
+    session.add(other)
+    session.flush()
+    channel, old, new = session.channel(), instance.id.bytes, other.id.bytes
+    with channel.attempt():
+        with channel.generating() as writer:
+            store = writer.store
+            table = store.catalog.models[_visible(store, other).model]
+            sources = defaultdict(set)
+            for inref in _live_inrefs(store, instance):
+                known = inref.field in store.catalog.references and inref.source.shown
+                if known and not inref.loose and inref.source.id != old:
+                    sources[inref.field].add(inref.source.id)
+            for field, some in sources.items():
+                ref, key = store.catalog.references[field], store.catalog.key(field)
+                pairs = [(source, new) for source in sorted(some)]
+                if ref.many:
+                    generators.add(writer, *key, pairs)
+                    generators.remove(writer, *key, [(source, old) for source, _ in pairs])
+                else:
+                    generators.assign(writer, *key, pairs)
+                    rows = [source.hex() for source in some]
+                    capture.require_unique(store.db, store.catalog.tables[key[0]], rows, ref.place)
+        deletion = None
+        if table.lifetime != "referenced":
+            deletion = delete_named(session, [(table.key, old)])
+    everything: list[Any] = list(session.identity_map.values())
+    for loaded in everything:
+        if hasattr(loaded, "__family__"):
+            fields = session.binding.family.by_table[loaded.__tablename__]
+            if names := [*fields.fields, *(f"{name}_id" for name in fields.named("Ref"))]:
+                session._expire_as_written(loaded, names)
+    return deletion
+
+
+def _stored(store: Store, instance: Any) -> Object:
+    found = objects.one(store, store.catalog.named[instance.__tablename__].key, instance.id.bytes)
+    if found is None:
+        raise compat.deleted_error(instance)
+    return found
+
+
+def _visible(store: Store, instance: Any) -> Object:
+    found = _stored(store, instance)
+    if not found.shown:
+        raise compat.deleted_error(instance)
+    return found

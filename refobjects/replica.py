@@ -1,0 +1,218 @@
+"""`Replica`: one device's database, and all that can be done with it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, Self, get_args
+from uuid import UUID
+
+from sqlalchemy.orm import Session
+
+from refobjects import reports
+from refobjects.errors import RefObjectsError, SchemaMismatch
+from refobjects.orm import describe
+from refobjects.orm.binding import Binding
+from refobjects.orm.model import Model, family_of
+from refobjects.orm.session import ReplicaSession
+from refobjects.protocol import limits
+from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
+from refobjects.store import check, deleting, membership, queries, snapshot, status, structure
+from refobjects.store.database import TIMEOUT, Database
+from refobjects.store.handles import Deletion
+from refobjects.store.status import Status
+from refobjects.store.subscriptions import Watcher
+from refobjects.store.writer import Delivery
+from refobjects.sync import exchange, joining, peers
+from refobjects.sync.joining import RejoinReport
+from refobjects.sync.peers import Address
+
+StrPath = str | os.PathLike[str]
+
+
+class Replica:
+    """Get one from `create`, `open`, `clone` or `join`. Threads and processes may share it."""
+
+    def __init__(self, database: Database, base: type[Model] | None) -> None:
+        self._database = database
+        self._base = base
+        self._watcher = Watcher(database)
+        self._binding = Binding(database, family_of(base)) if base else None
+        database.context.has_models = base is not None
+
+    @classmethod
+    def create(
+        cls, path: StrPath, base: type[Model], *, name: str | None = None, timeout: float = TIMEOUT
+    ) -> Self:
+        """Starts a new group, of this one member. `name` defaults to the file's."""
+        family = family_of(base)
+        schema, definitions = describe.schema(family), describe.definitions(family)
+        with snapshot.new_file(Path(path)) as partial, closing(Database(partial)) as database:
+            membership.found(database, schema, definitions, _name(path, name))
+        return cls.open(path, base, timeout=timeout)
+
+    @classmethod
+    def open(
+        cls, path: StrPath, base: type[Model] | None = None, *, timeout: float = TIMEOUT
+    ) -> Self:
+        """Without `base` all but sessions work. `timeout` bounds the wait for another writer."""
+        database = Database.open(path, timeout=timeout)
+        try:
+            replica = cls(database, base)
+            if replica._binding:
+                with database.read() as store:
+                    replica._binding.verify(store.catalog.schema)
+                    if problems := structure.problems(store):
+                        raise SchemaMismatch(
+                            f"{path} was changed by another program: {'; '.join(problems)}. "
+                            "Undo that, or clone a new replica from another member."
+                        )
+        except BaseException:
+            database.close()
+            raise
+        return replica
+
+    def clone(self, path: StrPath, *, name: str | None = None) -> Self:
+        """Admits a new member, and returns its replica, open."""
+        snapshot.clone(self._database, Path(path), _name(path, name))
+        return self.open(path, self._base, timeout=self._database.timeout)
+
+    def close(self) -> None:
+        self._watcher.close()
+        if self._binding:
+            self._binding.engine.dispose()
+        self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Replica {self.path}>"
+
+    @property
+    def path(self) -> Path:
+        return Path(self._database.path or "")
+
+    @property
+    def name(self) -> str:
+        with self._database.read() as store:
+            return store.group.name(store.group.me)
+
+    def session(
+        self, delivery: Delivery = "atomic", *, lock: bool = False, **options: Any
+    ) -> Session:
+        """A SQLAlchemy session, which takes `options`. It does not commit for you.
+
+        It reads a snapshot, and takes the write lock at its first write. With `lock` it takes the
+        lock first, so that nothing changes between a read and a write that depends on it.
+        """
+        if self._binding is None:
+            raise RefObjectsError("A session needs the models: use Replica.open(path, Base).")
+        if delivery not in get_args(Delivery):
+            raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
+        return ReplicaSession(self._binding, delivery, lock, **options)
+
+    @contextmanager
+    def begin(
+        self, delivery: Delivery = "atomic", *, lock: bool = False, **options: Any
+    ) -> Iterator[Session]:
+        """A session that commits when the block ends well. Its objects stay readable after."""
+        options.setdefault("expire_on_commit", False)
+        with self.session(delivery, lock=lock, **options) as session:
+            yield session
+            session.commit()
+
+    def sync(
+        self, peer: Replica | Address, progress: Callable[[SyncProgress], None] | None = None
+    ) -> SyncReport:
+        """Exchanges news both ways with a replica, a database path or an address."""
+        tell = (lambda tally: progress(reports.progress(tally))) if progress else None
+        with peers.reach(peer._database if isinstance(peer, Replica) else peer) as reached:
+            tally = reached.sync(self._database, tell)
+        return reports.sync_report(self._database, tally, self._model)
+
+    def summary(self) -> bytes:
+        """What this replica holds, for a peer's `changes`."""
+        return exchange.compose(self._database).data
+
+    def changes(self, since: bytes, *, limit: int = limits.MESSAGE // 2) -> bytes:
+        """What a summary's replica lacks, for its `apply`. `limit` bounds the bytes, roughly."""
+        return exchange.changes(self._database, since, max(1, min(limit, limits.MESSAGE // 2)))
+
+    def apply(self, data: bytes) -> SyncReport:
+        """Applies a peer's `changes`. Repeated, late and reordered ones do no harm."""
+        tally, header = exchange.apply(self._database, data)
+        return reports.sync_report(self._database, tally, self._model, header.more)
+
+    def subscribe(self, callback: Callable[[Change], None]) -> Callable[[], None]:
+        """Calls back after each commit, by any process. Returns the function that unsubscribes."""
+        return self._watcher.add(
+            lambda item, catalog: callback(reports.change(item, catalog, self._model))
+        )
+
+    def conflicts(self) -> list[Conflict]:
+        with self._database.read() as store:
+            return list(reports.conflicts(store, self._model))
+
+    def deletions(self) -> list[Deletion]:
+        """The pending and the cancelled deletions, oldest first."""
+        with self._database.read() as store:
+            return [
+                Deletion(self._database, store, row.id, row) for row in queries.deletions(store)
+            ]
+
+    def deletion(self, id: UUID | str) -> Deletion:
+        key = UUID(str(id)).bytes
+        with self._database.read() as store:
+            if queries.deletion_status(store, key) is None:
+                raise RefObjectsError(f"No deletion {id} has reached this replica. Sync first.")
+            return Deletion(self._database, store, key, queries.deletion(store, key))
+
+    def collect(self) -> int:
+        """Deletes the "referenced" objects that nothing can reach again. Returns how many."""
+        with self._database.write() as writer:
+            return deleting.collect(writer)
+
+    def status(self) -> Status:
+        with self._database.read() as store:
+            return status.status(store, self._database.context)
+
+    def check(self) -> list[str]:
+        """The violated invariants: none, if the file is sound."""
+        with self._database.read() as store:
+            return check.check(store)
+
+    def evict(self, name: str) -> None:
+        """Stops waiting for a lost member. It can come back with `rejoin`."""
+        with self._database.write() as writer:
+            membership.evict(writer, membership.find(writer.store, name))
+
+    def leave(self, peer: Replica | Address | None = None) -> None:
+        """Stops writing for good. The group is told in one last sync: with `peer`, or later."""
+        with self._database.write() as writer:
+            if writer.store.group.own.active:
+                membership.leave(writer)
+        if peer is not None:
+            self.sync(peer)
+
+    def rejoin(
+        self, peer: Replica | Address, *, name: str | None = None, replace: bool = False
+    ) -> RejoinReport:
+        """Becomes a new member after a fork or an eviction, and replays the work the group lacks.
+
+        The former identity is evicted if it last synced from this path, or if `replace` is set.
+        """
+        with peers.reach(peer._database if isinstance(peer, Replica) else peer) as reached:
+            return joining.rejoin(self._database, reached, name, replace)
+
+    def _model(self, table: str) -> Any:
+        return self._binding and self._binding.model(table)
+
+
+def _name(path: StrPath, name: str | None) -> str:
+    return Path(path).stem if name is None else name

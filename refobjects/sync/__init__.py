@@ -1,0 +1,1 @@
+"""The exchange between two replicas, and the transports that carry it."""

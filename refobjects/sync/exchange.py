@@ -1,0 +1,157 @@
+"""The exchange, whatever the transport: each side applies a message and answers with its own.
+
+Every message is a header and what the other side lacks, so the first one is just a summary. A step
+carries a bounded amount and is committed on arrival, so a cut exchange resumes where it stopped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from refobjects.errors import NotAMember, SchemaMismatch
+from refobjects.protocol import limits, messages
+from refobjects.protocol.clocks import covers
+from refobjects.protocol.messages import Header
+from refobjects.store import inbox, outbox, upkeep
+from refobjects.store.changes import Changes
+from refobjects.store.database import Database
+from refobjects.store.inbox import Dismissed, Receipt, SenderIsOut
+from refobjects.store.outbox import Outgoing
+from refobjects.store.writer import require_member
+
+_SETTLING_STEPS = 4
+"""Steps allowed once all has fitted, so that busy writers cannot keep one call going for ever."""
+
+
+@dataclass
+class Tally:
+    """What an exchange has done so far."""
+
+    sent: int = 0
+    received: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    total: int = 0
+    """The entries known to be due, in both directions, including those done."""
+    changes: list[Changes] = field(default_factory=list)
+
+    def note_sent(self, outgoing: Outgoing) -> None:
+        self.sent += outgoing.entries
+        self.bytes_sent += len(outgoing.data)
+
+    def note_received(self, data: bytes, receipt: Receipt) -> None:
+        self.received += receipt.applied
+        self.bytes_received += len(data)
+        if receipt.changes:
+            self.changes.append(receipt.changes)
+
+
+Progress = Callable[[Tally], None]
+
+
+def compose(database: Database, peer: Header | None = None, limit: int = limits.ROUND) -> Outgoing:
+    """A summary or, given a peer's header, a message with what that peer lacks."""
+    with database.read() as store:
+        if store.state.dismissed:
+            require_member(store)
+        return outbox.compose(store, database.context, peer, limit)
+
+
+def changes(database: Database, summary: bytes, limit: int) -> bytes:
+    """The answer to a summary, with no write. An evicted member gets only the news of that."""
+    header, _ = messages.decode(summary)
+    with database.read() as store:
+        try:
+            inbox.screen(store, header)
+        except SenderIsOut:
+            return outbox.compose(store, database.context).data
+        return outbox.compose(store, database.context, header, limit).data
+
+
+def apply(database: Database, data: bytes) -> tuple[Tally, Header]:
+    """Applies a message that came over the user's own channel."""
+    tally, receipt = Tally(), inbox.receive(database, data)
+    upkeep.run(database)
+    tally.note_received(data, receipt)
+    with database.read() as store:
+        mine = outbox.describe(store, database.context)
+    require_unblocked(database, mine)
+    return tally, receipt.header
+
+
+def respond(database: Database, data: bytes) -> bytes:
+    """The passive side's step."""
+    try:
+        receipt = inbox.receive(database, data)
+    except SenderIsOut:
+        return compose(database).data
+    upkeep.run(database)
+    return compose(database, receipt.header).data
+
+
+def run(
+    database: Database, send: Callable[[bytes], bytes], progress: Progress | None = None
+) -> Tally:
+    """The active side. `send` carries a message to the peer's `respond`, and returns the answer."""
+    tally, steps, before = Tally(), _SETTLING_STEPS, None
+    outgoing = compose(database)
+    while True:
+        answer = send(outgoing.data)
+        tally.note_sent(outgoing)
+        try:
+            receipt = inbox.receive(database, answer)
+        except Dismissed as dismissal:
+            if _has_handed_over(outgoing.header, dismissal.header):
+                return tally
+            raise
+        tally.note_received(answer, receipt)
+        upkeep.run(database)
+        peer, more = receipt.header, receipt.header.more or outgoing.header.more
+        outgoing = compose(database, peer)
+        mine = outgoing.header
+        if peer.sender in mine.evicted and _has_handed_over(peer, mine):
+            with suppress(NotAMember):  # That is how it learns that it may go.
+                send(compose(database).data)
+            return tally
+        tally.total = tally.sent + tally.received + _distance(mine, peer)
+        if progress:
+            progress(tally)
+        now = [(h.counters, h.unstable, h.unheard, h.partial) for h in (mine, peer)]
+        steps -= not more
+        if now == before or not steps or not (peer.more or _has_news(outgoing, peer)):
+            require_unblocked(database, mine, peer)
+            return tally
+        before = now
+
+
+def _has_handed_over(leaver: Header, peer: Header) -> bool:
+    """Whether a member that chose to leave has given a peer all that it holds."""
+    return leaver.sender in leaver.evicted and covers(peer.vector, leaver.vector)
+
+
+def _has_news(outgoing: Outgoing, peer: Header) -> bool:
+    mine = outgoing.header
+    return (
+        bool(outgoing.entries or mine.more or mine.reports)
+        or peer.heard.get(mine.sender, 0) < sum(mine.counters)
+        or not covers(peer.frontier, mine.frontier)
+        or (not mine.blocked and not covers(mine.vector, peer.vector))
+    )
+
+
+def _distance(one: Header, other: Header) -> int:
+    ours, theirs = one.vector, other.vector
+    return sum(abs(ours.get(a, 0) - theirs.get(a, 0)) for a in ours.keys() | theirs.keys())
+
+
+def require_unblocked(database: Database, *headers: Header) -> None:
+    for header in headers:
+        if header.blocked:
+            with database.read() as store:
+                name = store.group.name(header.sender)
+            raise SchemaMismatch(
+                f"Sync stopped before a change that {name!r} cannot bridge: upgrade to revision "
+                f"{header.blocked} there, then sync again. Nothing is lost."
+            )

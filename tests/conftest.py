@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from refobjects import Replica
+from tests import music
+
+pytest.register_assert_rewrite("tests.helpers")
+
+
+@pytest.fixture
+def group(tmp_path):
+    """Makes a group of replicas with the given names, each of which knows all the others."""
+    opened = []
+
+    def make(*names, base=music.Base):
+        first = Replica.create(tmp_path / f"{names[0]}.db", base, name=names[0])
+        replicas = [first, *(first.clone(tmp_path / f"{n}.db", name=n) for n in names[1:])]
+        opened.extend(replicas)
+        for other in replicas[1:] * 2:
+            first.sync(other)
+        return replicas
+
+    yield make
+    for replica in opened:
+        replica.close()
+
+
+@pytest.fixture
+def chinook_path():
+    path = os.environ.get("REFOBJECTS_CHINOOK")
+    if not path:
+        pytest.skip("set REFOBJECTS_CHINOOK to the path of the Chinook SQLite file")
+    return Path(path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("REFOBJECTS_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"REFOBJECTS_NO_SKIPS allows no skip: {report.longrepr}"
+    return report
