@@ -1,0 +1,6 @@
+"""`python -m refobjects`."""
+
+from refobjects.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="refobjects")

@@ -1,0 +1,15 @@
+"""The `refobjects` command."""
+
+from __future__ import annotations
+
+import click
+
+from refobjects.cli.shared import Commands
+
+__all__ = ["main"]
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="refobjects")
+def main() -> None:
+    """Inspect, sync and look after refobjects replicas. No command needs your models to do so."""
