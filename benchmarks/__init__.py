@@ -1,0 +1,1 @@
+"""`make bench`: refobjects beside plain SQLAlchemy and SQLite's session extension."""
