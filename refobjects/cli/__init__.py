@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import click
 
+from refobjects.cli import explaining, listing, upkeep
 from refobjects.cli.shared import Commands
 
 __all__ = ["main"]
@@ -12,4 +13,9 @@ __all__ = ["main"]
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="refobjects")
 def main() -> None:
-    """Inspect, sync and look after refobjects replicas. No command needs your models to do so."""
+    """Inspect, sync and look after refobjects replicas."""
+
+
+for _module in (upkeep, listing, explaining):
+    for _command in _module.COMMANDS:
+        main.add_command(_command)

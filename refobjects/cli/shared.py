@@ -13,7 +13,7 @@ import sqlite3
 import sys
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
@@ -62,10 +62,14 @@ def open_replica(database: Path) -> Replica:
     return Replica.open(database)
 
 
+def store_of(replica: Replica) -> AbstractContextManager[Store]:
+    """One consistent view of an open replica's store."""
+    return replica._database.read()
+
+
 @contextmanager
 def reading(database: Path) -> Iterator[Store]:
-    """One consistent view of a replica's store."""
-    with open_replica(database) as replica, replica._database.read() as store:
+    with open_replica(database) as replica, store_of(replica) as store:
         yield store
 
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
-from refobjects.protocol import entries, ids
-from refobjects.protocol.effectors import Effector
-from refobjects.protocol.entries import Head
+from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import links, log, objects, tables
+from refobjects.store import links, objects, tables
 from refobjects.store.changes import Changes
 from refobjects.store.connection import Store
 from refobjects.store.deletions import Cause, decode_cause
@@ -64,6 +62,11 @@ def hiding(store: Store, number: int) -> list[DeletionRow]:
     return _deletions(store, clause, number)
 
 
+def cancelled_of(store: Store, id: bytes) -> list[DeletionRow]:
+    """The cancelled deletions that named an object first."""
+    return _deletions(store, "WHERE object = ? AND cause IS NOT NULL ORDER BY time", id)
+
+
 def deletion_status(store: Store, id: bytes) -> DeletionStatus | None:
     """None for a deletion that has not reached this replica."""
     if row := deletion(store, id):
@@ -104,10 +107,3 @@ def duplicates(store: Store, changes: Changes | None = None) -> Iterator[Duplica
         for unique in table.uniques if rows is None or rows else ():
             for values, found in tables.duplicates(store.db, table, unique, rows):
                 yield DuplicateRow(table, unique, values, found)
-
-
-def logged(store: Store) -> Iterator[tuple[int, int, Head, Iterator[Effector]]]:
-    """The entries in the log, in order: author, counter, head and effectors."""
-    query = "SELECT author, counter FROM _ro_log WHERE piece = 0 ORDER BY position"
-    for author, counter in store.db.execute(query).fetchall():
-        yield author, counter, *entries.read(log.pieces(store, author, counter))

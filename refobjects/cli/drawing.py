@@ -1,0 +1,83 @@
+"""A graph of references as Mermaid or DOT text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from refobjects.cli.shared import safe
+from refobjects.store.inspection.neighbourhood import Edge, Graph, Node
+
+_RED, _GREY = "#cc2222", "#888888"
+
+
+def mermaid(graph: Graph) -> Iterator[str]:
+    names = {node.id: f"n{at}" for at, node in enumerate(graph.nodes)}
+    yield "flowchart LR"
+    for node in graph.nodes:
+        yield f'    {names[node.id]}["{"<br/>".join(map(_for_mermaid, _lines(node)))}"]'
+    absent = {node.id for node in graph.nodes if node.state != "visible"}
+    for edge in graph.edges:
+        arrow = "-.->" if edge.source in absent else "-->"
+        label = _for_mermaid(_caption(edge))
+        yield f'    {names[edge.source]} {arrow}|"{label}"| {names[edge.target]}'
+    for style, rule, members in (
+        ("centre", "stroke-width:3px", graph.nodes[:1]),
+        (
+            "hidden",
+            f"stroke-dasharray:5 5,color:{_GREY}",
+            [n for n in graph.nodes if n.id in absent],
+        ),
+        ("conflicted", f"stroke:{_RED}", [n for n in graph.nodes if n.conflicted]),
+    ):
+        if members:
+            # Mermaid makes these CSS classes, so they must not collide with those of a page.
+            yield f"    classDef ro_{style} {rule}"
+            yield f"    class {','.join(names[node.id] for node in members)} ro_{style}"
+    if red := [str(at) for at, edge in enumerate(graph.edges) if edge.conflicted]:
+        yield f"    linkStyle {','.join(red)} stroke:{_RED},stroke-width:2px"
+
+
+def dot(graph: Graph) -> Iterator[str]:
+    names = {node.id: f"n{at}" for at, node in enumerate(graph.nodes)}
+    yield "digraph references {"
+    yield "    rankdir=LR;"
+    yield '    node [shape=box, fontname="sans-serif"];'
+    yield '    edge [fontname="sans-serif", fontsize=11];'
+    absent = {node.id for node in graph.nodes if node.state != "visible"}
+    for node in graph.nodes:
+        label = "\\n".join(map(_for_dot, _lines(node)))
+        style = ", penwidth=3" * (node is graph.nodes[0])
+        style += f', style=dashed, fontcolor="{_GREY}"' * (node.id in absent)
+        style += f', color="{_RED}"' * node.conflicted
+        yield f'    {names[node.id]} [label="{label}"{style}];'
+    for edge in graph.edges:
+        style = ", style=dashed" * (edge.source in absent) + f', color="{_RED}"' * edge.conflicted
+        label = _for_dot(_caption(edge))
+        yield f'    {names[edge.source]} -> {names[edge.target]} [label="{label}"{style}];'
+    yield "}"
+
+
+def _lines(node: Node) -> list[str]:
+    marks = [node.state] * (node.state != "visible") + ["conflict"] * node.conflicted
+    lines = [
+        node.label or "",
+        f"{node.table} {node.id.hex[-8:]}",
+        f"({', '.join(marks)})" if marks else "",
+        f"+{node.omitted:,} more" if node.omitted else "",
+    ]
+    return [line for line in lines if line]
+
+
+def _caption(edge: Edge) -> str:
+    return f"{edge.field} (conflict)" if edge.conflicted else edge.field
+
+
+def _for_mermaid(text: str) -> str:
+    """Whatever Mermaid could read as syntax, HTML or Markdown becomes a character code."""
+    return "".join(
+        char if char.isalnum() or char in " ,.'/()+-?" else f"#{ord(char)};" for char in safe(text)
+    )
+
+
+def _for_dot(text: str) -> str:
+    return safe(text).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
