@@ -32,3 +32,7 @@ REPORT_VALUES = 400_000
 """The counters of passed-on reports in one message."""
 NAME = 200
 """The characters in a member's name."""
+PARCEL = 2 * MiB
+"""The entries in one file of a shared folder or one item of a stream, unpacked."""
+RELAYED = 16 * MiB
+"""One such file or item, as stored."""

@@ -1,0 +1,218 @@
+"""Sync through a NATS JetStream stream.
+
+    STREAM.GROUP.MEMBER.LANE.ITEM.PART.PARTS
+
+An item is cut into as many messages as the server's payload limit calls for. The stream's own list
+of subjects says what it holds. Small items, which are most, then arrive in batches through this
+member's durable consumer. Large ones, and any that the consumer has already passed, are fetched by
+subject, so nothing depends on the consumer's position being right.
+"""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from refobjects.errors import RefObjectsError
+
+try:
+    from nats.aio.client import Client
+    from nats.js import api
+    from nats.js.errors import APIError, NotFoundError
+except ImportError as error:
+    raise RefObjectsError("Sync over NATS needs the extra: install refobjects[nats].") from error
+
+from refobjects.protocol import limits
+from refobjects.sync.relay import items
+from refobjects.sync.relay.items import Item
+from refobjects.sync.relay.nats_address import NatsAddress
+from refobjects.sync.relay.nats_link import Link
+from refobjects.sync.relay.visit import Relay
+
+_SMALL = 32 * limits.KiB
+_BATCH = 128
+_HEADROOM = 512
+"""The bytes of a payload that are left for NATS's own headers."""
+_CONSUMER_LIFE = 30 * 24 * 3600.0
+"""The server drops a consumer unused for this many seconds, such as an evicted member's."""
+_STREAM_EXISTS = 10058
+
+
+@contextmanager
+def connect(address: str, ca_file: Path | None = None) -> Iterator[Relay]:
+    parsed = NatsAddress.parse(address, ca_file)
+    with closing(Link(parsed)) as link:
+        yield Relay(str(parsed), lambda group, me: _Stream(link, parsed, group, me))
+
+
+class _Stream:
+    def __init__(self, link: Link, address: NatsAddress, group: bytes, me: int) -> None:
+        self._link = link
+        self._address = address
+        self._name = address.stream
+        self._prefix = f"{address.stream}.{group.hex()}"
+        self._durable = f"{group.hex()}-{items.member_name(me)}"
+        self._subjects: dict[Item, list[str]] = {}
+        self._unfinished: list[Item] = []
+        self._direct = False
+        self._pending: int | None = None
+        """How many messages the consumer has yet to deliver, once it has been asked."""
+        self._delivered: dict[str, bytes] = {}
+        self._delivered_bytes = 0
+
+    def items(self) -> list[Item]:
+        found: dict[tuple[Item, int], dict[int, str]] = defaultdict(dict)
+        for subject in self._link.call(self._list):
+            with suppress(ValueError):
+                member, _, name, part, parts = subject.split(".")[2:]
+                publisher = items.parse_member(member)
+                if publisher is not None and (item := items.parse(publisher, name)):
+                    found[item, int(parts)][int(part)] = subject
+        for (item, count), subjects in found.items():
+            if len(subjects) == count and sorted(subjects) == list(range(count)):
+                self._subjects[item] = [subjects[index] for index in range(count)]
+            else:
+                self._unfinished.append(item)
+        return list(self._subjects)
+
+    async def _list(self, client: Client, timeout: float) -> list[str]:
+        subjects: list[str] = []
+        while True:
+            # The library's stream_info() cannot ask for the pages after the first.
+            request = {"subjects_filter": f"{self._prefix}.>", "offset": len(subjects)}
+            reply = await client.request(
+                f"{api.DEFAULT_PREFIX}.STREAM.INFO.{self._name}",
+                json.dumps(request).encode(),
+                timeout,
+            )
+            info = json.loads(reply.data)
+            try:
+                if "error" in info:
+                    APIError.from_error(info["error"])
+            except NotFoundError:
+                await self._create(client, timeout)
+                continue
+            self._require_fit(info["config"])
+            page = info["state"].get("subjects") or {}
+            subjects += page
+            if not page or len(subjects) >= info.get("total", 0):
+                return subjects
+
+    def _require_fit(self, config: dict[str, Any]) -> None:
+        if config["retention"] != "limits" or f"{self._name}.>" not in config.get("subjects", ()):
+            raise RefObjectsError(
+                f"The stream at {self._address} serves something else: sync needs one with limits "
+                f"retention and the subject {self._name}.>. Name another stream in the address."
+            )
+        self._direct = bool(config.get("allow_direct"))
+        self._largest = config.get("max_msg_size", -1)
+
+    async def _create(self, client: Client, timeout: float) -> None:
+        clustered = self._link.clustered
+        try:
+            await client.jetstream(timeout=timeout).add_stream(
+                name=self._name,
+                subjects=[f"{self._name}.>"],
+                storage=api.StorageType.FILE,
+                num_replicas=self._address.replicas or (3 if clustered else 1),
+                max_msgs_per_subject=1,
+                discard=api.DiscardPolicy.NEW,
+                allow_direct=True,
+            )
+        except APIError as error:
+            if error.err_code != _STREAM_EXISTS:
+                raise
+
+    def read(self, item: Item) -> bytes | None:
+        data = bytearray()
+        for subject in self._subjects[item]:
+            part = self._from_consumer(subject) if item.size <= _SMALL else None
+            if part is None:
+                part = self._link.call(self._get, subject)
+            if part is None:
+                return None
+            data += part
+            if len(data) > item.size:
+                break
+        return bytes(data)
+
+    def _from_consumer(self, subject: str) -> bytes | None:
+        while subject not in self._delivered:
+            if self._pending == 0 or self._delivered_bytes > limits.ROUND:
+                return None
+            if not self._link.attempt(self._pull):
+                self._pending = 0
+        data = self._delivered.pop(subject)
+        self._delivered_bytes -= len(data)
+        return data
+
+    async def _pull(self, client: Client, timeout: float) -> bool:
+        stream = client.jetstream(timeout=timeout)
+        if self._pending is None:
+            try:
+                info = await stream.consumer_info(self._name, self._durable)
+            except NotFoundError:
+                info = await stream.add_consumer(
+                    self._name,
+                    durable_name=self._durable,
+                    filter_subject=f"{self._prefix}.*.s.>",
+                    ack_policy=api.AckPolicy.ALL,
+                    inactive_threshold=_CONSUMER_LIFE,
+                )
+            self._pending = info.num_pending or 0
+        if not self._pending:
+            return False
+        consumer = await stream.pull_subscribe_bind(self._durable, self._name)
+        try:
+            batch = await consumer.fetch(min(self._pending, _BATCH), timeout)
+            for message in batch:
+                self._delivered[message.subject] = message.data
+                self._delivered_bytes += len(message.data)
+            self._pending = batch[-1].metadata.num_pending
+            await batch[-1].ack()
+        finally:
+            await consumer.unsubscribe()
+        return True
+
+    async def _get(self, client: Client, timeout: float, subject: str) -> bytes | None:
+        stream = client.jetstream(timeout=timeout)
+        # Any server answers a direct request, even one that lags. Only the leader's "no" is final.
+        for direct in (True, False) if self._direct else (False,):
+            with suppress(NotFoundError):
+                message = await stream.get_msg(self._name, subject=subject, direct=direct)
+                return message.data or b""
+        return None
+
+    def write(self, item: Item, data: bytes) -> None:
+        largest = min(self._link.max_payload, limits.MiB)
+        if self._largest > 0:
+            largest = min(largest, self._largest)
+        step = max(largest - _HEADROOM, largest // 2)
+        starts = range(0, len(data) or 1, step)
+        stem = self._stem(item, "s" if item.size <= _SMALL else "l")
+        for part, start in enumerate(starts):
+            subject = f"{stem}.{part}.{len(starts)}"
+            self._link.call(self._publish, subject, data[start : start + step])
+
+    def _stem(self, item: Item, lane: str) -> str:
+        return f"{self._prefix}.{items.member_name(item.publisher)}.{lane}.{item.name}"
+
+    async def _publish(self, client: Client, timeout: float, subject: str, data: bytes) -> None:
+        """Safe to repeat: the subject is this part's alone."""
+        await client.jetstream().publish(subject, data, timeout, stream=self._name)
+
+    def remove(self, item: Item) -> None:
+        self._link.call(self._purge, f"{self._stem(item, '*')}.>")
+
+    async def _purge(self, client: Client, timeout: float, subjects: str) -> None:
+        with suppress(NotFoundError):
+            await client.jetstream(timeout=timeout).purge_stream(self._name, subject=subjects)
+
+    def sweep(self, publishers: Collection[int]) -> None:
+        for item in self._unfinished:
+            if item.publisher in publishers and item not in self._subjects:
+                self.remove(item)

@@ -1,0 +1,331 @@
+"""One sync with a medium: check, read, publish, tidy.
+
+An item that cannot be used never stops the others. It is skipped with a warning or, if this
+member's user has to act, its error is raised once the rest of the sync is done. Only news about
+this member itself ends a sync early: a replica that is forked or evicted writes nothing.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+import msgspec
+
+from refobjects.errors import BadMessage, NewerFormat, RefObjectsError, ReplicaForked
+from refobjects.protocol import messages
+from refobjects.protocol.clocks import covers
+from refobjects.protocol.messages import Header
+from refobjects.store import forks, inbox, outbox, upkeep
+from refobjects.store.database import Database
+from refobjects.store.inbox import Dismissed, SenderIsOut
+from refobjects.store.writer import require_member
+from refobjects.sync import exchange
+from refobjects.sync.exchange import Progress, Tally
+from refobjects.sync.relay import publishing
+from refobjects.sync.relay.items import Complaint, Item, Medium, Parcel, Position, Summary
+
+logger = logging.getLogger("refobjects.sync")
+
+
+class Relay:
+    """A peer that is a medium. `where` names it, without secrets."""
+
+    def __init__(self, where: str, open: Callable[[bytes, int], Medium]) -> None:
+        self._where = where
+        self._open = open
+
+    def sync(self, database: Database, progress: Progress | None = None) -> Tally:
+        with database.read() as store:
+            if store.state.dismissed:
+                require_member(store)
+            group, me = store.group.id, store.group.me
+        return _Visit(database, self._open(group, me), self._where, progress).run()
+
+
+class _Visit:
+    def __init__(
+        self, database: Database, medium: Medium, where: str, progress: Progress | None
+    ) -> None:
+        self._database = database
+        self._medium = medium
+        self._where = where
+        self._progress = progress
+        self._tally = Tally()
+        self._items = medium.items()
+        self._damaged: set[int] = set()
+        self._forked: set[int] = set()
+        """The tags of the items that could not be used in this visit."""
+        self._deferred: RefObjectsError | None = None
+        self._look()
+
+    def _look(self) -> None:
+        with self._database.read() as store:
+            self._mine = outbox.describe(store, self._database.context)
+        self._me, self._out = self._mine.sender, set(self._mine.evicted) - {self._mine.sender}
+        self._counters = dict(zip(self._mine.members, self._mine.counters, strict=True))
+        self._partial = dict(self._mine.partial)
+
+    def run(self) -> Tally:
+        self._check_own_items()
+        self._estimate()
+        try:
+            if self._me not in self._mine.evicted:
+                self._read_parcels()
+            if self._read_summaries():
+                self._read_parcels()
+        except Dismissed as dismissal:
+            if self._me in self._mine.evicted and covers(
+                dismissal.header.vector, self._mine.vector
+            ):
+                return self._tally  # It chose to leave, and a member now has all that it held.
+            raise
+        upkeep.run(self._database)
+        self._look()
+        self._tidy(self._publish())
+        self._tally.total = self._tally.sent + self._tally.received
+        self._tell()
+        if self._deferred:
+            raise self._deferred
+        exchange.require_unblocked(self._database, self._mine)
+        return self._tally
+
+    def _tell(self) -> None:
+        tally = self._tally
+        tally.total = max(tally.total, tally.sent + tally.received)
+        if self._progress:
+            self._progress(tally)
+
+    def _estimate(self) -> None:
+        if self._progress:
+            offered = dict(self._counters)
+            for parcel in self._offered():
+                offered[parcel.author] = max(offered.get(parcel.author, 0), parcel.last)
+            with self._database.read() as store:
+                lacking = sum(gap.entries for gap in publishing.gaps(store, self._sound()))
+            self._tally.total = lacking + sum(offered.values()) - sum(self._mine.counters)
+
+    def _offered(self) -> list[Parcel]:
+        parcels = (item for item in self._items if isinstance(item, Parcel))
+        return [p for p in parcels if p.publisher != self._me and p.publisher not in self._out]
+
+    def _unsound(self) -> set[int]:
+        complaints = (item for item in self._items if isinstance(item, Complaint))
+        return self._damaged | {c.tag for c in complaints if c.publisher not in self._out}
+
+    def _sound(self) -> list[Item]:
+        """The items that every other member can be expected to read and accept."""
+        unusable = self._unsound() | self._forked
+        active = self._counters.keys() - self._out
+        return [i for i in self._items if i.publisher in active and i.tag not in unusable]
+
+    def _fetch(self, item: Item) -> tuple[bytes, Header] | None:
+        """An item's message, unless it has gone, or is not what its name says."""
+        data = self._medium.read(item)
+        if data is None:
+            return None
+        self._tally.bytes_received += len(data)
+        try:
+            header, _ = messages.decode(data)
+        except NewerFormat as error:
+            if item.publisher not in self._out:
+                self._deferred = error
+            return None
+        except BadMessage as error:
+            self._note_damage(item, error)
+            return None
+        if (header.group, header.sender) != (self._mine.group, item.publisher):
+            self._note_damage(item, "Another member or group wrote it.")
+            return None
+        return data, header
+
+    def _note_damage(self, item: Item, cause: object) -> None:
+        self._damaged.add(item.tag)
+        logger.warning(
+            "Skipped %s in %s, and asked for a new copy. %s", item.name, self._where, cause
+        )
+
+    def _check_own_items(self) -> None:
+        """Raises if another copy of this replica's file has published what this one lacks."""
+        with self._database.read() as store:
+            current = publishing.digest(
+                publishing.describe(store, self._database.context, self._sound())
+            )
+            doubtful = [
+                item
+                for item in self._items
+                if item.publisher == self._me
+                if (isinstance(item, Summary) and item.digest != current)
+                or (
+                    isinstance(item, Parcel)
+                    and (
+                        item.last > store.group.vector.get(item.author, 0)
+                        or (item.author == self._me and publishing.contradicts(store, item))
+                    )
+                )
+            ]
+        for item in doubtful:
+            if fetched := self._fetch(item):
+                self._require_ancestor(item, fetched[1])
+
+    def _require_ancestor(self, item: Item, header: Header) -> None:
+        with self._database.read() as store:
+            if not store.group.holds(header.vector):
+                raise forks.forked(
+                    store, self._me, f"it lacks entries that it once reported to {self._where}"
+                )
+            for author, counter, hash in zip(
+                header.members, header.counters, header.hashes, strict=True
+            ):
+                if author == self._me and counter:
+                    forks.compare_hash(store, author, counter, hash)
+        if isinstance(item, Parcel):
+            self._note_damage(item, "It does not hold what its name says.")
+
+    def _wanted(self, author: int) -> Position:
+        return self._counters[author] + 1, self._partial.get(author, 0)
+
+    def _read_parcels(self) -> None:
+        """Reads only parcels that continue a chain, so at most one of each author is held back."""
+        waiting = sorted(self._offered(), key=lambda p: (p.time, p.start, p.tag))
+        while True:
+            later = []
+            for parcel in waiting:
+                if parcel.publisher in self._out or parcel.tag in self._damaged | self._forked:
+                    continue
+                if (
+                    parcel.author not in self._counters
+                    or self._wanted(parcel.author) < parcel.start
+                ):
+                    later.append(parcel)
+                elif self._wanted(parcel.author) < parcel.stop:
+                    self._read_parcel(parcel)
+            if len(later) == len(waiting):
+                return
+            waiting = later
+
+    def _read_parcel(self, parcel: Parcel) -> None:
+        if self._receive(parcel) is None:
+            return
+        wanted = self._wanted(parcel.author)
+        if wanted < parcel.stop and not wanted[1] and parcel.author not in self._out:
+            self._note_damage(parcel, "It does not hold what its name says.")
+
+    def _read_summaries(self) -> bool:
+        """Reads those not yet dealt with. Returns whether they let any held entry through."""
+        key = f"relay:{self._where}"
+        with self._database.read() as store:
+            known = set(msgspec.msgpack.decode(store.local(key) or b"\x90"))
+        summaries = [i for i in self._items if isinstance(i, Summary) and i.publisher != self._me]
+        done, received = known & {summary.tag for summary in summaries}, self._tally.received
+        for summary in summaries:
+            if summary.tag in done:
+                continue
+            if summary.publisher in self._out:
+                self._look_for_split(summary)
+                done.add(summary.tag)
+            # Its frontier counts only once its vector is held, so until then it is read each time.
+            elif (
+                (header := self._receive(summary))
+                and header.sender in self._counters
+                and covers(self._counters, header.vector)
+            ):
+                done.add(summary.tag)
+        if done - known:
+            with self._database.write() as writer:
+                writer.store.set_local(key, msgspec.msgpack.encode(sorted(done)))
+        return self._tally.received > received
+
+    def _look_for_split(self, summary: Summary) -> None:
+        fetched = self._fetch(summary)
+        if not fetched or self._me not in fetched[1].evicted or self._me in self._mine.evicted:
+            return
+        with self._database.read() as store:
+            if all(member.place != fetched[1].place for member in store.group.others()):
+                try:  # Otherwise that file has rejoined since.
+                    inbox.screen(store, fetched[1])
+                except SenderIsOut as split:
+                    self._deferred = split
+
+    def _receive(self, item: Item) -> Header | None:
+        """Applies an item's message. Returns its header, unless it was skipped."""
+        fetched = self._fetch(item)
+        if fetched is None:
+            return None
+        header = None
+        try:
+            with suppress(SenderIsOut):
+                receipt = inbox.receive(self._database, fetched[0])
+                self._tally.note_received(b"", receipt)
+                header = receipt.header
+        except BadMessage as error:
+            self._note_damage(item, error)
+        except ReplicaForked as error:
+            self._note_fork(item, error)
+        if isinstance(item, Parcel) or header is None or receipt.applied:
+            self._look()
+            self._tell()
+        return header
+
+    def _note_fork(self, item: Item, error: ReplicaForked) -> None:
+        with self._database.read() as store:
+            mine, publishers = store.group.name(self._me), store.group.name(item.publisher)
+        if error.member == mine:
+            raise error
+        self._forked.add(item.tag)
+        if error.member == publishers:
+            logger.warning("Skipped %s in %s. %s", item.name, self._where, error)
+        else:  # Another member follows the other copy, and the two cannot converge by themselves.
+            self._deferred = error
+
+    def _publish(self) -> Item:
+        """Returns the summary that now stands for this member."""
+        sound = self._sound()
+        with self._database.read() as store:
+            header = publishing.describe(store, self._database.context, sound)
+            gaps = publishing.gaps(store, sound)
+        self._mine = header
+        for gap in gaps:
+            while True:
+                with self._database.read() as store:
+                    made = publishing.parcel(store, header, gap)
+                if made is None:
+                    break
+                parcel, gap.start = made[0], made[0].stop
+                self._write(*made)
+                self._tally.sent += parcel.stop_counter - parcel.start_counter
+                self._tell()
+        digest = publishing.digest(header)
+        for item in sound:
+            if isinstance(item, Summary) and (item.publisher, item.digest) == (self._me, digest):
+                return item
+        summary, data = publishing.summary(header)
+        self._write(summary, data)
+        return summary
+
+    def _write(self, item: Item, data: bytes) -> None:
+        self._medium.write(item, data)
+        self._tally.bytes_sent += len(data)
+
+    def _tidy(self, summary: Item) -> None:
+        """Comes after publishing, so that whatever replaces an item is there before it goes."""
+        with self._database.read() as store:
+            gone = publishing.gone(store)
+        frontier, unsound = self._mine.frontier, self._unsound()
+        listed = {item.tag for item in self._items if not isinstance(item, Complaint)}
+        for item in self._items:
+            if item.publisher != self._me:
+                spent = item.publisher in gone
+                complaint = Complaint(self._me, item.tag, 0)
+                if item.tag in self._damaged and not spent and complaint not in self._items:
+                    self._write(complaint, b"")
+            elif isinstance(item, Parcel):
+                spent = item.tag in unsound or item.last <= frontier.get(item.author, 0)
+            elif isinstance(item, Summary):
+                spent = item != summary
+            else:
+                spent = item.tag not in listed
+            if spent:
+                self._medium.remove(item)
+        self._medium.sweep({self._me, *gone})
