@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import sqlite3
 from collections.abc import Iterator
 from itertools import islice
 
-from refobjects.protocol import entries
-from refobjects.protocol.clocks import covers
+from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import log, structure
-from refobjects.store.connection import Store
+from refobjects.store import check_history, structure
+from refobjects.store.connection import Damaged, Store
+from refobjects.store.database import Database
 from refobjects.store.sql import SOURCE, TARGET, quote
 
 _EXAMPLES = 10
+_DAMAGE = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _SAME = "(i.target, i.field, i.source, i.author, i.counter)"
 _OUTREF = "(r.target, r.field, r.source, r.author, r.counter)"
 _OBJECTS = "(SELECT number FROM _ro_object)"
-_KEYS = "(SELECT number FROM _ro_key)"
+_MODELS = "(SELECT number FROM _ro_key WHERE field = '')"
+_KEYS = "(SELECT number FROM _ro_key WHERE field != '')"
 _PENDING = "(SELECT number FROM _ro_deletion WHERE cause IS NULL)"
 
 
@@ -40,9 +43,17 @@ _RULES = {
     "a reference names a missing object or field": f"""
         SELECT source FROM _ro_outref WHERE source NOT IN {_OBJECTS} OR field NOT IN {_KEYS}
             OR (target AND target NOT IN {_OBJECTS})
-        UNION ALL SELECT target FROM _ro_inref WHERE target NOT IN {_OBJECTS}""",
-    "a reference belongs to a field of another model": """
-        SELECT source FROM _ro_outref r JOIN _ro_object o ON o.number = r.source
+        UNION ALL SELECT target FROM _ro_inref
+        WHERE target NOT IN {_OBJECTS} OR field NOT IN {_KEYS}""",
+    "an inref is half dropped, or awaits an author who is no member": """
+        SELECT target FROM _ro_inref WHERE (drop_author IS NULL) != (drop_counter IS NULL)
+            OR (loose IS NOT NULL AND drop_author IS NOT NULL)
+            OR (loose IS NOT NULL AND loose NOT IN (SELECT id FROM _ro_member))""",
+    "a reference, a stamp or a parked value belongs to a field of another model": """
+        SELECT source FROM (SELECT source, field FROM _ro_outref
+            UNION ALL SELECT object, field FROM _ro_stamp
+            UNION ALL SELECT object, field FROM _ro_parked) r
+        JOIN _ro_object o ON o.number = r.source
         JOIN _ro_key f ON f.number = r.field JOIN _ro_key m ON m.number = o.model
         WHERE f.model != m.model""",
     "an object that is not hidden refers to a hidden one": """
@@ -68,26 +79,54 @@ _RULES = {
         SELECT object FROM _ro_parked WHERE object NOT IN {_OBJECTS} OR field NOT IN {_KEYS}""",
     "an object has no model, or a number that would be given again": f"""
         SELECT number FROM _ro_object
-        WHERE model NOT IN {_KEYS} OR number >= (SELECT next_object FROM _ro_state)""",
+        WHERE model NOT IN {_MODELS} OR number >= (SELECT next_object FROM _ro_state)""",
+    "an object has a malformed id or state": f"""
+        SELECT number FROM _ro_object
+        WHERE length(id) != {ids.SIZE} OR shown NOT IN (0, 1) OR number < 1""",
     "a conflict is recorded where there is none": """
         SELECT source FROM _ro_conflict c WHERE 2 > (SELECT count(DISTINCT target)
-            FROM _ro_outref r WHERE r.source = c.source AND r.field = c.field)""",
+            FROM _ro_outref r WHERE r.source = c.source AND r.field = c.field)
+            OR field IN (SELECT number FROM _ro_key WHERE many)""",
 }
 _DELETION_RULES = {
     "is stable but was not purged": f"cause IS NULL AND {_stable('d')}",
     "comes from an entry that was never applied": _unapplied("d"),
+    "has an id that does not hold its dot": f"""length(id) != {ids.SIZE}
+        OR hex(substr(id, 1, 12)) != printf('%012X%012X', author, counter)""",
+    "names no object of a known model": f"""length(object) != {ids.SIZE}
+        OR model NOT IN (SELECT model FROM _ro_key)""",
+    "hides more objects than it named": """
+        size < (SELECT count(*) FROM _ro_hidden WHERE deletion = d.number)""",
     "relies on, or is relied on by, one that is not pending": f"""
         number IN (SELECT deletion FROM _ro_reliance WHERE relied NOT IN {_PENDING}
             UNION SELECT relied FROM _ro_reliance WHERE deletion NOT IN {_PENDING})""",
 }
 
 
+def check_file(database: Database) -> list[str]:
+    """The violated invariants, in words. Damage is reported, however bad it is, and not raised."""
+    with database.borrow() as borrowed:
+        store = Store(borrowed.db)  # With no cache, which might remember the rows as they were.
+        try:
+            store.begin_read()
+            return check(store)
+        except Damaged as damage:
+            return [damage.finding, *structure.format_problems(store.db)]
+        except sqlite3.DatabaseError as error:
+            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF not in _DAMAGE:
+                raise
+            return [f"SQLite finds the file damaged: {error}"]
+
+
 def check(store: Store) -> list[str]:
-    """The violated invariants, in words."""
+    """Each stage relies on the ones before it, so the first that finds something is the last."""
     damage = [row[0] for row in store.db.execute("PRAGMA main.integrity_check") if row[0] != "ok"]
-    if damage:
-        return [f"SQLite finds the file damaged: {line}" for line in damage]
-    return structure.problems(store) or invariants(store)
+    return (
+        [f"SQLite finds the file damaged: {line}" for line in damage]
+        or structure.format_problems(store.db)
+        or structure.problems(store)
+        or [*structure.unprotected(store), *invariants(store), *check_history.unreadable(store)]
+    )
 
 
 def invariants(store: Store) -> list[str]:
@@ -108,7 +147,20 @@ def invariants(store: Store) -> list[str]:
         store.db.execute("PRAGMA main.foreign_key_check"), _EXAMPLES
     ):
         found.append(f"{name}: row {row} has a dangling foreign key to {parent}")
-    return found + list(_group_rules(store))
+    return [*found, *_key_rules(store), *check_history.problems(store)]
+
+
+def _key_rules(store: Store) -> Iterator[str]:
+    catalog = store.catalog
+    for number, model, field, many in store.db.execute("SELECT * FROM _ro_key").fetchall():
+        reference = catalog.references.get(number)
+        is_known = reference or number in catalog.fields or not field
+        if many not in (0, 1) or (is_known and many != bool(reference and reference.many)):
+            yield f"the key {model}.{field} is recorded as the wrong kind of field"
+    numbers = "(SELECT number FROM _ro_deletion)"
+    query = f"SELECT 1 FROM _ro_reliance WHERE relied NOT IN {numbers} OR deletion NOT IN {numbers}"
+    if store.db.execute(query).fetchall():
+        yield "a reliance names a missing deletion"
 
 
 def _report(store: Store, rule: str, query: str) -> list[str]:
@@ -119,10 +171,12 @@ def _report(store: Store, rule: str, query: str) -> list[str]:
 def _name(store: Store, subject: int | str) -> str:
     row = store.db.execute(
         "SELECT k.model, id FROM _ro_object o JOIN _ro_key k ON k.number = o.model "
-        "WHERE o.number = ?",
+        f"WHERE o.number = ? AND length(id) = {ids.SIZE}",
         (subject,),
     ).fetchone()
-    return store.catalog.describe(*row) if row and isinstance(subject, int) else f"object {subject}"
+    if row and isinstance(subject, int):
+        return store.catalog.describe(*row)
+    return f"object {subject!r}"
 
 
 def _table_rules(store: Store, table: Table) -> Iterator[tuple[str, str]]:
@@ -140,6 +194,14 @@ def _table_rules(store: Store, table: Table) -> Iterator[tuple[str, str]]:
         f"{mine} AND shown AND o.number IN "
         f"(SELECT object FROM _ro_parked WHERE field IN ({plain}))",
     )
+    if not store.catalog.schema.revision and not _is_mixed(store):
+        for required in (field for field in table.fields if field.required):
+            yield (
+                f"a parked object has no value for {required.name}",
+                f"{mine} AND NOT shown AND NOT EXISTS (SELECT 1 FROM _ro_parked WHERE "
+                f"object = o.number AND field = {number(table.key, required.key)} "
+                "AND value NOT NULL)",
+            )
     excuses = ["o.number IN (SELECT object FROM _ro_hidden)"]
     for reference in table.references:
         field = number(table.key, reference.key)
@@ -163,6 +225,11 @@ def _table_rules(store: Store, table: Table) -> Iterator[tuple[str, str]]:
     )
 
 
+def _is_mixed(store: Store) -> bool:
+    """Whether an entry may have come from a revision that lacks some of our fields."""
+    return any(member.revision for member in store.group.members.values())
+
+
 def _ref_rules(table: Table, ref: Reference, mine: str, field: int) -> Iterator[tuple[str, str]]:
     latest = f"""(SELECT nullif(lower(hex(t.id)), '') FROM _ro_outref r
         LEFT JOIN _ro_object t ON t.number = r.target WHERE source = o.number AND field = {field}
@@ -184,45 +251,3 @@ def _set_rules(table: Table, ref: Reference, mine: str, field: int) -> Iterator[
         WHERE field = {field} AND s.shown"""
     yield f"an element of {ref.name} has no outref", f"{rows} EXCEPT {outrefs}"
     yield f"an outref of {ref.name} has no element", f"{outrefs} EXCEPT {rows}"
-
-
-def _group_rules(store: Store) -> Iterator[str]:
-    group = store.group
-    if group.me not in group.members:
-        yield "this replica is not among the members"
-    logged = dict(
-        store.db.execute("SELECT author, count(*) FROM _ro_log WHERE piece = 0 GROUP BY 1")
-    )
-    if logged.keys() - group.members.keys():
-        yield "the log holds an entry whose author is no member"
-    for member in group.members.values():
-        if not covers(group.vector, member.report) or not covers(group.vector, member.past):
-            yield f"the report or the past of {member.name!r} covers entries that are not here"
-        run = log.run_at(store, member.id, member.counter)
-        if member.counter and (
-            run is None or log.hash_at(store, member.id, run[0]) not in (None, run[1])
-        ):
-            yield f"the record of runs does not match the entries of {member.name!r}"
-        if logged.get(member.id, 0) != member.counter - member.stable:
-            yield f"the log does not hold exactly the unstable entries of {member.name!r}"
-        elif not _chain_holds(store, member.id):
-            yield f"the entries of {member.name!r} do not match their hash chain"
-    if (
-        store.db.execute("SELECT 1 FROM _ro_state WHERE writing IS NOT NULL").fetchall()
-        and not store.writing
-    ):
-        yield "the guards are open outside a write transaction"
-
-
-def _chain_holds(store: Store, author: int) -> bool:
-    member = store.group.members[author]
-    hash = member.stable_hash
-    for counter in range(member.stable + 1, member.counter + 1):
-        try:
-            hash = entries.chain(hash, log.pieces(store, author, counter))
-        except (IndexError, TypeError):
-            return False
-        query = "SELECT 1 FROM _ro_log WHERE author = ? AND counter = ? AND hash != ?"
-        if store.db.execute(query, (author, counter, hash)).fetchall():
-            return False
-    return hash == member.hash

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 import sqlite3
 from importlib.resources import files
@@ -18,6 +19,16 @@ from refobjects.store.catalog import Catalog
 
 APPLICATION_ID = 0x52464F42
 FORMAT = 1
+DAMAGED = "is damaged. Keep a copy, and clone a new replica from another member"
+_UNREADABLE = (msgspec.DecodeError, ValueError, TypeError, IndexError)
+
+
+class Damaged(StorageError):
+    """Rows that every transaction needs are missing or make no sense."""
+
+    def __init__(self, path: object, finding: str) -> None:
+        super().__init__(f"{path} {DAMAGED} ({finding}).")
+        self.finding = finding
 
 
 class State(Struct):
@@ -62,6 +73,11 @@ def verify_format(db: sqlite3.Connection, path: object) -> None:
             "or turn this database into one with `refobjects adopt`."
         )
     version = db.execute("PRAGMA user_version").fetchone()[0]
+    if version < 1:
+        raise StorageError(
+            f"{path} has had its user_version changed by another program, and refobjects keeps "
+            f"its format there. Set it back with PRAGMA user_version = {FORMAT}."
+        )
     if version != FORMAT:
         raise SchemaMismatch(
             f"{path} has format {version}, and this release reads format {FORMAT}. "
@@ -69,9 +85,27 @@ def verify_format(db: sqlite3.Connection, path: object) -> None:
         )
 
 
+def inode(path: str | os.PathLike[str]) -> int | None:
+    try:
+        return os.stat(path).st_ino
+    except OSError:
+        return None
+
+
+def moved(path: object) -> StorageError:
+    return StorageError(
+        f"{path} was moved, replaced or deleted while it was open. Nothing more is written to it: "
+        "close the replica, and open it where it is now."
+    )
+
+
 def new_mark() -> int:
     """A value that no cache can have seen, even in a transaction that was rolled back."""
     return secrets.randbits(47) + 1
+
+
+def _is_misshapen(error: BaseException) -> bool:
+    return isinstance(error, sqlite3.OperationalError) and str(error).startswith("no such")
 
 
 class Store:
@@ -79,6 +113,8 @@ class Store:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
+        self.path: str = db.execute("PRAGMA database_list").fetchall()[0][2]
+        self._inode = inode(self.path)
         self.state = State()
         self.writing = False
         self._identity_mark = -1
@@ -86,11 +122,17 @@ class Store:
         self._group: Group
         self.catalog: Catalog
 
+    def has_moved(self) -> bool:
+        """SQLite would go on committing to a WAL that no longer lies beside its database."""
+        return inode(self.path) != self._inode
+
     def begin_read(self) -> None:
         self.db.execute("BEGIN")
         self._begin(_READ_STATE)
 
     def begin_write(self) -> None:
+        if self.has_moved():
+            raise moved(self.path)
         self.db.execute("BEGIN IMMEDIATE")
         self.writing = True
         self._begin(_OPEN_GUARDS)
@@ -100,22 +142,31 @@ class Store:
             self.state = State(*self.db.execute(statement).fetchall()[0])
             if self.state.identity_mark != self._identity_mark:
                 self._load_identity()
-        except BaseException:
+        except BaseException as error:
             self.rollback()
+            if isinstance(error, _UNREADABLE) or _is_misshapen(error):
+                finding = f"its state or identity cannot be read: {error}"
+                raise Damaged(self.path, finding) from error
             raise
 
     def _load_identity(self) -> None:
-        group, me, schema = self.db.execute("SELECT * FROM _ro_identity").fetchone()
+        [(group, me, schema)] = self.db.execute("SELECT * FROM _ro_identity").fetchall()
+        changes = self.db.total_changes
         self.catalog = Catalog(self.db, msgspec.json.decode(schema, type=Schema))
+        if self.db.total_changes != changes:
+            raise Damaged(self.path, "a model or a field has no number in _ro_key")
         self._group, self._group_commits = Group(group, me), -1
         self._identity_mark = self.state.identity_mark
 
     @property
     def group(self) -> Group:
         if self._group_commits != self.state.commits:
-            for row in self.db.execute(_READ_MEMBERS, (self._group_commits,)):
-                vectors = map(_decode_vector, row[-_VECTORS:])
-                self._group.put(Member(*row[:-_VECTORS], *vectors))
+            try:
+                for row in self.db.execute(_READ_MEMBERS, (self._group_commits,)).fetchall():
+                    vectors = map(_decode_vector, row[-_VECTORS:])
+                    self._group.put(Member(*row[:-_VECTORS], *vectors))
+            except _UNREADABLE as error:
+                raise Damaged(self.path, f"a member cannot be read: {error}") from error
             self._group_commits = self.state.commits
         return self._group
 

@@ -9,12 +9,12 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from refobjects.errors import StorageError
 from refobjects.protocol import entries
-from refobjects.store.connection import Store, verify_format
+from refobjects.store.connection import DAMAGED, Store, inode, moved, verify_format
 from refobjects.store.writer import Context, Delivery, Writer
 
 TIMEOUT = 30.0
@@ -23,11 +23,12 @@ _REMEDIES = {
     sqlite3.SQLITE_BUSY: "is locked by another writer. Commit or close the session that is "
     "writing, or open the replica with a longer timeout",
     sqlite3.SQLITE_FULL: "cannot grow: the disk is full. Nothing changed; free space and retry",
-    sqlite3.SQLITE_READONLY: "is read-only. Nothing changed; make it and its folder writable",
+    sqlite3.SQLITE_READONLY: "is read-only. Nothing changed; make it and its folder writable, "
+    "and open it again",
     sqlite3.SQLITE_CANTOPEN: "cannot be opened. Check the path, and that its folder is writable",
     sqlite3.SQLITE_IOERR: "cannot be read or written: the disk is full or failing. "
     "Nothing changed; check the disk and retry",
-    sqlite3.SQLITE_CORRUPT: "is damaged. Keep a copy, and clone a new replica from another member",
+    sqlite3.SQLITE_CORRUPT: DAMAGED,
     sqlite3.SQLITE_NOTADB: "is not a refobjects replica, nor a SQLite database. Check the path",
 }
 
@@ -46,6 +47,19 @@ def explained(path: object) -> Iterator[None]:
         if clearer := storage_error(error, path):
             raise clearer from error
         raise
+
+
+def _is_frozen(path: Path) -> bool:
+    """Whether a database is whole without a journal, and cannot be written, by us or by others."""
+    if any(os.path.lexists(f"{path}{suffix}") for suffix in ("-wal", "-journal")):
+        return False
+    with suppress(OSError):
+        for each in (path, path.parent):
+            if not os.access(each, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
+                sealed = hasattr(os, "statvfs") and os.statvfs(each).f_flag & os.ST_RDONLY
+                if sealed or not each.stat().st_mode & 0o222:
+                    return True
+    return False
 
 
 def configure(db: sqlite3.Connection) -> None:
@@ -76,6 +90,7 @@ class Database:
         place = f"{socket.gethostname()}:{self.path}".encode(errors="replace")
         self.context = Context(now, rng or random.SystemRandom(), entries.chain(0, [place]))
         self.closed = False
+        self._inode = inode(self.path) if self.path else None
         self._idle: list[Store] = []
         self._lock = threading.Lock()
 
@@ -90,6 +105,9 @@ class Database:
         try:
             with database.borrow() as store:
                 verify_format(store.db, path)
+                # Backup tools may leave a copy in another mode, where readers wait for writers.
+                with suppress(sqlite3.OperationalError):
+                    store.db.execute("PRAGMA journal_mode = WAL")
         except BaseException:
             database.close()
             raise
@@ -98,8 +116,16 @@ class Database:
     def connect(self, factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
         if self.closed:
             raise StorageError(f"The replica at {self.path} is closed. Open it again.")
+        address = ":memory:"
+        if self.path:
+            if inode(self.path) != self._inode:
+                raise moved(self.path)
+            # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
+            # file it would leave a read-only one, which goes on refusing writes later.
+            mode = "immutable=1" if _is_frozen(self.path) else "mode=rw"
+            address = f"{self.path.as_uri()}?{mode}"
         db = sqlite3.connect(
-            f"{self.path.as_uri()}?mode=rw" if self.path else ":memory:",
+            address,
             uri=True,
             timeout=self.timeout,
             isolation_level=None,
@@ -154,4 +180,7 @@ class Database:
             self.closed = True
             idle, self._idle = self._idle, []
         for store in idle:
+            if store.has_moved():  # SQLite would leave the latest commits behind, in the WAL.
+                with suppress(sqlite3.Error):
+                    store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             store.db.close()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import secrets
 from collections.abc import Iterable
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -17,7 +18,7 @@ from refobjects.protocol import ids, limits
 from refobjects.protocol.effectors import Admit, Evict, MemberId
 from refobjects.protocol.group import Member
 from refobjects.protocol.schema import Schema
-from refobjects.store import connection, tables
+from refobjects.store import connection, files, invitations, tables
 from refobjects.store.connection import Store
 from refobjects.store.database import Database
 from refobjects.store.writer import Context, Writer
@@ -57,10 +58,16 @@ class Application(Struct):
     """Evict the former identity wherever it last reported from."""
 
 
-class _Unconfirmed(Struct):
+class Admission(Struct):
+    """One that its newcomer has not confirmed yet."""
+
     until: float
     path: str
     """Where a clone is being written, if on this machine. Its arrival there confirms it."""
+
+    def is_due(self, now: float) -> bool:
+        """A clone on this machine is judged once its maker is gone, however long that takes."""
+        return not files.is_being_written(Path(self.path)) if self.path else self.until <= now
 
 
 def credential(secret: bytes) -> bytes:
@@ -117,15 +124,17 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
     require_name(application.name)
     if application.group not in (None, group.id):
         raise OtherGroup("The peer belongs to another group. Rejoin one of the former peers.")
+    if application.former == group.me and application.place == writer.context.place:
+        raise RefObjectsError("A replica cannot rejoin through itself. Name another member.")
     former = group.members.get(application.former)
     overwritten = former and (application.replace or former.place == application.place)
     if former and overwritten and former.active and former.id != group.me:
         writer.emit(Evict(former.id))
     name = application.name
     for attempt in count(2):
-        for earlier, unconfirmed in _unconfirmed(store).items():
+        for earlier, admission in unconfirmed(store).items():
             if group.members[earlier].name == name:
-                _conclude(writer, earlier, unconfirmed)
+                _conclude(writer, earlier, admission)
         if not any(other.active and other.name == name for other in group.members.values()):
             break
         if not application.former:
@@ -139,8 +148,8 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
             "the most it can. Try again, or start a new group."
         )
     writer.emit(Admit(member, name, application.credential))
-    unconfirmed = _Unconfirmed(writer.context.now() + GRACE, path)
-    store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(unconfirmed))
+    admission = Admission(writer.context.now() + GRACE, path)
+    store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
 
 
 def confirm(store: Store, member: int) -> None:
@@ -148,51 +157,55 @@ def confirm(store: Store, member: int) -> None:
     store.set_local(f"{_UNCONFIRMED}{member}", None)
 
 
+def is_provisional(store: Store, member: int) -> bool:
+    """Whether a member was admitted here, and has given no sign of life yet."""
+    if store.local(f"{_UNCONFIRMED}{member}") is None:
+        return False
+    known = store.group.members[member]
+    return known.active and not known.place and not known.counter
+
+
+def prolong(writer: Writer, member: int) -> None:
+    """Gives an unconfirmed newcomer its whole time again, for a slow or retried download."""
+    if admission := unconfirmed(writer.store).get(member):
+        admission.until = writer.context.now() + GRACE
+        writer.store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+
+
 def lapse(database: Database) -> None:
     """Evicts the newcomers whose clone or join was cut, so that they hold back no purge."""
     now = database.context.now()
     with database.read() as store:
-        if all(unconfirmed.until > now for unconfirmed in _unconfirmed(store).values()):
+        if not any(admission.is_due(now) for admission in unconfirmed(store).values()):
             return
         if store.state.dismissed or not store.group.own.active:
             return
     with database.write() as writer:
-        for member, unconfirmed in _unconfirmed(writer.store).items():
-            if unconfirmed.until <= now:
-                _conclude(writer, member, unconfirmed)
+        for member, admission in unconfirmed(writer.store).items():
+            if admission.is_due(now):
+                _conclude(writer, member, admission)
 
 
-def _unconfirmed(store: Store) -> dict[int, _Unconfirmed]:
+def unconfirmed(store: Store) -> dict[int, Admission]:
     return {
-        int(key.removeprefix(_UNCONFIRMED)): msgspec.msgpack.decode(value, type=_Unconfirmed)
+        int(key.removeprefix(_UNCONFIRMED)): msgspec.msgpack.decode(value, type=Admission)
         for key, value in store.locals(_UNCONFIRMED).items()
     }
 
 
-def _conclude(writer: Writer, id: int, unconfirmed: _Unconfirmed) -> None:
-    member = writer.store.group.members[id]
-    confirm(writer.store, id)
-    if (
-        member.active
-        and not member.place
-        and not member.counter
-        and not _is_at(unconfirmed.path, id)
-    ):
+def _conclude(writer: Writer, id: int, admission: Admission) -> None:
+    if is_provisional(writer.store, id) and not _is_at(admission.path, id):
         writer.emit(Evict(id))
+        invitations.release(writer.store, id)
+    confirm(writer.store, id)
 
 
 def _is_at(path: str, member: int) -> bool:
-    if not path or not Path(path).is_file():
-        return False
     try:
-        database = Database.open(path)
+        with closing(Database.open(path)) as database, database.read() as store:
+            return store.group.me == member
     except RefObjectsError:
         return False
-    try:
-        with database.read() as store:
-            return store.group.me == member
-    finally:
-        database.close()
 
 
 def evict(writer: Writer, member: Member) -> None:

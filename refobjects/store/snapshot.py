@@ -1,134 +1,147 @@
-"""Snapshots: a copy of a replica's shared state, from which a newcomer starts."""
+"""Copies of a replica: a snapshot of what it shares, for a newcomer, and a backup of all of it."""
 
 from __future__ import annotations
 
 import os
-import secrets
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-import msgspec
-
-from refobjects.errors import BadMessage, RefObjectsError, StorageError
-from refobjects.protocol.effectors import Evict
-from refobjects.protocol.schema import Schema
-from refobjects.store import membership, tables
+from refobjects.errors import BadMessage, RefObjectsError
+from refobjects.store import membership, sql, tables
+from refobjects.store.connection import Store
 from refobjects.store.database import Database, explained
+from refobjects.store.files import new_file, scratch_file
 from refobjects.store.membership import Application, Identity
 from refobjects.store.sql import quote
 
+__all__ = ["VERSION_TABLE", "backup", "clone", "new_file", "scratch_file", "take_over", "write"]
+
 VERSION_TABLE = "alembic_version"
+PRIVATE = ("_ro_local", "_ro_feed", "_ro_held")
+"""Our tables whose rows belong to one file alone."""
+_FILE_SETTINGS = ("page_size", "auto_vacuum", "application_id", "user_version")
+_DEFINITIONS = """
+    SELECT m.type, m.name, m.tbl_name, m.sql FROM main.sqlite_master m
+    WHERE m.sql IS NOT NULL AND m.name NOT GLOB 'sqlite_*' AND m.tbl_name NOT IN (
+        SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'shadow')
+    ORDER BY m.type != 'table', m.type = 'trigger', m.rowid"""
+_TEXT_INDEX = re.compile(r"\busing\s+fts[45]\b.*\bcontent\s*=", re.I | re.S)
 
 
 def clone(database: Database, path: Path, name: str) -> None:
     """Admits a new member, and writes its file. If that fails, the admission is taken back."""
     identity = Identity.new(database.context)
-    with new_file(path) as partial:
-        with database.write() as writer:
-            application = Application(identity.member, name, identity.credential)
-            membership.admit(writer, application, str(path.resolve()))
-        try:
+    application = Application(identity.member, name, identity.credential)
+    try:
+        with new_file(path) as partial:
+            with database.write() as writer:
+                membership.admit(writer, application, str(path.parent.resolve() / path.name))
             write(database, partial)
             with closing(Database(partial)) as newcomer:
                 take_over(newcomer, identity)
-        except BaseException:
-            with suppress(RefObjectsError), database.write() as writer:
-                membership.confirm(writer.store, identity.member)
-                writer.emit(Evict(identity.member))
-            raise
-    with database.write() as writer:
-        membership.confirm(writer.store, identity.member)
-
-
-@contextmanager
-def new_file(path: Path) -> Iterator[Path]:
-    """An empty scratch file, which becomes `path`, whole and durable, if the block ends well."""
-    if os.path.lexists(path):
-        raise StorageError(f"{path} already exists. Open it, or choose another path.")
-    with scratch_file(path) as partial:
-        yield partial
-        try:
-            _sync_to_disk(partial)
-            if os.path.lexists(path):
-                raise FileExistsError("it has appeared meanwhile")
-            _remove_companions(path)  # SQLite would play an earlier file's journal into this one.
-            os.rename(partial, path)
-            if os.name == "posix":
-                _sync_to_disk(path.parent)
-        except OSError as error:
-            raise StorageError(f"{path} cannot be written: {error}.") from error
-
-
-@contextmanager
-def scratch_file(beside: Path) -> Iterator[Path]:
-    partial = beside.with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
-    try:
-        partial.touch(exist_ok=False)
-    except OSError as error:
-        raise StorageError(
-            f"{beside} cannot be written: {error.strerror}. Check that its folder exists, "
-            "is writable and has room."
-        ) from error
-    try:
-        yield partial
     finally:
-        partial.unlink(missing_ok=True)
-        _remove_companions(partial)
+        with suppress(RefObjectsError):  # The next sync will do it.
+            membership.lapse(database)
 
 
-def _remove_companions(path: Path) -> None:
-    for suffix in ("-wal", "-shm", "-journal"):
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
-
-
-def _sync_to_disk(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def backup(database: Database, path: Path) -> None:
+    """Copies the whole database as it is at one moment, into one file. Writers need not wait."""
+    with new_file(path) as partial, database.borrow() as store, explained(path):
+        with suppress(OSError):  # It holds this member's secret, so it is just as private.
+            partial.chmod(os.stat(store.path).st_mode & 0o777 | 0o600)
+        with closing(sqlite3.connect(partial)) as copy:
+            store.db.backup(copy)
 
 
 def write(database: Database, path: Path) -> None:
-    """Writes a snapshot into an empty file. It holds no secret and no row of an unmanaged table."""
-    with database.borrow() as store:
-        store.db.execute("VACUUM INTO ?", (str(path),))
-    with explained(path), closing(sqlite3.connect(path, isolation_level=None)) as db:
-        db.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
-        strip(db)
+    """Writes a snapshot into an empty file.
+
+    It is built from the shared rows alone, so no secret and no row of an unmanaged table reaches
+    that disk, even for a moment. The user's own tables arrive empty, with their indexes.
+    """
+    with (
+        database.borrow() as store,
+        explained(path),
+        closing(sqlite3.connect(path, isolation_level=None)) as copy,
+        _without_foreign_keys(store),
+    ):
+        store.begin_read()
+        for setting in _FILE_SETTINGS:
+            value = store.db.execute(f"PRAGMA main.{setting}").fetchone()[0]
+            copy.execute(f"PRAGMA {setting} = {int(value)}")
+        copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN")
+        definitions = store.db.execute(_DEFINITIONS).fetchall()
+        known = {*tables.managed(store.catalog.schema), VERSION_TABLE}
+        shared = [
+            name
+            for kind, name, _, _ in definitions
+            if kind == "table" and (name in known or name.startswith("_ro_"))
+        ]
+        _define(copy, [row for row in definitions if row[0] != "trigger"], shared)
+        copy.commit()
+        me = store.group.me
+        _copy_tables(store, path, [name for name in shared if name not in PRIVATE])
+
+        copy.execute("BEGIN")
+        copy.execute("UPDATE _ro_state SET listening_until = 0, sole_peer = 0")
+        copy.execute("UPDATE _ro_member SET place = ? WHERE id = ?", (database.context.place, me))
+        _define(copy, [row for row in definitions if row[0] == "trigger"], shared)
+        _rebuild_text_indexes(copy)
+        copy.commit()
 
 
-def strip(db: sqlite3.Connection) -> None:
-    """Erases from a copy what belongs to the original alone."""
-    db.executescript("PRAGMA secure_delete = ON; PRAGMA foreign_keys = OFF; BEGIN")
-    schema = msgspec.json.decode(
-        db.execute("SELECT schema FROM _ro_identity").fetchone()[0], type=Schema
-    )
-    for name, virtual in unmanaged(db, schema):
-        if virtual:
-            db.execute(f"DROP TABLE {quote(name)}")
-            db.execute(virtual)
-        else:
-            db.execute(f"DELETE FROM {quote(name)}")
-    for name in ("_ro_local", "_ro_feed", "_ro_held"):
-        db.execute(f"DELETE FROM {name}")
-    db.execute("UPDATE _ro_state SET listening_until = 0, sole_peer = 0")
-    db.commit()
-    db.execute("PRAGMA foreign_keys = ON")
+@contextmanager
+def _without_foreign_keys(store: Store) -> Iterator[None]:
+    """Without them SQLite copies a table and its indexes without decoding their rows."""
+    store.db.execute("PRAGMA foreign_keys = OFF")
+    try:
+        yield
+    finally:
+        store.rollback()
+        store.db.execute("PRAGMA foreign_keys = ON")
 
 
-def unmanaged(db: sqlite3.Connection, schema: Schema) -> list[tuple[str, str | None]]:
-    """The user's own tables: each one's name and, if it is virtual, its SQL."""
-    shared = {*tables.managed(schema), VERSION_TABLE}
-    rows = db.execute(
-        """SELECT t.name, CASE t.type WHEN 'virtual' THEN m.sql END
-        FROM pragma_table_list t JOIN sqlite_master m ON m.name = t.name AND m.type = 'table'
-        WHERE t.schema = 'main' AND t.type IN ('table', 'virtual')
-            AND t.name NOT GLOB '_ro_*' AND t.name NOT GLOB 'sqlite_*'"""
-    )
-    return [row for row in rows.fetchall() if row[0] not in shared]
+def _copy_tables(store: Store, path: Path, names: list[str]) -> None:
+    """Copies the rows that the open read transaction sees, and ends it."""
+    store.db.execute("ATTACH ? AS snapshot", (str(path.resolve()),))
+    try:
+        store.db.execute("PRAGMA snapshot.journal_mode = MEMORY").fetchall()
+        for name in names:
+            _copy_rows(store.db, name)
+        store.db.commit()
+    finally:
+        store.rollback()
+        store.db.execute("DETACH snapshot")
+
+
+def _define(copy: sqlite3.Connection, rows: list[tuple[str, ...]], shared: list[str]) -> None:
+    for _, _, table, statement in rows:
+        try:
+            copy.execute(statement)
+        except sqlite3.OperationalError as error:
+            # A table of the user's may need an extension that only their own connections load.
+            if table in shared or not str(error).startswith("no such"):
+                raise
+
+
+def _copy_rows(db: sqlite3.Connection, table: str) -> None:
+    info = db.execute("SELECT name, hidden FROM pragma_table_xinfo(?, 'main')", (table,)).fetchall()
+    stored = sql.names(name for name, generated in info if not generated)
+    into, columns = (f"({stored})", stored) if any(row[1] for row in info) else ("", "*")
+    name = quote(table)
+    db.execute(f"INSERT INTO snapshot.{name} {into} SELECT {columns} FROM main.{name}")
+
+
+def _rebuild_text_indexes(copy: sqlite3.Connection) -> None:
+    """A full-text index over a managed table must list its rows, or the next edit would fail."""
+    query = "SELECT name, sql FROM sqlite_master WHERE type = 'table' AND rootpage = 0"
+    for name, statement in copy.execute(query).fetchall():
+        if _TEXT_INDEX.search(statement):
+            with suppress(sqlite3.OperationalError):  # With content='' there is nothing to read.
+                copy.execute(f"INSERT INTO {quote(name)} ({quote(name)}) VALUES ('rebuild')")
 
 
 def take_over(snapshot: Database, identity: Identity) -> None:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import re
+import sqlite3
+from contextlib import closing
+
 from refobjects.store import sql, tables
-from refobjects.store.connection import Store
+from refobjects.store.connection import Store, format_sql
 
 
 def problems(store: Store) -> list[str]:
@@ -39,3 +43,58 @@ def problems(store: Store) -> list[str]:
                 "which another replica's deletion would break"
             )
     return found
+
+
+def format_problems(db: sqlite3.Connection) -> list[str]:
+    """How our own tables differ from the stored format: in their definitions, or values' types."""
+    stored = _our_definitions(db)
+    with closing(sqlite3.connect(":memory:")) as model:
+        model.executescript(format_sql())
+        wanted = _our_definitions(model)
+    found = [
+        f"the {kind} {name} is missing or changed"
+        for (kind, name), words in wanted.items()
+        if stored.get((kind, name)) != words
+    ]
+    if found:
+        return found
+    for table in (name for kind, name in wanted if kind == "table"):
+        query = "SELECT name, lower(type) FROM pragma_table_info(?) WHERE type != ''"
+        columns = db.execute(query, (table,)).fetchall()
+        tests = ", ".join(f"max(typeof({c}) NOT IN ('{kind}', 'null'))" for c, kind in columns)
+        wrong = db.execute(f"SELECT {tests} FROM {table}").fetchall()[0]
+        found += [
+            f"{table}.{column} holds a value that is no {kind}"
+            for (column, kind), is_wrong in zip(columns, wrong, strict=True)
+            if is_wrong
+        ]
+    return found
+
+
+def _our_definitions(db: sqlite3.Connection) -> dict[tuple[str, str], list[str]]:
+    """The words that define each of our tables and indexes, without comments."""
+    rows = db.execute(
+        "SELECT type, name, sql FROM sqlite_master WHERE name GLOB '_ro_*' AND type != 'trigger'"
+    )
+    return {(kind, name): re.sub(r"--.*", "", text).split() for kind, name, text in rows}
+
+
+def unprotected(store: Store) -> list[str]:
+    """The references that have lost their foreign key, so that SQLite no longer watches them."""
+    wanted = set()
+    for table in store.catalog.schema.tables:
+        for reference in table.references:
+            target = store.catalog.table_name(reference.target)
+            if reference.many:
+                wanted.add((reference.place, sql.SOURCE, table.name))
+                wanted.add((reference.place, sql.TARGET, target))
+            else:
+                wanted.add((table.name, reference.place, target))
+    present = store.db.execute(
+        """SELECT m.name, k."from", k."table"
+        FROM sqlite_master m, pragma_foreign_key_list(m.name) k WHERE m.type = 'table'"""
+    )
+    return [
+        f"{child}.{column} has no foreign key to {parent}"
+        for child, column, parent in sorted(wanted.difference(present))
+    ]
