@@ -172,6 +172,16 @@ class Inbox:
                 group.changed.add(sender.id)
         if group.own.active:
             self._writer.settle(adopted)
+        if sender is None and self._is_orphan(header):
+            self._store.db.execute("DELETE FROM _ro_held WHERE author = ?", (header.sender,))
+
+    def _is_orphan(self, header: Header) -> bool:
+        """Whether an unknown sender builds on evicted entries, which can never be applied now."""
+        members = self._group.members
+        return self._group.evictions_stable() and any(
+            author in members and not members[author].active and counter > members[author].counter
+            for author, counter in header.vector.items()
+        )
 
     def _hear(self, header: Header) -> None:
         self._group.hear(header.sender, header.vector, header.place, self._wall)
