@@ -60,6 +60,9 @@ def _measure(count: int) -> Figures:
     """Devices are opened only to sync, so that their number is not bounded by open files."""
     timer = Samples()
     with TemporaryDirectory() as folder, Replica.create(Path(folder, "hub.db"), Base) as hub:
+        # A counter takes more bytes as it grows. This gives every hub's the same width.
+        with hub.begin("causal") as session:
+            session.add_all(Item(name="item") for _ in range(256))
         paths = [Path(folder, f"device{n}.db") for n in range(count - 1)]
         for path in paths:
             with hub.clone(path) as device:
