@@ -112,8 +112,8 @@ CREATE TABLE _ro_outref (
     source INTEGER NOT NULL, field INTEGER NOT NULL,
     target INTEGER NOT NULL, -- 0 for an assigned None, which has no inref
     author INTEGER NOT NULL, counter INTEGER NOT NULL,
-    -- Twice its entry's time, plus 1 if a pure causal entry set it after the one that added its
-    -- inref. 0 if it came with its source's creation.
+    -- Its entry's time, rounded down to be odd just if a pure causal entry set it after the one
+    -- that added its inref. 0 if it came with its source's creation.
     time INTEGER NOT NULL,
     PRIMARY KEY (source, field, target, author, counter)
 ) WITHOUT ROWID;

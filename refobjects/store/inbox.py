@@ -172,8 +172,12 @@ class Inbox:
                 group.changed.add(sender.id)
         if group.own.active:
             self._writer.settle(adopted)
+        else:
+            state.dismissed = 1
         if sender is None and self._is_orphan(header):
-            self._store.db.execute("DELETE FROM _ro_held WHERE author = ?", (header.sender,))
+            out = [member.id for member in group.members.values() if not member.active]
+            query = "DELETE FROM _ro_held WHERE author = ?"
+            self._store.db.executemany(query, zip([header.sender, *out]))
 
     def _is_orphan(self, header: Header) -> bool:
         """Whether an unknown sender builds on evicted entries, which can never be applied now."""
