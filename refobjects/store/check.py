@@ -8,7 +8,7 @@ from itertools import islice
 
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import check_history, structure
+from refobjects.store import check_history, structure, tables
 from refobjects.store.connection import Damaged, Store
 from refobjects.store.database import Database
 from refobjects.store.sql import SOURCE, TARGET, quote
@@ -120,13 +120,28 @@ def check_file(database: Database) -> list[str]:
 
 def check(store: Store) -> list[str]:
     """Each stage relies on the ones before it, so the first that finds something is the last."""
-    damage = [row[0] for row in store.db.execute("PRAGMA main.integrity_check") if row[0] != "ok"]
     return (
-        [f"SQLite finds the file damaged: {line}" for line in damage]
+        [f"SQLite finds the file damaged: {line}" for line in _integrity(store) if line != "ok"]
         or structure.format_problems(store.db)
         or structure.problems(store)
         or [*structure.unprotected(store), *invariants(store), *check_history.unreadable(store)]
     )
+
+
+def _integrity(store: Store) -> list[str]:
+    try:
+        return [row[0] for row in store.db.execute("PRAGMA main.integrity_check")]
+    except sqlite3.OperationalError as error:
+        if not str(error).startswith(("no such", "unknown function")):
+            raise
+    # A table of the user's needs their own collation or function, so ours are checked one by one.
+    ours = "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB '_ro_*'"
+    names = [*tables.managed(store.catalog.schema), *(row[0] for row in store.db.execute(ours))]
+    return [
+        row[0]
+        for name in names
+        for row in store.db.execute(f"PRAGMA main.integrity_check({quote(name)})")
+    ]
 
 
 def invariants(store: Store) -> list[str]:

@@ -48,7 +48,7 @@ def scratch_file(beside: Path) -> Iterator[Path]:
             with _hold(leftover, timeout=0):
                 _discard(leftover.with_suffix(".partial"))
             leftover.unlink()
-    partial = beside.with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
+    partial = beside.absolute().with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
     lock = partial.with_suffix(".partial-lock")
     with ExitStack() as stack:
         with _writing(beside), explained(beside):

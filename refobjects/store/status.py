@@ -13,6 +13,10 @@ from refobjects.store.connection import Store
 from refobjects.store.handles import moment
 from refobjects.store.writer import Context
 
+_DAY = 24 * 3600 * 1_000_000
+_SILENT_DAYS = 30
+"""A member is worth a warning once it has been silent this long while a deletion waited."""
+
 
 @dataclass(frozen=True)
 class MemberStatus:
@@ -90,8 +94,19 @@ def status(store: Store, context: Context) -> Status:
         log_entries=sum(group.vector.values()) - sum(group.frontier.values()),
         held_entries=held,
         pending_deletions=len(pending),
-        warnings=_warnings(store, context, active),
+        warnings=_warnings(store, context, active) + _silences(members, context),
     )
+
+
+def _silences(members: list[MemberStatus], context: Context) -> list[str]:
+    limit = moment(max(0, context.wall() - _SILENT_DAYS * _DAY))
+    return [
+        f"{member.name!r} has not been heard from since {member.last_heard:%Y-%m-%d}, and keeps "
+        "deletions from finishing. If it is lost, evict it."
+        for member in members
+        if member.last_heard and member.holding_since
+        if max(member.last_heard, member.holding_since) < limit
+    ]
 
 
 def _warnings(store: Store, context: Context, active: bool) -> list[str]:
