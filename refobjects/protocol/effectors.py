@@ -6,6 +6,7 @@ and its id. Effectors carry many rows, column by column, with ids joined end to 
 
 from __future__ import annotations
 
+import re
 from copy import copy
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -26,8 +27,14 @@ else:
     Cell = Int64 | float | str | Ext | None
 Counter = Annotated[int, Meta(ge=0, le=MAX_COUNTER)]
 MemberId = Annotated[int, Meta(ge=1, lt=1 << ids.MEMBER_BITS)]
-Key = Annotated[str, Meta(min_length=1, max_length=1000)]
+Key = Annotated[str, Meta(min_length=1, max_length=limits.KEY)]
 Id = Annotated[bytes, Meta(min_length=ids.SIZE, max_length=ids.SIZE)]
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_PLAIN = frozenset([int, float, str, type(None)])
+
+
+class Record(Struct, array_like=True, forbid_unknown_fields=True):
+    """Travels as an array. No value in it is untyped, so the types bound a message's nesting."""
 
 
 def _count(packed: bytes) -> int:
@@ -49,12 +56,21 @@ def _unwrapped(values: list[Any]) -> list[Value]:
 
 
 def _wrapped(values: list[Value]) -> list[Any]:
-    if bytes not in set(map(type, values)):
-        return values
-    return [Ext(0, value) if type(value) is bytes else value for value in values]
+    return values if _PLAIN.issuperset(map(type, values)) else list(map(_cell, values))
 
 
-class Column(Struct, array_like=True):
+def _cell(value: object) -> object:
+    """A value as SQLite would store it, which is looser about types than the decoder is."""
+    if isinstance(value, bytes | bytearray | memoryview):
+        return Ext(0, bytes(value))
+    if isinstance(value, int):
+        return int.__int__(value)
+    if isinstance(value, float):
+        return float.__float__(value)
+    return str.__str__(value) if isinstance(value, str) else value
+
+
+class Column(Record):
     field: Key
     values: list[Cell]
 
@@ -62,19 +78,19 @@ class Column(Struct, array_like=True):
         self.values = _unwrapped(self.values)
 
 
-class RefColumn(Struct, array_like=True):
+class RefColumn(Record):
     field: Key
     model: Key
     targets: bytes
 
 
-class Create(Struct, array_like=True, tag=1):
+class Create(Record, tag=1):
     """New objects, with their fields and their references to objects that exist by then."""
 
     model: Key
     ids: bytes
-    columns: list[Column]
-    refs: list[RefColumn]
+    columns: Annotated[list[Column], Meta(max_length=limits.COLUMNS)]
+    refs: Annotated[list[RefColumn], Meta(max_length=limits.COLUMNS)]
 
     def __post_init__(self) -> None:
         _same(
@@ -87,7 +103,7 @@ class Create(Struct, array_like=True, tag=1):
             raise ValueError("a field is given twice")
 
 
-class Update(Struct, array_like=True, tag=2):
+class Update(Record, tag=2):
     """New values of one plain field. They bear the entry's stamp unless `stamps` gives others."""
 
     model: Key
@@ -110,7 +126,7 @@ class Step(IntEnum):
     DROP_INREF = 3
 
 
-class Link(Struct, array_like=True, tag=3):
+class Link(Record, tag=3):
     """Adds references to one field, then drops the old ones that the author saw.
 
     A reference's id is its source, field and target with the dot that added its inref.
@@ -127,7 +143,7 @@ class Link(Struct, array_like=True, tag=3):
     step: Step = Step.ALL
 
 
-class Delete(Struct, array_like=True, tag=4):
+class Delete(Record, tag=4):
     """Starts a deletion. `objects` is its whole group, by model, the named objects first."""
 
     id: Id
@@ -140,18 +156,22 @@ class Delete(Struct, array_like=True, tag=4):
             raise ValueError("a deletion names nothing")
 
 
-class Admit(Struct, array_like=True, tag=5):
+class Admit(Record, tag=5):
     member: MemberId
     name: Annotated[str, Meta(min_length=1, max_length=limits.NAME)]
     credential: Annotated[bytes, Meta(max_length=64)]
     """The hash of the newcomer's secret."""
 
+    def __post_init__(self) -> None:
+        if _CONTROL.search(self.name):
+            raise ValueError("a member's name holds a control character")
 
-class Evict(Struct, array_like=True, tag=6):
+
+class Evict(Record, tag=6):
     member: MemberId
 
 
-class Note(Struct, array_like=True, tag=7):
+class Note(Record, tag=7):
     """Something that the author tells the group about itself. It replaces its earlier note."""
 
     topic: Key

@@ -11,19 +11,19 @@ from hashlib import blake2b
 from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta
 
-from refobjects.errors import BadMessage
+from refobjects.errors import BadMessage, WriteRefused
 from refobjects.protocol import ids, limits
 from refobjects.protocol.clocks import MAX_TIME, Vector
-from refobjects.protocol.effectors import Counter, Effector, MemberId, on_wire
+from refobjects.protocol.effectors import Counter, Effector, MemberId, Record, on_wire
 
-Revision = Annotated[str, Meta(max_length=200)]
+Revision = Annotated[str, Meta(max_length=limits.REVISION)]
 
 
-class Head(Struct, array_like=True):
+class Head(Record):
     time: Annotated[int, Meta(ge=0, le=MAX_TIME)]
-    past: dict[MemberId, Counter]
+    past: Annotated[dict[MemberId, Counter], Meta(max_length=limits.MEMBERS)]
     """The counters that have risen since the author's previous entry."""
     revision: Revision
     needs: Revision
@@ -52,11 +52,22 @@ _decode_shallow = msgspec.msgpack.Decoder(
     Annotated[list[msgspec.Raw], Meta(max_length=limits.SPARSE_VALUES)]
 ).decode
 _ARRAY_TAGS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
-_DEEPEST = 5
+UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
+"""What decoding raises for bytes that do not fit their type."""
 
 
 def block(value: Head | Effector) -> bytes:
-    data = _encode(value if isinstance(value, Head) else on_wire(value))
+    """Reads back what it has encoded: an entry that no peer can decode would stop sync for good."""
+    try:
+        if isinstance(value, Head):
+            _decode_head(data := _encode(value))
+        elif len(data := _encode(on_wire(value))) <= limits.EFFECTOR:
+            _decode_effector(data)
+    except (*UNREADABLE, TypeError, OverflowError) as error:
+        raise WriteRefused(
+            f"This write cannot be synced ({error}). A value must be text, bytes, a float or a "
+            "64-bit integer by the time it reaches SQLite, and names must be within the limits."
+        ) from None
     return len(data).to_bytes(4) + data
 
 
@@ -84,7 +95,7 @@ def read(pieces: Iterable[bytes]) -> tuple[Head, Iterator[Effector]]:
     blocks = _blocks(pieces)
     try:
         head = _decode_head(next(blocks, b""))
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+    except UNREADABLE as error:
         raise malformed(error) from None
     return head, map(_effector, blocks)
 
@@ -98,7 +109,7 @@ def malformed(cause: object) -> BadMessage:
 def _effector(data: bytes | bytearray) -> Effector:
     try:
         effector: Effector = _decode_effector(data)
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+    except UNREADABLE as error:
         raise malformed(error) from None
     return effector
 
@@ -129,12 +140,12 @@ def _blocks(pieces: Iterable[bytes]) -> Iterator[bytearray]:
 def is_sparse(data: bytes | bytearray | memoryview) -> bool:
     """Whether a MessagePack array holds few values, found without building them."""
     level, count = [memoryview(data)], 0
-    for _ in range(_DEEPEST):
+    for _ in range(limits.NESTING):
         below: list[memoryview] = []
         for array in level:
             try:
                 items = _decode_shallow(array)
-            except (msgspec.DecodeError, RecursionError):
+            except UNREADABLE:
                 return False
             count += len(items)
             if count > limits.SPARSE_VALUES:

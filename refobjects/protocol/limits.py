@@ -30,6 +30,14 @@ MEMBERS = 10_000
 """The members that a group ever admits, evicted ones included."""
 REPORT_VALUES = 400_000
 """The counters of passed-on reports in one message."""
+NESTING = 5
+"""Arrays within arrays, anywhere in a message. A JSON value is text, so its depth is free."""
+COLUMNS = 2000
+"""The plain fields of one model, or its references."""
+KEY = 1000
+"""The characters in the key of a model or a field."""
+REVISION = 200
+"""The characters in a revision's id."""
 NAME = 200
 """The characters in a member's name."""
 PARCEL = 2 * MiB

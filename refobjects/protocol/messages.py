@@ -10,17 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
+from operator import sub
 from typing import Annotated, TypeVar
 
 import msgspec
 import zstandard
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from refobjects.errors import BadMessage, NewerFormat
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import MAX_COUNTER, Vector
-from refobjects.protocol.effectors import Counter, Id, Int64, MemberId
-from refobjects.protocol.entries import Revision
+from refobjects.protocol.effectors import Counter, Id, Int64, MemberId, Record
+from refobjects.protocol.entries import UNREADABLE, Revision
 
 MAGIC = b"RFOB"
 VERSION = 1
@@ -30,17 +31,18 @@ _MOST_PIECES = limits.ENTRY // limits.PIECE + 1
 
 T = TypeVar("T")
 Hash = Counter
+Piece = Annotated[bytes, Meta(min_length=1, max_length=limits.PIECE)]
 Gaps = Annotated[list[Annotated[int, Meta(ge=-MAX_COUNTER, le=MAX_COUNTER)]], _PER_MEMBER]
 """A vector as its distance below the sender's own, member by member: mostly zeros."""
 
 
-class Report(Struct, array_like=True):
+class Report(Record):
     member: MemberId
     place: Hash
     gaps: Gaps
 
 
-class Header(Struct, array_like=True):
+class Header(Record):
     group: Id
     sender: MemberId
     place: Hash
@@ -67,8 +69,17 @@ class Header(Struct, array_like=True):
         columns += [report.gaps for report in self.reports]
         if any(len(column) != len(self.members) for column in columns):
             raise ValueError("the columns of the header differ in length")
-        if any(gap < 0 for gap in self.unstable):
+        members = set(self.members)
+        if len(members) != len(self.members) or not members.issuperset(
+            [self.sender, *self.evicted, *(report.member for report in self.reports)]
+        ):
+            raise ValueError("the header's list of members repeats or lacks one")
+        if min(self.unstable) < 0:
             raise ValueError("the frontier is above the vector")
+        for gaps in [self.unstable, *(report.gaps for report in self.reports)]:
+            counters = list(map(sub, self.counters, gaps))
+            if min(counters) < 0 or max(counters) > MAX_COUNTER:
+                raise ValueError("a counter is out of range")
 
     @property
     def vector(self) -> Vector:
@@ -89,7 +100,7 @@ class Header(Struct, array_like=True):
         return {member: counter - gap for member, counter, gap in rows if counter > gap}
 
 
-class Span(Struct, array_like=True):
+class Span(Record):
     """Consecutive whole entries of one author or, if `pieces` is over 1, a piece of one entry."""
 
     author: MemberId
@@ -97,13 +108,15 @@ class Span(Struct, array_like=True):
     before: Hash
     hash: Hash
     """The chain's hash before the first entry, and after the last."""
-    data: Annotated[list[Annotated[bytes, Meta(max_length=limits.PIECE)]], Meta(min_length=1)]
+    data: Annotated[list[Piece], Meta(min_length=1)]
     piece: Counter = 0
     pieces: Annotated[int, Meta(ge=1, le=_MOST_PIECES)] = 1
 
     def __post_init__(self) -> None:
         if self.piece >= self.pieces or (self.pieces > 1 and len(self.data) > 1):
             raise ValueError("a piece lies outside its entry")
+        if self.counter + len(self.data) > MAX_COUNTER:
+            raise ValueError("a counter is out of range")
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -125,14 +138,16 @@ def decode(data: bytes) -> tuple[Header, Iterator[Span] | None]:
     """Verifies a whole message. Its spans, if it has any, are unpacked as they are read."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise BadMessage(f"A message is bytes from summary() or changes(), not {type(data)}.")
-    view = memoryview(data)
+    view = memoryview(data.tobytes() if isinstance(data, memoryview) else data)
     start = len(MAGIC) + 1
     if view[: len(MAGIC)] != MAGIC:
         raise BadMessage("This is not a refobjects message. Pass summary() or changes() bytes.")
     body = view[:-_CHECKSUM]
     if len(body) < start or blake2b(body, digest_size=_CHECKSUM).digest() != view[-_CHECKSUM:]:
         raise _damaged("it is cut short or corrupt")
-    if view[start - 1] != VERSION:
+    if view[start - 1] < VERSION:
+        raise _damaged("no release writes its format")
+    if view[start - 1] > VERSION:
         raise NewerFormat(
             f"The message has format {view[start - 1]}, and this release reads format {VERSION}. "
             "Upgrade refobjects on this device."
@@ -169,6 +184,8 @@ def _frames(view: memoryview) -> list[memoryview]:
 
 def _unpack(packed: memoryview, decoder: msgspec.msgpack.Decoder[T]) -> T:
     try:
-        return decoder.decode(zstandard.decompress(packed))
-    except (zstandard.ZstdError, msgspec.DecodeError, ValueError, RecursionError) as error:
+        return decoder.decode(
+            zstandard.ZstdDecompressor().decompress(packed, allow_extra_data=False)
+        )
+    except (zstandard.ZstdError, *UNREADABLE) as error:
         raise _damaged(error) from None

@@ -145,7 +145,7 @@ class Link:
         async def on_error(error: Exception) -> None:
             if "permissions violation" in str(error):
                 self._denied = str(error).removeprefix("nats: ")
-            elif client.is_connecting and isinstance(error, OSError | TimeoutError):
+            elif client is not self._client and isinstance(error, OSError | TimeoutError):
                 raise error  # Otherwise the library sleeps, and tries the same server again.
 
         try:
