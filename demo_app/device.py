@@ -1,0 +1,106 @@
+"""One device: a replica, and the background sync that keeps it level with a hub."""
+
+from collections.abc import Callable
+from pathlib import Path
+from uuid import UUID
+
+from demo_app import view
+from demo_app.form import Invalid
+from demo_app.models import Attachment, Base
+from refobjects import NotAMember, RejoinReport, Replica, ReplicaForked, SyncState, Unauthorized
+
+ALEMBIC = Path(__file__).parents[1] / "alembic.ini"
+HUB = "hub"
+
+
+def open_upgraded(path: Path) -> Replica:
+    """The file may come from an older version of the app."""
+    with Replica.open(path) as replica:
+        replica.upgrade(ALEMBIC)
+    return Replica.open(path, Base)
+
+
+class Device:
+    def __init__(self, path: Path, hub: str, invitation: Callable[[], str]) -> None:
+        """The first run joins the hub with an `invitation()`. Later ones need no network."""
+        self.name = path.stem
+        self.hub = hub
+        self.changes = 0
+        """Grows whenever the page has something new to show."""
+        self._names: dict[UUID, str] = {}
+        self._offline = path.with_suffix(".offline")
+        if path.exists():
+            self.replica = open_upgraded(path)
+        else:
+            self.replica = Replica.join(hub, path, Base, name=self.name, token=invitation())
+        self.replica.subscribe(self._changed)
+        self.sync = self.replica.sync_in_background(
+            hub, on_state=self._sync_changed, paused=self._offline.exists()
+        )
+
+    def _changed(self, _: object) -> None:
+        self.changes += 1
+
+    def _sync_changed(self, state: SyncState) -> None:
+        self._changed(state)
+        if state.phase == "synced":
+            # News of the others may prove that nobody can reach an attachment any more.
+            self.replica.collect()
+
+    def set_online(self, online: bool) -> None:
+        if online:
+            self._offline.unlink(missing_ok=True)
+            self.sync.resume()
+        else:
+            self._offline.touch()
+            self.sync.pause()
+
+    def evict(self, name: str) -> None:
+        if name == HUB:
+            raise Invalid("The hub cannot be evicted: every device syncs through it.")
+        self.replica.evict(name)
+
+    def rejoin(self, token: str) -> RejoinReport:
+        if self._offline.exists():
+            raise Invalid("Switch this device online first.")
+        report = self.replica.rejoin(self.hub, token=token)
+        self.sync.sync_now()
+        return report
+
+    def state(self) -> view.Json:
+        board, deletions = view.board(self.replica), self.replica.deletions()
+        # A deleted object cannot be read, so notices use the name under which it was last shown.
+        named = {one.object_id for one in deletions}
+        self._names = {id: n for id, n in self._names.items() if id in named} | view.names(board)
+        status, sync = self.replica.status(), self.sync.state
+        others = [member for member in status.members if member.active and not member.is_self]
+        return {
+            "name": self.name,
+            "file": str(self.replica.path),
+            "link": _link(sync),
+            "problem": str(sync.error or ""),
+            "unsent": min((member.lacks for member in others), default=0),
+            "members": [
+                view.member(one, one in others and one.name != HUB) for one in status.members
+            ],
+            "conflicts": [view.conflict(one) for one in self.replica.conflicts()],
+            "deletions": [
+                view.deletion(one, self._names)
+                for one in deletions
+                if one.table != Attachment.__tablename__
+            ],
+            **board,
+        }
+
+    def close(self) -> None:
+        self.replica.close()
+
+
+def _link(state: SyncState) -> str:
+    if state.phase == "paused":
+        return "offline"
+    if isinstance(state.error, NotAMember | Unauthorized | ReplicaForked):
+        return "excluded"
+    if state.error:
+        return "failing"
+    return "synced" if state.phase == "synced" else "syncing"

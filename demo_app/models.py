@@ -1,0 +1,76 @@
+"""The board's models. After changing them, run `alembic revision --autogenerate`."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from enum import StrEnum
+
+from sqlalchemy.orm import Mapped, mapped_column
+
+from refobjects import Backrefs, Model, Ref, RefSet, backrefs, ref
+
+
+class Base(Model, migrations="../alembic"):
+    pass
+
+
+class Status(StrEnum):
+    todo = "todo"
+    doing = "doing"
+    done = "done"
+
+
+def now() -> datetime:
+    return datetime.now(UTC).replace(tzinfo=None)
+
+
+class Team(Base, lifetime="root"):
+    """A root is never deleted, so a reference to it cannot lose a race."""
+
+    name: Mapped[str]
+
+
+class Person(Base):
+    name: Mapped[str]
+
+
+class Project(Base):
+    name: Mapped[str]
+    team: Ref[Team]
+    tasks: Backrefs[Task] = backrefs("project")
+
+
+class Label(Base):
+    # Two offline devices can each add "bug". Both stay, as a conflict, until they are merged.
+    name: Mapped[str] = mapped_column(unique=True)
+
+
+class Attachment(Base, lifetime="referenced"):
+    """Copies of a task share it. `collect()` removes it once no device can reach it."""
+
+    name: Mapped[str]
+    size: Mapped[int]
+    content: Mapped[bytes] = mapped_column(deferred=True)
+
+
+class Task(Base):
+    title: Mapped[str]
+    notes: Mapped[str] = mapped_column(default="")
+    status: Mapped[Status] = mapped_column(default=Status.todo)
+    created: Mapped[datetime] = mapped_column(default=now)
+
+    # It goes with its project. Of two concurrent moves, the later one counts.
+    project: Ref[Project] = ref(on_delete="cascade", on_conflict="latest")
+    # The defaults: an assignee cannot be deleted, and concurrent choices are a conflict.
+    assignee: Ref[Person | None]
+    blocked_by: Ref[Task | None] = ref(on_delete="set_null", on_conflict="latest")
+    labels: RefSet[Label] = ref(on_delete="set_null")
+    attachments: RefSet[Attachment]
+    comments: Backrefs[Comment] = backrefs("task")
+
+
+class Comment(Base):
+    text: Mapped[str]
+    created: Mapped[datetime] = mapped_column(default=now)
+    task: Ref[Task] = ref(on_delete="cascade")
+    author: Ref[Person | None] = ref(on_delete="set_null")

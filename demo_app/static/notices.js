@@ -1,0 +1,105 @@
+// What a device has to tell its user: refusals, conflicts, and the fate of deletions.
+
+import { h, icon } from "./dom.js";
+import { rejoin } from "./members.js";
+import { iconButton, listed } from "./widgets.js";
+
+const FIELDS = { blocked_by: "blocker", labels: "label" };
+const MOST_CANCELLED = 3;
+
+export function notices(panel) {
+  const { conflicts, deletions, link, problem } = panel.data;
+  const cancelled = deletions
+    .filter((one) => one.status === "cancelled" && !panel.isDismissed(one.id))
+    .slice(-MOST_CANCELLED);
+  return h(
+    "div.notices",
+    { "aria-live": "polite" },
+    link === "excluded" && excluded(panel, problem),
+    link === "failing" && notice("link", "warning", "alert", "Cannot sync just now", problem),
+    panel.message && message(panel, panel.message),
+    conflicts.map((one) => (one.kind === "unique" ? twins : rivals)(panel, one)),
+    cancelled.map((one) => cancellation(panel, one)),
+    deletions.filter((one) => one.status === "pending").map(pending),
+  );
+}
+
+function notice(key, tone, symbol, title, text, { more, buttons, dismiss } = {}) {
+  return h(
+    `div.notice.${tone}`,
+    { key },
+    icon(symbol),
+    h(
+      "div.body",
+      {},
+      h("strong", {}, title),
+      h("p", {}, text),
+      more,
+      buttons && h("div.buttons", {}, buttons),
+    ),
+    dismiss && iconButton("close", "Dismiss", dismiss),
+  );
+}
+
+function excluded(panel, problem) {
+  const buttons = h("button", { onclick: () => rejoin(panel) }, "Rejoin");
+  const text = `${problem} Its work is safe, and rejoining sends it on.`;
+  return notice("link", "error", "blocked", "This device is out of the group", text, { buttons });
+}
+
+function message(panel, { tone, title, text, referrers }) {
+  const dismiss = () => panel.show({ message: null });
+  const items = referrers?.map(({ table, id, field }) =>
+    h("li", {}, mention(panel, table, id), ` has it as ${FIELDS[field] ?? field}`),
+  );
+  const symbol = tone === "error" ? "alert" : "check";
+  return notice("message", tone, symbol, title, text, { dismiss, more: items && h("ul", {}, items) });
+}
+
+/** A link to a task. Any other object is only named. */
+function mention(panel, table, id) {
+  const name = panel.nameOf(table, id);
+  if (!name) return `a ${table}`;
+  if (table !== "task") return `“${name}”`;
+  return h("button.link", { onclick: () => panel.openTask(id) }, name);
+}
+
+function rivals(panel, { table, field, ids: [id], candidates }) {
+  const kind = { assignee: "person", blocked_by: "task" }[field] ?? field;
+  const choose = (candidate) =>
+    h(
+      "button",
+      { key: candidate, onclick: () => panel.act("edit_task", { id, [field]: candidate }) },
+      panel.nameOf(kind, candidate) ?? "Nobody",
+    );
+  const title = `Conflict: which ${FIELDS[field] ?? field}?`;
+  const text = [mention(panel, table, id), " was changed on several devices at once. Choose one:"];
+  return notice(id + field, "conflict", "fork", title, text, { buttons: candidates.map(choose) });
+}
+
+function twins(panel, { ids }) {
+  // Every device keeps the same twin, so two that merge at once do not undo each other.
+  const [id] = ids.toSorted();
+  const title = `Conflict: ${ids.length} labels called “${panel.nameOf("label", id)}”`;
+  const buttons = h("button", { onclick: () => panel.act("merge_labels", { id }) }, "Merge them");
+  return notice(id, "conflict", "fork", title, "They were named on different devices.", { buttons });
+}
+
+const subject = ({ name, table }) => (name ? `“${name}”` : `a ${table}`);
+
+function pending(deletion) {
+  const text = `Waiting to hear from ${listed(deletion.waiting_for) || "the others"}.`;
+  return notice(deletion.id, "warning", "clock", `Deleting ${subject(deletion)}`, text);
+}
+
+function cancellation(panel, deletion) {
+  const { author, table, source, field } = deletion.cause;
+  const text = [
+    `Deleted on ${deletion.author}, but meanwhile ${author} set the ${FIELDS[field] ?? field} of `,
+    mention(panel, table, source),
+    deletion.cause.target === deletion.object ? " to it." : " to something that would go with it.",
+  ];
+  const dismiss = () => panel.dismiss(deletion.id);
+  const title = `Deletion cancelled: ${subject(deletion)} is back`;
+  return notice(deletion.id, "info", "undo", title, text, { dismiss });
+}
