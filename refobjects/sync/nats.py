@@ -17,15 +17,11 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from nats.aio.client import Client
+from nats.js import api
+from nats.js.errors import APIError, NotFoundError
+
 from refobjects.errors import RefObjectsError
-
-try:
-    from nats.aio.client import Client
-    from nats.js import api
-    from nats.js.errors import APIError, NotFoundError
-except ImportError as error:
-    raise RefObjectsError("Sync over NATS needs the extra: install refobjects[nats].") from error
-
 from refobjects.protocol import limits
 from refobjects.sync.relay import items
 from refobjects.sync.relay.items import Item
