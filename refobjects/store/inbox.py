@@ -22,6 +22,9 @@ from refobjects.store.database import Database
 from refobjects.store.writer import Context, Writer, require_member
 
 Pieces = Callable[[], Iterable[bytes]]
+_LATEST_WALL = clocks.wall_time(clocks.MAX_TIME)
+_HELD_PER_COUNT = 64 * limits.MiB
+"""How much is held before the total is counted again. A piece weighs at least 8 KiB."""
 
 
 @dataclass
@@ -148,7 +151,7 @@ class Inbox:
         self._store = writer.store
         self._group = writer.store.group
         self._above_frontier: set[int] = set()
-        self._has_held = False
+        self._held_uncounted = 0
         self._wall = writer.context.wall()
         self.applied = 0
         self.suspect = 0
@@ -160,7 +163,7 @@ class Inbox:
         for span in spans:
             self.take_span(span)
         self.drain(header)
-        if self._has_held:
+        if self._held_uncounted:
             self._limit_held()
         sender = group.members.get(header.sender)
         adopted = {}
@@ -237,9 +240,12 @@ class Inbox:
             "INSERT OR IGNORE INTO _ro_held VALUES (?, ?, ?, ?, ?, ?, ?)",
             (*dot, span.piece, span.pieces, before, hash, data),
         )
-        self._has_held = True
+        self._held_uncounted += max(len(data), 8 * limits.KiB)
+        if self._held_uncounted > _HELD_PER_COUNT:
+            self._limit_held()
 
     def _limit_held(self) -> None:
+        self._held_uncounted = 0
         query = "SELECT count(*), total(length(data)) FROM _ro_held"
         count, size = self._store.db.execute(query).fetchone()
         if count > limits.HELD_PIECES or size > limits.HELD_BYTES:
@@ -287,6 +293,10 @@ class Inbox:
             return False
         if count > 1 and entries.chain(before, pieces()) != hash:
             raise entries.malformed("it does not match its hash")
+        if counter == 1 and not head.opens:
+            raise entries.malformed("an author's first entry does not open a run")
+        if head.time > max(_LATEST_WALL, store.state.clock) + clocks.SKEW:
+            raise entries.malformed("its clock time is out of reach")
         past = member.past
         past.update(head.past)
         past[author] = counter
