@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
+from refobjects.migrations import locating
 from refobjects.orm import describe
 from refobjects.orm.declaration import Family
 from refobjects.protocol.schema import Schema, differences
-from refobjects.store import reshape
 from refobjects.store.database import Database
 
 if TYPE_CHECKING:
@@ -17,17 +17,27 @@ if TYPE_CHECKING:
 
 def initial(family: Family) -> tuple[Schema, list[str]]:
     """The schema of a new replica, and the statements that create its tables."""
+    if place := locating.history_of(family):
+        from refobjects.migrations import history
+
+        if stage := history.stage_of(family, place):
+            return stage.schema, stage.statements
     return describe.schema(family), describe.definitions(family)
 
 
 def fit(database: Database, family: Family) -> None:
-    """Makes a freshly joined snapshot fit the joiner's models."""
-    schema, definitions = initial(family)
-    with database.write() as writer:
-        if differences(writer.store.catalog.schema, schema):
-            reshape.reshape(writer, schema, definitions)
+    """Makes a freshly joined snapshot, of whichever revision, fit the joiner's models."""
+    place = locating.history_of(family)
+    with database.read() as store:
+        if not place and not differences(store.catalog.schema, describe.schema(family)):
+            return
+    from refobjects.migrations import upgrading
+
+    upgrading.fit(database, family, place)
 
 
 def upgrade(database: Database, config: Config | str | os.PathLike[str], revision: str) -> None:
-    """Migrates a replica. `config` is an Alembic configuration, or the path of one."""
-    raise NotImplementedError
+    """Migrates a replica. `config` is Alembic's, or the path of its file or of its folder."""
+    from refobjects.migrations import history, upgrading
+
+    upgrading.upgrade(database, history.script_at(config), revision, config)

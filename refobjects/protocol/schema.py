@@ -61,6 +61,17 @@ class Table(Struct, frozen=True, omit_defaults=True):
         return [reference for reference in self.references if reference.many]
 
 
+class Retired(Struct, frozen=True, omit_defaults=True):
+    """A key that a migration has dropped. It is never used again."""
+
+    model: str
+    field: str
+    """Empty for the model itself."""
+    revision: str
+    successor: str = ""
+    """The key of the field that took over its values, in another type."""
+
+
 class Schema(Struct, frozen=True, omit_defaults=True):
     tables: tuple[Table, ...] = ()
     revision: str = ""
@@ -68,11 +79,14 @@ class Schema(Struct, frozen=True, omit_defaults=True):
     """This revision and all those before it."""
     needs: str = ""
     """The latest revision in the lineage that older replicas cannot bridge."""
-    retired: tuple[tuple[str, str], ...] = ()
-    """The (model, field) keys that migrations have dropped. A model's own has field ""."""
+    retired: tuple[Retired, ...] = ()
+    origin: str = ""
+    """If the group began without its history: the revision whose names it took as keys."""
 
 
-def differences(stored: Schema, declared: Schema) -> list[str]:
+def differences(
+    stored: Schema, declared: Schema, one: str = "the file", other: str = "the models"
+) -> list[str]:
     """How the models differ from the file, in words. They are matched by name, not by key."""
     have, want = _describe(stored), _describe(declared)
     found = []
@@ -81,11 +95,11 @@ def differences(stored: Schema, declared: Schema) -> list[str]:
             continue
         label = ".".join(name)
         if name not in have:
-            found.append(f"{label} is in the models but not in the file")
+            found.append(f"{label} is in {other} but not in {one}")
         elif name not in want:
-            found.append(f"{label} is in the file but not in the models")
+            found.append(f"{label} is in {one} but not in {other}")
         elif have[name] != want[name]:
-            found.append(f"{label} is {have[name]} in the file but {want[name]} in the models")
+            found.append(f"{label} is {have[name]} in {one} but {want[name]} in {other}")
     return found
 
 

@@ -1,0 +1,244 @@
+"""Reading and rebuilding a table from its own SQL.
+
+Reflection loses collations, unnamed checks, expression indexes and triggers. Editing the statement
+that created the table keeps whatever a change does not name.
+"""
+
+from __future__ import annotations
+
+import re
+import sqlite3
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from refobjects.store.sql import quote
+
+_TOKEN = re.compile(
+    r"""--[^\n]*|/\*.*?\*/|'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]|[\w$]+|\S""",
+    re.S,
+)
+_TABLE_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "FOREIGN"}
+_COLUMN_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "REFERENCES", "GENERATED", "AS"}
+_SCRATCH = "_ro_rebuilt"
+
+
+def _terms(text: str) -> Iterator[tuple[str, int, int]]:
+    """The words and the parenthesised groups of some SQL, each with its start and end."""
+    depth = start = 0
+    for token in _TOKEN.finditer(text):
+        if token[0].startswith(("--", "/*")):
+            continue
+        if not depth:
+            start = token.start()
+        depth += (token[0] == "(") - (token[0] == ")")
+        if not depth:
+            yield text[start : token.end()], start, token.end()
+
+
+def _unquoted(word: str) -> str:
+    if word[0] in '"`':
+        return word[1:-1].replace(word[0] * 2, word[0])
+    return word[1:-1] if word[0] == "[" else word
+
+
+def words(text: str) -> tuple[str, ...]:
+    """SQL in a form that ignores spacing, quoting and the case of names."""
+    return tuple(w if w[0] == "'" else _unquoted(w).lower() for w in _TOKEN.findall(text))
+
+
+def mentions(text: str, column: str) -> bool:
+    """Whether an expression names a column. A function of the same name does not count."""
+    found = words(text)
+    return any(
+        word == column.lower() and found[at + 1 : at + 2] != ("(",) for at, word in enumerate(found)
+    )
+
+
+def escaped(text: str) -> str:
+    """SQL for SQLAlchemy's `text()`, which would take `:word` for a parameter."""
+    return re.sub(r"(?<![:\w\\]):(?=\w)", r"\\:", text)
+
+
+def _group(text: str) -> tuple[str, int, int]:
+    return next((term for term in _terms(text) if term[0][0] == "("), ("()", 0, 0))
+
+
+@dataclass
+class Column:
+    name: str
+    type: str
+    default: str | None = None
+    required: bool = False
+    rest: str = ""
+    """Its inline constraints, and how it is generated."""
+
+    @classmethod
+    def parse(cls, text: str) -> Column:
+        (name, _, _), *terms = _terms(text)
+        spans: dict[str, tuple[int, int]] = {}
+        part, rest = "type", ""
+        for term, start, end in terms:
+            if term.upper() in _COLUMN_CONSTRAINTS:
+                rest = text[start:]
+                break
+            if term.upper() in ("DEFAULT", "NOT"):
+                part = term.upper()
+            else:
+                spans[part] = (spans.get(part, (start,))[0], end)
+        parts = {part: text[start:end] for part, (start, end) in spans.items()}
+        return cls(
+            _unquoted(name), parts.get("type", ""), parts.get("DEFAULT"), "NOT" in parts, rest
+        )
+
+    @property
+    def generated(self) -> str:
+        """The clause that computes it, if any."""
+        terms = [term for term, _, _ in _terms(self.rest)]
+        upper = [term.upper() for term in terms]
+        if "AS" not in upper:
+            return ""
+        return terms[upper.index("AS") + 1] + " STORED" * ("STORED" in upper)
+
+    def __str__(self) -> str:
+        default = "" if self.default is None else f"DEFAULT {self.default}"
+        parts = (quote(self.name), self.type, default, "NOT NULL" * self.required, self.rest)
+        return " ".join(filter(None, parts))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    name: str | None
+    kind: str
+    """CHECK, PRIMARY, FOREIGN or UNIQUE."""
+    text: str
+    """From its kind on."""
+
+    @classmethod
+    def parse(cls, text: str) -> Constraint:
+        terms, name = list(_terms(text)), None
+        if terms[0][0].upper() == "CONSTRAINT":
+            name, terms = _unquoted(terms[1][0]), terms[2:]
+        return cls(name, terms[0][0].upper(), text[terms[0][1] :])
+
+    @property
+    def body(self) -> str:
+        """Its expression, or its own columns."""
+        return _group(self.text)[0][1:-1]
+
+    def __str__(self) -> str:
+        return f"CONSTRAINT {quote(self.name)} {self.text}" if self.name else self.text
+
+
+@dataclass
+class Definition:
+    """A table. Checks declared on a column are held with the table's own."""
+
+    columns: dict[str, Column]
+    constraints: list[Constraint]
+    options: str = ""
+
+    @classmethod
+    def parse(cls, statement: str) -> Definition:
+        group, _, end = _group(statement)
+        body, definition = group[1:-1] + ",", cls({}, [], statement[end:].strip())
+        item: list[tuple[str, int, int]] = []
+        for term in _terms(body):
+            if term[0] != ",":
+                item.append(term)
+                continue
+            text = body[item[0][1] : item[-1][2]]
+            if item[0][0].upper() in _TABLE_CONSTRAINTS:
+                definition.constraints.append(Constraint.parse(text))
+            else:
+                definition.add(Column.parse(text))
+            item = []
+        return definition
+
+    def add(self, column: Column) -> None:
+        terms = [term for term, _, _ in _terms(column.rest)]
+        while "CHECK" in (upper := [term.upper() for term in terms]):
+            at = upper.index("CHECK")
+            start = at - 2 if at > 1 and upper[at - 2] == "CONSTRAINT" else at
+            self.constraints.append(Constraint.parse(" ".join(terms[start : at + 2])))
+            del terms[start : at + 2]
+        column.rest = " ".join(terms)
+        self.columns[column.name] = column
+
+    @property
+    def checks(self) -> list[Constraint]:
+        return [constraint for constraint in self.constraints if constraint.kind == "CHECK"]
+
+    def statement(self, name: str) -> str:
+        items = ",\n\t".join(map(str, [*self.columns.values(), *self.constraints]))
+        return f"CREATE TABLE {quote(name)} (\n\t{items}\n) {self.options}".strip()
+
+
+@dataclass(frozen=True)
+class Index:
+    name: str
+    columns: tuple[str, ...]
+    """Empty unless it is on plain columns alone, and on all rows."""
+    text: str
+    """From its parenthesis on."""
+
+    @property
+    def parts(self) -> tuple[str, str]:
+        """What it indexes, and on which condition."""
+        group, _, end = _group(self.text)
+        return group[1:-1], self.text[end:].strip()[len("WHERE") :].strip()
+
+    def statement(self, table: str, name: str) -> str:
+        return f"CREATE INDEX {quote(name)} ON {quote(table)} {self.text}"
+
+
+def read(db: sqlite3.Connection, table: str) -> Definition:
+    query = "SELECT sql FROM main.sqlite_master WHERE type = 'table' AND name = ?"
+    return Definition.parse(db.execute(query, (table,)).fetchone()[0])
+
+
+def indexes(db: sqlite3.Connection, table: str) -> dict[str, Index]:
+    query = "SELECT name, sql FROM main.sqlite_master WHERE type = 'index' AND tbl_name = ?"
+    found = {}
+    for name, statement in db.execute(f"{query} AND sql IS NOT NULL", (table,)).fetchall():
+        group, start, end = _group(statement)
+        columns = [row[0] for row in db.execute("SELECT name FROM pragma_index_info(?)", (name,))]
+        plain = len(words(group)) == 2 * len(columns) + 1 and not statement[end:].strip()
+        found[name] = Index(name, tuple(columns) if plain else (), statement[start:])
+    return found
+
+
+def rebuild(
+    db: sqlite3.Connection,
+    table: str,
+    definition: Definition,
+    values: Mapping[str, tuple[str, tuple[object, ...]]] | None = None,
+) -> None:
+    """Replaces a table, keeping its rows, row ids, indexes and triggers. Foreign keys must be off.
+
+    `values` gives an expression, with its parameters, for each column that is not just copied.
+    """
+    query = """SELECT sql FROM main.sqlite_master
+        WHERE type != 'table' AND tbl_name = ? COLLATE NOCASE AND sql IS NOT NULL"""
+    attached = db.execute(query, (table,)).fetchall()
+    sources = {
+        quote(name): (values or {}).get(name, (quote(name), ()))
+        for name, column in definition.columns.items()
+        if not column.generated
+    }
+    if "rowid" not in words(definition.options):
+        sources["_rowid_"] = ("_rowid_", ())
+    db.execute(definition.statement(_SCRATCH))
+    db.execute(
+        f"INSERT INTO {_SCRATCH} ({', '.join(sources)}) "
+        f"SELECT {', '.join(source[0] for source in sources.values())} FROM {quote(table)}",
+        [parameter for source in sources.values() for parameter in source[1]],
+    )
+    db.execute(f"DROP TABLE {quote(table)}")
+    # Otherwise SQLite would refuse, because the views on the table name a missing one just now.
+    db.execute("PRAGMA legacy_alter_table = ON")
+    try:
+        db.execute(f"ALTER TABLE {_SCRATCH} RENAME TO {quote(table)}")
+    finally:
+        db.execute("PRAGMA legacy_alter_table = OFF")
+    for (statement,) in attached:
+        db.execute(statement)

@@ -1,0 +1,78 @@
+"""What the `env.py` of an Alembic environment calls."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any, cast
+
+import sqlalchemy as sa
+from alembic import context
+from alembic.runtime.environment import EnvironmentContext
+from alembic.util import CommandError
+
+from refobjects.errors import RefObjectsError
+from refobjects.migrations import autogenerate, history, locating, runner, upgrading
+from refobjects.protocol.schema import Schema
+from refobjects.store import membership, snapshot
+from refobjects.store.database import Database
+
+__all__ = ["run"]
+
+
+def run(**options: Any) -> None:
+    """Carries out the current Alembic command. `options` go to Alembic's `context.configure`."""
+    if context.is_offline_mode():
+        raise CommandError("A migration's bookkeeping depends on the data, so --sql cannot work.")
+    with runner.quiet():
+        context.configure(dialect_name="sqlite")
+    environment = cast(EnvironmentContext, context.get_context().environment_context)
+    steps = environment.context_opts["fn"]
+    try:
+        if "revision_context" in environment.context_opts:
+            _compare(environment, steps, options)
+        elif steps.__name__ == "downgrade":
+            raise CommandError(runner.NO_DOWNGRADE)
+        else:
+            with closing(_open(environment, may_create=steps.__name__ == "upgrade")) as database:
+                upgrading.migrate(database, environment, steps, **options)
+    except RefObjectsError as error:
+        raise CommandError(str(error)) from error
+
+
+def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict[str, Any]) -> None:
+    """The models are compared with the revisions so far, so no replica is needed."""
+    spec = environment.config.get_section_option(locating.SECTION, "models")
+    if not spec:
+        raise CommandError(f"Name the models in {locating.INI}: [refobjects] models = module:Base")
+    _, family = locating.load(spec)
+    with history.replayed(environment.script) as (database, _), database.read() as store:
+        environment.__enter__()  # The rehearsal had one of its own.
+        with runner.connection_to(store.db) as connection:
+            ours = autogenerate.options(
+                store, family, options.pop("process_revision_directives", None)
+            )
+            with runner.quiet():
+                environment.configure(connection, **ours | options)
+            environment.run_migrations()
+
+
+def _open(environment: EnvironmentContext, may_create: bool) -> Database:
+    if named := environment.get_x_argument(as_dictionary=True).get("db"):
+        return Database.open(named)
+    url = environment.config.get_main_option("sqlalchemy.url")
+    parsed = sa.make_url(url) if url and url.startswith("sqlite") else None
+    if parsed is None or not parsed.database:
+        raise CommandError(
+            "Name the replica, as in `alembic -x db=app.db upgrade head`, "
+            f"or set sqlalchemy.url = sqlite:///app.db in {locating.INI}."
+        )
+    path = Path(parsed.database)
+    if may_create and not path.exists():
+        runner.log.warning("There is no replica at %s. Starting a new group there.", path)
+        with snapshot.new_file(path) as partial, closing(Database(partial)) as database:
+            first = history.stages(environment.script)[:1]
+            schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
+            membership.found(database, schema, statements, path.stem)
+        environment.__enter__()
+    return Database.open(path)
