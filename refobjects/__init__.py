@@ -27,9 +27,11 @@ from refobjects.replica import Replica
 from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
 from refobjects.store.handles import Cancellation, Deletion
 from refobjects.store.status import MemberStatus, Status
+from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
 
 __all__ = [
+    "BackgroundSync",
     "Backrefs",
     "BadMessage",
     "Cancellation",
@@ -60,6 +62,7 @@ __all__ = [
     "StorageError",
     "SyncProgress",
     "SyncReport",
+    "SyncState",
     "Unauthorized",
     "Unreachable",
     "WriteRefused",

@@ -4,32 +4,49 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 from uuid import UUID
+from weakref import WeakSet
 
 from sqlalchemy.orm import Session
 
-from refobjects import reports
+from refobjects import migrations, reports
 from refobjects.errors import RefObjectsError, SchemaMismatch
-from refobjects.orm import describe
 from refobjects.orm.binding import Binding
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.session import ReplicaSession
 from refobjects.protocol import limits
 from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
-from refobjects.store import check, deleting, membership, queries, snapshot, status, structure
+from refobjects.store import (
+    check,
+    deleting,
+    invitations,
+    membership,
+    queries,
+    snapshot,
+    status,
+    structure,
+)
 from refobjects.store.database import TIMEOUT, Database
 from refobjects.store.handles import Deletion
 from refobjects.store.status import Status
 from refobjects.store.subscriptions import Watcher
 from refobjects.store.writer import Delivery
 from refobjects.sync import exchange, joining, peers
+from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
-from refobjects.sync.peers import Address
+from refobjects.sync.peers import Address, Peer
+
+if TYPE_CHECKING:
+    from alembic.config import Config
+    from starlette.types import ASGIApp
 
 StrPath = str | os.PathLike[str]
+OnProgress = Callable[[SyncProgress], None]
 
 
 class Replica:
@@ -39,6 +56,7 @@ class Replica:
         self._database = database
         self._base = base
         self._watcher = Watcher(database)
+        self._syncs: WeakSet[BackgroundSync] = WeakSet()
         self._binding = Binding(database, family_of(base)) if base else None
         database.context.has_models = base is not None
 
@@ -47,9 +65,8 @@ class Replica:
         cls, path: StrPath, base: type[Model], *, name: str | None = None, timeout: float = TIMEOUT
     ) -> Self:
         """Starts a new group, of this one member. `name` defaults to the file's."""
-        family = family_of(base)
-        schema, definitions = describe.schema(family), describe.definitions(family)
-        with snapshot.new_file(Path(path)) as partial, closing(Database(partial)) as database:
+        schema, definitions = migrations.initial(family_of(base))
+        with snapshot.new_file(Path(path)) as scratch, closing(Database(scratch)) as database:
             membership.found(database, schema, definitions, _name(path, name))
         return cls.open(path, base, timeout=timeout)
 
@@ -74,12 +91,44 @@ class Replica:
             raise
         return replica
 
+    @classmethod
+    def join(
+        cls,
+        address: Address,
+        path: StrPath,
+        base: type[Model] | None = None,
+        *,
+        name: str | None = None,
+        token: str,
+        ca_file: StrPath | None = None,
+        progress: OnProgress | None = None,
+        timeout: float = TIMEOUT,
+    ) -> Self:
+        """Becomes a member through a hub, by its invitation. If it is cut, call it again."""
+        fit = partial(migrations.fit, family=family_of(base)) if base else None
+        with _reach(address, ca_file) as hub:
+            joining.join(hub, Path(path), _name(path, name), token, fit, _telling(progress))
+        return cls.open(path, base, timeout=timeout)
+
+    def invite(self, *, expires: float | timedelta = invitations.LIFETIME) -> str:
+        """A token that admits one device through this replica's hub. `expires` is in seconds."""
+        seconds = expires.total_seconds() if isinstance(expires, timedelta) else expires
+        with self._database.write() as writer:
+            return invitations.issue(writer, seconds)
+
+    def revoke_invitations(self) -> int:
+        """Revokes all that this replica has issued. Returns how many were still open."""
+        with self._database.write() as writer:
+            return invitations.revoke(writer)
+
     def clone(self, path: StrPath, *, name: str | None = None) -> Self:
         """Admits a new member, and returns its replica, open."""
         snapshot.clone(self._database, Path(path), _name(path, name))
         return self.open(path, self._base, timeout=self._database.timeout)
 
     def close(self) -> None:
+        for background in list(self._syncs):
+            background.stop()
         self._watcher.close()
         if self._binding:
             self._binding.engine.dispose()
@@ -128,13 +177,45 @@ class Replica:
             session.commit()
 
     def sync(
-        self, peer: Replica | Address, progress: Callable[[SyncProgress], None] | None = None
+        self,
+        peer: Replica | Address,
+        progress: OnProgress | None = None,
+        *,
+        ca_file: StrPath | None = None,
     ) -> SyncReport:
-        """Exchanges news both ways with a replica, a database path or an address."""
-        tell = (lambda tally: progress(reports.progress(tally))) if progress else None
-        with peers.reach(peer._database if isinstance(peer, Replica) else peer) as reached:
-            tally = reached.sync(self._database, tell)
+        """Exchanges news both ways with a replica, a database path or an address.
+
+        `ca_file` holds the authorities to trust for TLS, in place of the public ones.
+        """
+        with _reach(peer, ca_file) as reached:
+            tally = reached.sync(self._database, _telling(progress))
         return reports.sync_report(self._database, tally, self._model)
+
+    def sync_in_background(
+        self,
+        peer: Replica | Address,
+        *,
+        on_state: Callable[[SyncState], None] | None = None,
+        interval: float | None = None,
+        paused: bool = False,
+        ca_file: StrPath | None = None,
+    ) -> BackgroundSync:
+        """Keeps in sync with a peer, on a thread, until it is stopped or this replica is closed.
+
+        `on_state` is called on that thread. `interval` is the most seconds between idle syncs.
+        """
+        connect = partial(_reach, peer, ca_file)
+        started = BackgroundSync(self._database, connect, self._model, on_state, interval, paused)
+        self._syncs.add(started)
+        return started
+
+    def asgi_app(self, *, hold: float = 3.0) -> ASGIApp:
+        """A hub for this replica, to mount in a FastAPI or Starlette app.
+
+        A device's request for news is held for up to `hold` seconds, and so may be a shutdown.
+        """
+        app: ASGIApp = peers.transport("http.app").Hub(self._database, hold)
+        return app
 
     def summary(self) -> bytes:
         """What this replica holds, for a peer's `changes`."""
@@ -192,26 +273,48 @@ class Replica:
         with self._database.write() as writer:
             membership.evict(writer, membership.find(writer.store, name))
 
-    def leave(self, peer: Replica | Address | None = None) -> None:
+    def leave(
+        self, peer: Replica | Address | None = None, *, ca_file: StrPath | None = None
+    ) -> None:
         """Stops writing for good. The group is told in one last sync: with `peer`, or later."""
-        with self._database.write() as writer:
-            if writer.store.group.own.active:
-                membership.leave(writer)
-        if peer is not None:
-            self.sync(peer)
+        with nullcontext() if peer is None else _reach(peer, ca_file) as reached:
+            joining.leave(self._database, reached)
 
     def rejoin(
-        self, peer: Replica | Address, *, name: str | None = None, replace: bool = False
+        self,
+        peer: Replica | Address,
+        *,
+        name: str | None = None,
+        replace: bool = False,
+        token: str | None = None,
+        ca_file: StrPath | None = None,
+        progress: OnProgress | None = None,
     ) -> RejoinReport:
         """Becomes a new member after a fork or an eviction, and replays the work the group lacks.
 
-        The former identity is evicted if it last synced from this path, or if `replace` is set.
+        A hub needs a new invitation as `token`. The former identity is evicted if it last synced
+        from this path, or if `replace` is set.
         """
-        with peers.reach(peer._database if isinstance(peer, Replica) else peer) as reached:
-            return joining.rejoin(self._database, reached, name, replace)
+        with _reach(peer, ca_file) as hub:
+            report = joining.rejoin(self._database, hub, name, replace, token, _telling(progress))
+        for background in list(self._syncs):
+            background.sync_now()
+        return report
+
+    def upgrade(self, alembic_config: Config | StrPath, revision: str = "head") -> None:
+        """Migrates this replica. `alembic_config` is a `Config`, or the path of an alembic.ini."""
+        migrations.upgrade(self._database, alembic_config, revision)
 
     def _model(self, table: str) -> Any:
         return self._binding and self._binding.model(table)
+
+
+def _reach(peer: Replica | Address, ca_file: StrPath | None) -> AbstractContextManager[Peer]:
+    return peers.reach(peer._database if isinstance(peer, Replica) else peer, ca_file)
+
+
+def _telling(progress: OnProgress | None) -> exchange.Progress | None:
+    return (lambda tally: progress(reports.progress(tally))) if progress else None
 
 
 def _name(path: StrPath, name: str | None) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from uuid import UUID
 
 from refobjects.protocol import ids
@@ -14,7 +14,9 @@ from refobjects.store.changes import Changes
 from refobjects.store.connection import Store
 from refobjects.store.database import Database
 from refobjects.store.handles import Deletion
-from refobjects.sync.exchange import Tally
+
+if TYPE_CHECKING:
+    from refobjects.sync.exchange import Tally
 
 ModelOf = Callable[[str], Any]
 """From a table's name to its model class, or to None."""
@@ -47,6 +49,8 @@ class SyncProgress:
     total: int
     bytes_sent: int
     bytes_received: int
+    bytes_total: int = 0
+    """While a snapshot is being downloaded, its size."""
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,8 @@ def conflicts(store: Store, model_of: ModelOf, among: Changes | None = None) -> 
 
 
 def progress(tally: Tally) -> SyncProgress:
-    return SyncProgress(
-        tally.sent, tally.received, tally.total, tally.bytes_sent, tally.bytes_received
-    )
+    counts = (tally.sent, tally.received, tally.total, tally.bytes_sent, tally.bytes_received)
+    return SyncProgress(*counts, getattr(tally, "bytes_total", 0))
 
 
 def sync_report(

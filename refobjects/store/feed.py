@@ -45,8 +45,16 @@ def write(store: Store, changes: Changes, local: bool, now: int) -> None:
     )
 
 
-def read(store: Store, after: int) -> tuple[list[Item], bool]:
-    """The commits after a given one, and whether none is missing."""
-    rows = store.db.execute("SELECT change FROM _ro_feed WHERE commits > ?", (after,))
-    items = [msgspec.msgpack.decode(row[0], type=Item) for row in rows]
-    return items, len(items) == store.state.commits - after
+def needs_lease(store: Store, now: int) -> bool:
+    return store.state.listening_until < now + LEASE // 2
+
+
+def read(store: Store, after: int) -> list[tuple[int, Item]]:
+    """The commits after a given one, with their numbers. An incomplete item stands for any gap."""
+    query = "SELECT commits, change FROM _ro_feed WHERE commits > ? ORDER BY commits"
+    rows = store.db.execute(query, (after,))
+    items = [(commit, msgspec.msgpack.decode(change, type=Item)) for commit, change in rows]
+    if len(items) != store.state.commits - after:
+        gap = Item(local=False, complete=False, notable=True, objects={})
+        items.insert(0, (store.state.commits, gap))
+    return items

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import secrets
 
 import msgspec
@@ -30,6 +31,8 @@ class Invitation(Struct):
 
 def issue(writer: Writer, seconds: float) -> str:
     store, now = writer.store, writer.context.now()
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"An invitation expires after a positive, finite time, not {seconds!r}.")
     require_member(store)
     for old in _all(store):
         if old.expires + _REMEMBERED < now:

@@ -1,20 +1,24 @@
-"""Starting from a peer's snapshot: as a newcomer, or again after a fork or an eviction."""
+"""Coming and going through a peer: joining, rejoining after a fork or an eviction, and leaving."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from uuid import UUID
 
-from refobjects.errors import OtherGroup
+from refobjects.errors import OtherGroup, PeerUnavailable, RefObjectsError
+from refobjects.store import membership, snapshot
 from refobjects.store import rejoin as replaying
-from refobjects.store import snapshot
 from refobjects.store.database import Database
-from refobjects.store.membership import Application, Identity
-from refobjects.sync.peers import Peer
+from refobjects.store.membership import Identity
+from refobjects.sync.attempt import Attempt
+from refobjects.sync.exchange import Progress
+from refobjects.sync.peers import Peer, Sponsor
 
 
 @dataclass(frozen=True)
@@ -31,39 +35,111 @@ class RejoinReport:
     """The objects that the work needed and the group had deleted: from old id to new."""
     skipped: list[str]
     """The work that was left out, and why."""
+    synced: bool = True
+    """False if the peer went away just before the end. Sync within an hour, or rejoin again."""
 
 
-def rejoin(database: Database, peer: Peer, name: str | None, replace: bool) -> RejoinReport:
-    path, identity = Path(database.path or ""), Identity.new(database.context)
+def join(
+    peer: Peer,
+    path: Path,
+    name: str,
+    token: str | None,
+    fit: Callable[[Database], None] | None,
+    progress: Progress | None = None,
+) -> None:
+    """Writes a new member's file. `fit` may change its schema before it takes its name."""
+    sponsor = _require_sponsor(peer)
+    attempt = Attempt(path, name, partial(Identity.new, Database(path).context), token, progress)
+    if not (attempt.resumed and path.is_file() and _has_arrived(path, attempt)):
+        with snapshot.new_file(path) as partial_file:
+            sponsor.sponsor(attempt, partial_file)
+            with closing(Database.open(partial_file)) as fresh:
+                snapshot.take_over(fresh, attempt.identity)
+                if fit:
+                    fit(fresh)
+    with closing(Database.open(path)) as database:
+        try:
+            sponsor.confirm(database)
+        except PeerUnavailable as error:
+            raise PeerUnavailable(
+                f"{error} {path} is complete, but the hub does not know that yet: join again, or "
+                "sync, within an hour."
+            ) from error
+    attempt.discard()
+
+
+def _has_arrived(path: Path, attempt: Attempt) -> bool:
+    with closing(Database.open(path)) as database, database.read() as store:
+        return store.group.me == attempt.identity.member
+
+
+def rejoin(
+    database: Database,
+    peer: Peer,
+    name: str | None,
+    evict: bool,
+    token: str | None = None,
+    progress: Progress | None = None,
+) -> RejoinReport:
+    sponsor, path = _require_sponsor(peer), Path(database.path or "")
     with database.read() as store:
-        group = store.group.id
-        application = Application(
-            identity.member,
-            name or store.group.own.name,
-            identity.credential,
-            group=group,
-            former=store.group.me,
-            place=database.context.place,
-            replace=replace,
-        )
-    names = (path.with_name(f"{path.name}.before-rejoin-{n}") for n in count(1))
-    kept = next(name for name in names if not os.path.lexists(name))
+        group, former, former_name = store.group.id, store.group.me, store.group.own.name
+    new_identity = partial(Identity.new, database.context)
+    attempt = Attempt(path, name or former_name, new_identity, token, progress)
+    attempt.succeed(group, former, database.context.place, evict)
+    if attempt.identity.member == former:  # An earlier run was cut after it had done the work.
+        report = RejoinReport(former_name, _kept_files(path)[0], 0, 0, 0, {}, [])
+    else:
+        report = _replace(database, sponsor, attempt)
+    try:
+        sponsor.confirm(database)
+        attempt.discard()
+        sponsor.sync(database, progress)
+    except PeerUnavailable:
+        return replace(report, synced=False)
+    return report
 
-    def keep() -> None:
-        with snapshot.new_file(kept) as partial, database.borrow() as store:
-            store.db.execute("VACUUM INTO ?", (str(partial),))
 
-    with snapshot.scratch_file(path) as partial:
-        peer.sponsor(application, partial)
-        with closing(Database.open(partial)) as fresh:
-            snapshot.take_over(fresh, identity)
+def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinReport:
+    _, kept = _kept_files(attempt.target)
+
+    with snapshot.scratch_file(attempt.target) as partial_file:
+        sponsor.sponsor(attempt, partial_file)
+        with closing(Database.open(partial_file)) as fresh:
+            snapshot.take_over(fresh, attempt.identity)
             with fresh.read() as store:
-                new_name = store.group.own.name
-                if store.group.id != group:
+                name = store.group.own.name
+                if store.group.id != attempt.application.group:
                     raise OtherGroup("The peer belongs to another group. Rejoin a former peer.")
-            done = replaying.rejoin(database, fresh, keep)
-    peer.confirm(identity.member)
-    peer.sync(database, None)
+            done = replaying.rejoin(database, fresh, partial(snapshot.backup, database, kept))
     return RejoinReport(
-        new_name, kept, done.created, done.edited, done.deleted, done.recreated, done.skipped
+        name, kept, done.created, done.edited, done.deleted, done.recreated, done.skipped
     )
+
+
+def _kept_files(path: Path) -> tuple[Path, Path]:
+    """Where the latest rejoin put the old file, and where the next one will."""
+    free = next(n for n in count(1) if not os.path.lexists(f"{path}.before-rejoin-{n}"))
+    return Path(f"{path}.before-rejoin-{max(1, free - 1)}"), Path(f"{path}.before-rejoin-{free}")
+
+
+def leave(database: Database, peer: Peer | None) -> None:
+    """A first sync proves the peer, so that a wrong address does not leave the replica half out."""
+    with database.read() as store:
+        active = store.group.own.active
+    if active and peer:
+        peer.sync(database, None)
+    with database.write() as writer:
+        if writer.store.group.own.active:
+            membership.leave(writer)
+    if peer:
+        peer.sync(database, None)
+
+
+def _require_sponsor(peer: Peer) -> Sponsor:
+    if not isinstance(peer, Sponsor):
+        raise RefObjectsError(
+            "A folder or a NATS stream only carries changes, and cannot admit a member. "
+            "Join or rejoin through another member: its file, or the address that serves it."
+        )
+    return peer

@@ -3,60 +3,149 @@
 from __future__ import annotations
 
 import os
+import re
+import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Protocol
+from types import ModuleType
+from typing import Protocol, runtime_checkable
 
 from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.store import membership, snapshot
 from refobjects.store.database import Database
-from refobjects.store.membership import Application
+from refobjects.store.subscriptions import POLL_SECONDS
 from refobjects.sync import exchange
+from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress, Tally
 
 Address = str | os.PathLike[str]
+
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://")
+_TRANSPORTS = {
+    "http": "http.client",
+    "https": "http.client",
+    "folder": "folder",
+    "nats": "nats",
+    "tls": "nats",
+}
+_EXTRAS = {"httpx": "http", "starlette": "http", "uvicorn": "http", "anyio": "http", "nats": "nats"}
 
 
 class Peer(Protocol):
     def sync(self, database: Database, progress: Progress | None) -> Tally: ...
 
-    def sponsor(self, application: Application, path: Path) -> None:
+
+@runtime_checkable
+class Sponsor(Peer, Protocol):
+    """A peer that is a member itself, and so can admit another."""
+
+    def sponsor(self, attempt: Attempt, path: Path) -> None:
         """Admits a newcomer, and writes a snapshot that holds the admission into an empty file."""
 
-    def confirm(self, member: int) -> None:
+    def confirm(self, database: Database) -> None:
         """Tells the sponsor that the newcomer has its file."""
+
+
+@runtime_checkable
+class Announcer(Peer, Protocol):
+    """A peer that tells when it has news, and need not be polled."""
+
+    def wait(self, database: Database) -> None:
+        """Blocks until there may be news. Another thread may sync meanwhile."""
+
+    def interrupt(self) -> None:
+        """Makes `wait` return or raise, from any thread. The peer is not used again."""
 
 
 class FilePeer:
     """Another replica on this machine."""
 
     def __init__(self, database: Database) -> None:
-        self._database = database
+        self.database = database
+        self._interrupted = threading.Event()
+        self._seen = -1
 
     def sync(self, database: Database, progress: Progress | None) -> Tally:
-        mine, theirs = database.path, self._database.path
-        if database is self._database or (mine and theirs and mine.samefile(theirs)):
-            raise RefObjectsError("A replica cannot sync with itself. Make a second with clone().")
-        return exchange.run(database, partial(exchange.respond, self._database), progress)
+        self._require_another(database.path, database is self.database)
+        self._seen = self._commits()
+        return exchange.run(database, partial(exchange.respond, self.database), progress)
 
-    def sponsor(self, application: Application, path: Path) -> None:
-        with self._database.write() as writer:
-            membership.admit(writer, application)
-        snapshot.write(self._database, path)
+    def wait(self, database: Database) -> None:
+        while not self._interrupted.wait(POLL_SECONDS) and self._commits() == self._seen:
+            pass
 
-    def confirm(self, member: int) -> None:
-        with self._database.write() as writer:
+    def interrupt(self) -> None:
+        self._interrupted.set()
+
+    def _commits(self) -> int:
+        with self.database.read() as store:
+            return store.state.commits
+
+    def sponsor(self, attempt: Attempt, path: Path) -> None:
+        self._require_another(attempt.target)
+        with self.database.write() as writer:
+            membership.admit(writer, attempt.application, str(attempt.target.resolve()))
+        snapshot.write(self.database, path)
+
+    def confirm(self, database: Database) -> None:
+        with database.read() as store:
+            member = store.group.me
+        with self.database.write() as writer:
             membership.confirm(writer.store, member)
+
+    def _require_another(self, path: Path | None, same: bool = False) -> None:
+        own = self.database.path
+        if same or (own and path and path.exists() and own.samefile(path)):
+            raise RefObjectsError("A replica cannot sync with itself. Make a second with clone().")
+
+
+def reach(peer: Database | Address, ca_file: Address | None = None) -> AbstractContextManager[Peer]:
+    """Raises at once if no transport takes the address. Entering the result connects."""
+    if isinstance(peer, Database):
+        return nullcontext(FilePeer(peer))
+    if not isinstance(peer, str | os.PathLike):
+        raise TypeError(f"A peer is a Replica, a path or an address, not {type(peer).__name__}.")
+    match = _SCHEME.match(peer) if isinstance(peer, str) else None
+    scheme = match[1].lower() if match else ""
+    if scheme and scheme not in _TRANSPORTS:
+        raise RefObjectsError(
+            f"No transport takes {scheme}:// addresses. A peer is the path of a replica, or an "
+            f"address that begins with one of {', '.join(f'{s}://' for s in _TRANSPORTS)}."
+        )
+    if ca_file is not None and scheme not in ("https", "nats", "tls"):
+        raise RefObjectsError("A CA file is for TLS. Use an https:// address, or leave it out.")
+    if not scheme:
+        return _open(peer)
+    options = {} if ca_file is None else {"ca_file": Path(ca_file)}
+    connection: AbstractContextManager[Peer] = transport(_TRANSPORTS[scheme]).connect(
+        scheme + str(peer)[len(scheme) :], **options
+    )
+    return connection
+
+
+def transport(name: str) -> ModuleType:
+    """Imports a module of this package that may need an extra."""
+    try:
+        return import_module(f"{__package__}.{name}")
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        raise RefObjectsError(
+            f"This needs the package {error.name}. Install refobjects with its extra "
+            f"{extra!r}, as refobjects[{extra}]."
+        ) from None
 
 
 @contextmanager
-def reach(peer: Database | Address) -> Iterator[Peer]:
-    if isinstance(peer, Database):
-        yield FilePeer(peer)
-    elif not os.path.isfile(peer):
-        raise PeerUnavailable(f"There is no replica at {peer}. Check the path.")
-    else:
-        with closing(Database.open(peer)) as database:
-            yield FilePeer(database)
+def _open(path: Address) -> Iterator[Peer]:
+    if not os.path.isfile(path):
+        raise PeerUnavailable(
+            f"There is no replica at {path}. Check the path; an address begins with its scheme, "
+            "such as https://."
+        )
+    with closing(Database.open(path)) as database:
+        yield FilePeer(database)

@@ -1,0 +1,131 @@
+"""A newcomer's side of its admission, kept beside its future file so that a cut join can resume."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from refobjects.errors import StorageError
+from refobjects.store import membership
+from refobjects.store.membership import Application, Identity
+from refobjects.sync.exchange import Progress, Tally
+
+
+@dataclass
+class Download(Tally):
+    """How much of a snapshot has arrived."""
+
+    bytes_total: int = 0
+
+
+class _Kept(Struct):
+    token: bytes
+    """The hash of the invitation. Another invitation starts another attempt."""
+    name: str
+    device: bytes
+    """A secret that shows the sponsor that a retry comes from the same device."""
+    identity: Identity
+    snapshot: str = ""
+    """The digest of the snapshot whose beginning has been downloaded."""
+
+
+class Attempt:
+    """Nothing is written before `save`, which only a sponsor across a network needs."""
+
+    def __init__(
+        self,
+        target: Path,
+        name: str,
+        new_identity: Callable[[], Identity],
+        token: str | None,
+        progress: Progress | None = None,
+    ) -> None:
+        membership.require_name(name)
+        self.target = target
+        self.token = (token or "").strip()
+        self.progress = progress
+        self.download = target.with_name(f"{target.name}.download")
+        self._file = target.with_name(f"{target.name}.joining")
+        self._new_identity = new_identity
+        self._terms: dict[str, object] = {}
+        token_hash, kept = membership.credential(self.token.encode(errors="replace")), self._load()
+        self.resumed = kept is not None and kept.token == token_hash
+        if kept is None or not self.resumed:
+            kept = _Kept(token_hash, name, secrets.token_bytes(32), new_identity())
+        elif kept.name != name:
+            kept = _Kept(token_hash, name, kept.device, new_identity())
+        self._kept = kept
+
+    def _load(self) -> _Kept | None:
+        try:
+            return msgspec.msgpack.decode(self._file.read_bytes(), type=_Kept)
+        except (OSError, msgspec.DecodeError):
+            return None
+
+    @property
+    def identity(self) -> Identity:
+        return self._kept.identity
+
+    @property
+    def device(self) -> bytes:
+        return self._kept.device
+
+    @property
+    def snapshot(self) -> str:
+        return self._kept.snapshot
+
+    @property
+    def application(self) -> Application:
+        plain = Application(self.identity.member, self._kept.name, self.identity.credential)
+        return replace(plain, **self._terms)
+
+    def succeed(self, group: bytes, former: int, place: int, evict: bool) -> None:
+        """Makes this a rejoin: the newcomer takes the place of a former member."""
+        self._terms = {"group": group, "former": former, "place": place, "replace": evict}
+
+    def renew(self) -> None:
+        """Takes another identity, because the admission of this one has lapsed."""
+        self._kept.identity, self._kept.snapshot = self._new_identity(), ""
+
+    def start_download(self, digest: str) -> None:
+        with self.writing():
+            self.download.unlink(missing_ok=True)
+        self._kept.snapshot = digest
+        self.save()
+
+    def save(self) -> None:
+        scratch = self._file.with_name(f"{self._file.name}.new")
+        with self.writing():
+            with open(scratch, "wb", opener=private) as file:
+                file.write(msgspec.msgpack.encode(self._kept))
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(scratch, self._file)
+
+    def discard(self) -> None:
+        for path in (self.download, self._file):
+            with suppress(OSError):
+                path.unlink()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(
+                f"{self.target} cannot be written: {error.strerror}. Check that its folder "
+                "exists, is writable and has room, then try again."
+            ) from error
+
+
+def private(path: str, flags: int) -> int:
+    """An opener for files that only their owner may read."""
+    return os.open(path, flags, 0o600)
