@@ -111,7 +111,7 @@ def test_members_leave_and_are_evicted(group):
     a.subscribe(changes.append)
     joni = add(b, Artist(name="Joni"))
     b.leave(a)
-    assert changes[-1] == {Artist: {joni}}
+    assert [change for change in changes if change] == [{Artist: {joni}}]
     c.leave()
     a.sync(c)
     deletion = remove(a, Artist, joni)
