@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from refobjects.cli.shared import count, json_option, print_json, print_table, progress_bar, say
-from refobjects.migrations.adopt import adopt as adopt_database
-from refobjects.migrations.adopt.report import Dangling, DanglingRows, OnDangling, Report, sample
+from refobjects.cli.shared import (
+    count,
+    json_option,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+    short,
+)
+
+if TYPE_CHECKING:
+    from refobjects.migrations.adopt.report import Dangling, OnDangling, Report
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _ROWS_SHOWN = 10
@@ -40,6 +50,10 @@ def adopt(
     as_json: bool,
 ) -> None:
     """Write models and a filled REPLICA for the SQLite database SOURCE, which is only read."""
+    # Imported here, so that the other commands start without sqlite-utils.
+    from refobjects.migrations.adopt import adopt as adopt_database
+    from refobjects.migrations.adopt.report import DanglingRows
+
     try:
         with progress_bar() as bar:
             task = bar.add_task("")
@@ -106,8 +120,8 @@ def _print_dangling(found: list[Dangling]) -> None:
             style="bold",
         )
         for row in one.rows[:_ROWS_SHOWN]:
-            key = ", ".join(f"{name}={sample(value)}" for name, value in row.key.items())
-            say(f"  {key} -> {', '.join(map(sample, row.value))}")
+            key = ", ".join(f"{name}={short(value)}" for name, value in row.key.items())
+            say(f"  {key} -> {', '.join(map(short, row.value))}")
         if one.count > _ROWS_SHOWN:
             say(f"  and {one.count - _ROWS_SHOWN:,} more; --json lists {len(one.rows):,}")
         say()

@@ -74,9 +74,8 @@ def _caption(edge: Edge) -> str:
 
 def _for_mermaid(text: str) -> str:
     """Whatever Mermaid could read as syntax, HTML or Markdown becomes a character code."""
-    return "".join(
-        char if char.isalnum() or char in " ,.'/()+-?" else f"#{ord(char)};" for char in safe(text)
-    )
+    text = safe(text).replace("$$", "$\u200b$\u200b")  # Even as codes, two would start a formula.
+    return "".join(c if c.isalnum() or c in " ,.'/()+-?" else f"#{ord(c)};" for c in text)
 
 
 def _for_dot(text: str) -> str:

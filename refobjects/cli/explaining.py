@@ -89,7 +89,10 @@ def _print_deletion(store: Store, record: dict[str, Any]) -> None:
     for relied in record["relies_on"]:
         say(f"It is cancelled too if deletion {relied} is, which hides a referrer.")
     for member, heard in record["last_heard"].items():
-        say(f"It waits for {member}, " + (f"last heard at {when(heard)}." if heard else "unheard."))
+        say(
+            f"It waits for {member}, "
+            + (f"last heard at {when(heard)}." if heard else "not heard from yet.")
+        )
     say("Sync to finish it, or evict a member that is lost.")
 
 

@@ -18,6 +18,7 @@ from refobjects.cli.shared import (
     print_table,
     reading,
     say,
+    short,
     store_of,
     when,
 )
@@ -54,7 +55,7 @@ def _print_conflict(store: Store, conflict: Conflict) -> None:
             text = naming.describe(store, target, candidate) if candidate else "None"
             say(f"  {text}{'' if at else ' (latest)'}")
     else:
-        values = ", ".join(repr(value)[:80] for value in conflict.values)
+        values = ", ".join(map(short, conflict.values))
         say(f"{conflict.table} ({fields}) is unique, but these share {values}:", style="bold")
         for id in conflict.ids:
             say(f"  {naming.describe(store, conflict.table, id)}")

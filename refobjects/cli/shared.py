@@ -110,9 +110,9 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], indent
         say(indent + "  ".join(cells).rstrip(), style="bold" if line is lines[0] else "")
 
 
-def print_json(data: object) -> None:
+def print_json(data: object, indent: int | None = 2) -> None:
     """Prints plain values, dataclasses, ids, times and paths as ASCII JSON. Bytes become hex."""
-    click.echo(json.dumps(_plain(data), indent=2))
+    click.echo(json.dumps(_plain(data), indent=indent))
 
 
 def _plain(value: Any) -> Any:
@@ -146,6 +146,10 @@ def progress_bar() -> Progress:
 
 def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def short(value: object) -> str:
+    return text if len(text := repr(value)) <= 80 else f"{text[:77]}..."
 
 
 def when(moment: datetime | None) -> str:

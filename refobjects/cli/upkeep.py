@@ -102,6 +102,16 @@ def clone(database: Path, new: Path, name: str | None, as_json: bool) -> None:
 
 @click.command()
 @database_argument
+@click.argument("copy", type=click.Path(dir_okay=False, path_type=Path))
+def backup(database: Path, copy: Path) -> None:
+    """Write a consistent COPY of the whole file, which may be in use. It is no new member."""
+    with open_replica(database) as replica:
+        replica.backup(copy)
+    say(f"Wrote {copy}. If you restore it, bring it back into its group with `refobjects rejoin`.")
+
+
+@click.command()
+@database_argument
 @click.argument("member")
 @json_option
 def evict(database: Path, member: str, as_json: bool) -> None:
@@ -135,4 +145,4 @@ def collect(database: Path, as_json: bool) -> None:
         say(f"Collected {count(collected, 'object')}.")
 
 
-COMMANDS = [status, check, clone, evict, collect]
+COMMANDS = [status, check, clone, backup, evict, collect]

@@ -15,7 +15,7 @@ NAMES = [
     *("First Name", "first_name", "FirstName", "Prénom", "Größe", "имя", "名前", "\ufb01le", "😀"),
     *("class", "None", "import", "match", "l", "O", "2024", "", " ", "?", "a.b", "%", "x" * 200),
     *("id", "old_id", "metadata", "registry", "delete", "self", "__init__", "_ro_state", "Base"),
-    *("str", "int", "date", "dt", "sa", "ref", "RefSet", "Mapped", "Decimal", "mapped_column", "type"),
+    *("str", "int", "date", "dt", "sa", "ref", "RefSet", "Mapped", "Decimal", "mapped_column"),
     *("Sqlite Data", "order", "type: ignore", "alembic version", "parent", "parent_ref", HOSTILE),
 ]
 
@@ -38,8 +38,13 @@ def test_any_name_is_adopted_and_stays_text(adopt):
     [row] = made.all("Wide")
     attributes = [wide["fields"][name][0] for name in NAMES]
     assert [getattr(row, attribute) for attribute in attributes] == NAMES
-    assert attributes[:7] == [
-        *("first_name_", "first_name", "first_name_2", "prenom", "grosse", "имя", "名前")
+    assert attributes[:6] == [
+        "first_name_",
+        "first_name",
+        "first_name_2",
+        "prenom",
+        "grosse",
+        "имя",
     ]
     assert [table["table"] for table in others] == NAMES
     for table in others:

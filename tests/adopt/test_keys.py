@@ -32,6 +32,7 @@ def test_delete_rules(adopt):
         "default 1 of moved.p_id",
         "ON DELETE SET DEFAULT of moved.p_id",
         "ON DELETE SET NULL of stuck.p_id",
+        "automatic numbering of p.id",
     ]
 
 

@@ -51,7 +51,9 @@ def test_unique_constraints_carry_over(adopt):
 def test_indexes_carry_over_and_what_cannot_be_unique_is_listed(adopt):
     made = adopt(
         """CREATE TABLE p (id INTEGER PRIMARY KEY);
-        CREATE TABLE t ("Full Name" TEXT, Age INT, p_id REFERENCES p, tag TEXT COLLATE NOCASE);
+        CREATE TABLE t ("Full Name" TEXT, Age INT, p_id REFERENCES p, tag TEXT COLLATE NOCASE,
+            at DATETIME);
+        CREATE INDEX feed ON t (p_id DESC, at) WHERE at IS NOT NULL AND p_id IS NOT NULL;
         CREATE INDEX one ON t (Age DESC); CREATE INDEX Two ON t (p_id, Age);
         CREATE INDEX mixed ON t (Age, "Full Name" DESC);
         CREATE UNIQUE INDEX lowered ON t (lower([Full Name]) /* ), */, p_id);
@@ -69,6 +71,7 @@ def test_indexes_carry_over_and_what_cannot_be_unique_is_listed(adopt):
         '(lower("full_name"), p_id)',
         '(full_name) WHERE "age" >= 18',
         "(tag)",
+        '("p_id" DESC, at) WHERE "at" IS NOT NULL AND "p_id" IS NOT NULL',
     }
     assert {note["subject"] for note in made.report["left_behind"]} == {
         "uniqueness of index lowered",
@@ -77,6 +80,7 @@ def test_indexes_carry_over_and_what_cannot_be_unique_is_listed(adopt):
         "collation NOCASE of index caseless",
         "index own",
         "index keyed",
+        "automatic numbering of p.id",
     }
 
 
@@ -88,14 +92,14 @@ def test_checks_on_one_column_carry_over_and_others_are_listed(adopt):
             state TEXT CHECK (state IN ("new", 'a:b :c', 'The Age')), low INT,
             high INT CHECK (high < 5),
             day DATE CHECK (day LIKE '____/%'), parent REFERENCES t CHECK (parent != 'x'),
-            CHECK (low <= high), CHECK (app_function(low)));
+            CHECK (low <= high), CHECK (parent IS NULL), CHECK (app_function(low)));
         INSERT INTO t (id, high) VALUES ('a', 9);"""
     )
     add(made.replica, made.models.T(state="a:b :c"), made.models.T(state="new", high=9))
     for values in ({"the_age": -1}, {"state": "old"}):
         with pytest.raises(IntegrityError, match="CHECK"):
             add(made.replica, made.models.T(**values))
-    assert len(made.report["left_behind"]) == 6
+    assert len(made.report["left_behind"]) == 7
     for reason in ("new objects", "breaks it already", "spelling", "a Ref", "merge", "function"):
         assert reason in made.left
 

@@ -69,5 +69,6 @@ def test_labels_stay_text(group):
     id = add(laptop, Artist(name=name))
     [label] = re.findall(r'n0\["([^"<>`%&]*)<br/>', run("graph", laptop, id))
     assert re.sub(r"#(\d+);", lambda code: chr(int(code[1])), label) == name
+    assert "#36;#36;" not in run("graph", laptop, add(laptop, Artist(name="$$$x$$")))
     dot = run("graph", laptop, id, "--format", "dot")
     assert 'n0 [label="\\"]; x --> <b>`#1`</b> &amp;lt; %% \\\\\\nartist' in dot

@@ -49,6 +49,15 @@ def test_a_clone_made_without_models_syncs_with_them(group, tmp_path):
     assert "Admitted tablet" in run("clone", laptop, tmp_path / "tablet.db")
 
 
+def test_a_backup_holds_the_data_and_admits_nobody(group, tmp_path):
+    [laptop] = group("laptop")
+    add(laptop, Artist(name="Joni"))
+    run("backup", laptop, tmp_path / "copy.db")
+    assert data("status", tmp_path / "copy.db") == data("status", laptop)
+    assert len(laptop.status().members) == 1
+    assert "already exists" in failure("backup", laptop, tmp_path / "copy.db")
+
+
 def test_evict_finishes_the_deletions_that_waited(group):
     laptop, _ = group("laptop", "phone")
     deletion = remove(laptop, Artist, add(laptop, Artist(name="Joni")))

@@ -7,6 +7,8 @@ from datetime import UTC, date, datetime, time, timedelta, timezone
 
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,6})0*)?)?"
 _TIME = re.compile(_CLOCK, re.ASCII)
+_USUAL = re.compile(r"\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):\d\d:\d\d(\.\d{1,6})?Z?)?", re.ASCII)
+"""Read by the standard library, which is faster but would also round and guess."""
 _MOMENT = re.compile(
     rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]{_CLOCK} ?(Z|UTC|[+-]\d\d(?::?[0-5]\d)?)?)?",
     re.ASCII,
@@ -15,6 +17,8 @@ _MOMENT = re.compile(
 
 def moment(value: object) -> datetime:
     """Year first, with or without a time and a zone. Raises ValueError for anything else."""
+    if isinstance(value, str) and _USUAL.fullmatch(value):
+        return datetime.fromisoformat(value)
     found = _MOMENT.fullmatch(value) if isinstance(value, str) else None
     if not found:
         raise ValueError(value)

@@ -78,7 +78,7 @@ def _is_json(value: object) -> bool:
 
 
 def _stamp(moment: datetime) -> str:
-    return moment.replace(tzinfo=None).isoformat(" ", "microseconds")
+    return moment.isoformat(" ", "microseconds").removesuffix("+00:00")
 
 
 _FLOAT = Kind("float", _only(lambda value: type(value) in (int, float) and float(value) == value))

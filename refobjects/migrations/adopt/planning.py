@@ -211,6 +211,11 @@ class Planner:
 
     def _summarise(self) -> None:
         report = self._report
+        if numbered := [table.label(*table.key) for table in self._models if table.is_numbered]:
+            report.leave(
+                f"automatic numbering of {', '.join(numbered)}",
+                "New objects get a UUID `id`, and None as their old key.",
+            )
         for table, model in self._models.items():
             fields = {
                 column.name: [ref.name for ref in model.refs if column in ref.relation.columns]

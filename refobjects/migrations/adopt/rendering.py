@@ -188,8 +188,8 @@ def _lines(head: str, code: _Code, tail: str = "", indent: str = _INDENT) -> Ite
 
 
 def _excused(line: str) -> str:
-    """Names are not cut to make a line fit."""
-    return f"{line}  # noqa: E501" if _width(line) > _WIDEST else line
+    """Names are not cut to make a line fit. The second code is for linters without a limit."""
+    return f"{line}  # noqa: E501, RUF100" if _width(line) > _WIDEST else line
 
 
 def _width(line: str) -> int:

@@ -6,6 +6,7 @@ import sqlite3
 from itertools import pairwise
 
 import sqlalchemy as sa
+from sqlite_utils.db import XIndexColumn
 
 from refobjects.errors import DeclarationError
 from refobjects.migrations.adopt import naming, sqltext
@@ -82,11 +83,11 @@ class _Indexes:
                         f"uniqueness of {subject}",
                         "Only whole columns can be unique: check it in Python.",
                     )
-                self._add_expressions(name, texts, where)
+                self._add_expressions(name, parts, texts, where)
             elif index.unique:
                 self._add_unique(subject, name, plain, collations)
             elif collations != [c.collation for c in plain] or len({p.desc for p in parts}) > 1:
-                self._add_expressions(name, texts, None)
+                self._add_expressions(name, parts, texts, None)
             else:
                 self.add(plain, unique=False, name=name)
 
@@ -141,10 +142,12 @@ class _Indexes:
             places += [f"{ref.name}_id" for ref in whole] or ([field.name] if field else [])
         return tuple(dict.fromkeys(places))
 
-    def _add_expressions(self, name: str, texts: list[str], where: str | None) -> None:
+    def _add_expressions(
+        self, name: str, keys: list[XIndexColumn], texts: list[str], where: str | None
+    ) -> None:
         model = self._model
         try:
-            parts = [self._part(text) for text in texts]
+            parts = [self._part(key, text) for key, text in zip(keys, texts, strict=True)]
             condition = _expression(model, where)[0] if where else None
             listed = ", ".join(p.text if isinstance(p, Sql) else quote(p) for p in parts)
             clause = f" WHERE {condition.text}" if condition else ""
@@ -154,10 +157,14 @@ class _Indexes:
         else:
             model.indexes.append(Index(self._name(name), parts, condition))
 
-    def _part(self, text: str) -> str | Sql:
-        words = sqltext.words(text)
-        column = self._model.table.by_name.get(words[0]) if len(words) == 1 else None
-        return self._places([column])[0] if column else _expression(self._model, text)[0]
+    def _part(self, key: XIndexColumn, text: str) -> str | Sql:
+        column = self._model.table.by_name.get(fold(key.name)) if key.cid >= 0 else None
+        if column is None:
+            return _expression(self._model, text)[0]
+        place, collation = self._places([column])[0], key.coll.upper()
+        options = f" COLLATE {quote(collation)}" * (collation != column.collation)
+        options += " DESC" * key.desc
+        return Sql(quote(place) + options) if options else place
 
     def _name(self, wish: str) -> str:
         name = naming.snake(wish, "index")
@@ -169,28 +176,45 @@ def _not_null(column: Column) -> list[str]:
 
 
 def _expression(model: ModelPlan, text: str) -> tuple[Sql, list[Column]]:
-    table = model.table
-    fields = {name: model.field_for(column) for name, column in table.by_name.items()}
-    made, used = sqltext.renamed(text, {name: f.name if f else "" for name, f in fields.items()})
+    """An expression in the replica's terms, and the source's columns in it."""
+    table, places = model.table, {}
+    for name, column in table.by_name.items():
+        ref, field = model.ref_for(column), model.field_for(column)
+        places[name] = f"{ref.name}_id" if ref else field.name if field else ""
+    made, used = sqltext.renamed(text, places)
     for name in sorted(used):
-        column, field = table.by_name[name], fields[name]
-        if field is None or model.ref_for(column):
+        column = table.by_name[name]
+        if _only_asks_for_null(text, name):
+            continue
+        if model.ref_for(column):
             raise _Unportable(f"It uses {column.name}, which becomes a Ref.")
-        if field.kind.parse:
+        if (field := model.field_for(column)) and field.kind.parse:
             raise _Unportable(f"It uses the text of {column.name}, whose spelling changes.")
     return Sql(made), [table.by_name[name] for name in used]
+
+
+def _only_asks_for_null(text: str, name: str) -> bool:
+    words = sqltext.words(text)
+    return all(
+        words[at + 1 : at + 3] == ["is", "null"] or words[at + 1 : at + 4] == ["is", "not", "null"]
+        for at, word in enumerate(words)
+        if word == name
+    )
 
 
 def _try(model: ModelPlan, constraint: str, *statements: str) -> None:
     columns = names(["id", *(f.name for f in model.fields), *(f"{r.name}_id" for r in model.refs)])
     if sqltext.attempt(f"CREATE TABLE t ({columns}{constraint})", *statements) is None:
-        raise _Unportable("It needs something that the replica lacks, such as an app's function.")
+        raise _Unportable("It does not run in the replica. Does it use an app's own function?")
 
 
 def _check(source: Source, model: ModelPlan, text: str) -> Sql:
     table = model.table
     made, used = _expression(model, text)
     columns = [sa.Column(field.name, sa.Text) for field in model.fields]
+    columns += [
+        sa.Column(f"{r.name}_id", sa.Text, info={constraints.REF: r.name}) for r in model.refs
+    ]
     check = sa.CheckConstraint(sa.literal_column(made.text))
     try:
         constraints.check_table(model.name, sa.Table("t", sa.MetaData(), *columns, check))

@@ -57,6 +57,11 @@ class Table:
     def __post_init__(self) -> None:
         self.by_name = {fold(column.name): column for column in self.columns}
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether its key is the rowid, which SQLite fills in. Any other key has an index."""
+        return bool(self.key) and all(index.origin != "pk" for index in self.details.indexes)
+
     def label(self, *columns: Column) -> str:
         names = ", ".join(column.name for column in columns)
         return f"{self.name}.{names}" if len(columns) == 1 else f"{self.name} ({names})"
