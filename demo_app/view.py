@@ -75,14 +75,14 @@ def conflict(one: Conflict) -> Json:
 
 
 def deletion(one: Deletion, names: dict[UUID, str]) -> Json:
-    cause = one.cancelled_by
+    status, cause = one.status, one.cancelled_by
     return {
         "id": one.id,
         "table": one.table,
         "object": one.object_id,
         "name": one.object_id and names.get(one.object_id),
         "author": one.author,
-        "status": one.status,
+        "status": status,
         "waiting_for": one.waiting_for,
         "cause": cause
         and {

@@ -140,7 +140,7 @@ def explain(request: Request, error: Exception) -> Response:
             return Json({"error": error.detail}, error.status_code)
         case StillReferenced():
             referrers = [view.referrer(one) for one in error.referrers]
-            return Json({"error": "It is still in use:", "referrers": referrers}, 409)
+            return Json({"error": "Still in use as:", "referrers": referrers}, 409)
         case DuplicateValue():
             return Json({"error": "There is already a label with that name."}, 409)
         case RootObject():

@@ -25,7 +25,7 @@ export function membersView(panel) {
     { key: "members" },
     h("ul.rows", {}, rows),
     h("p.hint", {}, "A deletion is final once every device has seen it. Evict a lost one to stop waiting."),
-    h("p.hint", {}, "This device's data is in ", h("code", {}, file), `, with ${count(files, "attachment")}.`),
+    h("p.hint", {}, "Database: ", h("code", {}, file), ` · ${count(files, "attachment")}`),
   );
 }
 

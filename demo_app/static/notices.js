@@ -10,7 +10,7 @@ const MOST_CANCELLED = 3;
 export function notices(panel) {
   const { conflicts, deletions, link, problem } = panel.data;
   const cancelled = deletions
-    .filter((one) => one.status === "cancelled" && !panel.isDismissed(one.id))
+    .filter((one) => one.cause && !panel.isDismissed(one.id))
     .slice(-MOST_CANCELLED);
   return h(
     "div.notices",
@@ -49,11 +49,14 @@ function excluded(panel, problem) {
 
 function message(panel, { tone, title, text, referrers }) {
   const dismiss = () => panel.show({ message: null });
-  const items = referrers?.map(({ table, id, field }) =>
-    h("li", {}, mention(panel, table, id), ` has it as ${FIELDS[field] ?? field}`),
-  );
+  const items = referrers?.map(({ table, id, field }) => h("li", {}, role(panel, table, id, field)));
   const symbol = tone === "error" ? "alert" : "check";
   return notice("message", tone, symbol, title, text, { dismiss, more: items && h("ul", {}, items) });
+}
+
+/** A reference in words: "the assignee of Task B". */
+function role(panel, table, id, field) {
+  return [`${field === "labels" ? "a" : "the"} ${FIELDS[field] ?? field} of `, mention(panel, table, id)];
 }
 
 /** A link to a task. Any other object is only named. */
@@ -93,11 +96,12 @@ function pending(deletion) {
 }
 
 function cancellation(panel, deletion) {
-  const { author, table, source, field } = deletion.cause;
+  const { author, table, source, field, target } = deletion.cause;
+  const used = target === deletion.object ? "chosen" : "a part of it was chosen";
   const text = [
-    `Deleted on ${deletion.author}, but meanwhile ${author} set the ${FIELDS[field] ?? field} of `,
-    mention(panel, table, source),
-    deletion.cause.target === deletion.object ? " to it." : " to something that would go with it.",
+    `Deleted on ${deletion.author}, but meanwhile ${used} on ${author} as `,
+    role(panel, table, source, field),
+    ".",
   ];
   const dismiss = () => panel.dismiss(deletion.id);
   const title = `Deletion cancelled: ${subject(deletion)} is back`;
