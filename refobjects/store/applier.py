@@ -135,8 +135,7 @@ class Applier:
             raise malformed("an object is created twice")
         store, model = self._store, self._store.catalog.number(create.model)
         self.flush()
-        if done := self.deletions.known_done(origin, self.objects.numbers(model, created)):
-            self.deletions.purge(done)
+        self.deletions.purge_reused(origin, self.objects.numbers(model, created))
         known = {o.id: o for o in objects.by_ids(store, created) if o.model == model}
         new = [row for row, id in enumerate(created) if id not in known]
         if new:
@@ -176,6 +175,9 @@ class Applier:
     def _link(self, origin: Origin, link: Link, written: bool) -> None:
         number = self._store.catalog.number
         field, step = number(link.model, link.field, link.many), link.step
+        known = self._store.catalog.references.get(field)
+        if known and known.many != link.many:
+            raise malformed("it takes a Ref for a RefSet, or a RefSet for a Ref")
         rows = link.added + [old[:2] for old in link.dropped]
         source_ids, target_ids = [row[0] for row in rows], [row[1] for row in rows]
         sources = self.objects.numbers(number(link.model), source_ids)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from refobjects.errors import NotYetStable, RootObject, StillReferenced
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Delete
-from refobjects.store import generators, links, objects, reachability, sql
+from refobjects.store import generators, objects, reachability, sql, unfinished
 from refobjects.store.connection import Store
 from refobjects.store.objects import Object
 from refobjects.store.writer import Writer
@@ -91,6 +91,16 @@ def plan(store: Store, named: Sequence[Object], ignored: Ignored = ()) -> Plan:
     return made
 
 
+def exact_plan(store: Store, group: Sequence[Object]) -> Plan | Inref:
+    """A plan to delete just these objects, with no delete rule, or a reference that prevents it."""
+    made = Plan({found.number: found for found in group})
+    for inref in _from_outside(store, made.group, ()):
+        if not inref.hidden_by:
+            return inref
+        made.relies_on.add(inref.hidden_by)
+    return made
+
+
 def delete(writer: Writer, named: Sequence[tuple[str, bytes]]) -> tuple[bytes, Plan]:
     """Deletes (model, id) objects as one group. Returns the deletion's id and what it did."""
     by_model = defaultdict(list)
@@ -122,48 +132,15 @@ def carry_out(writer: Writer, made: Plan) -> bytes:
 def collect(writer: Writer) -> int:
     """Deletes what nothing can reach again. Returns how many objects that is."""
     count = 0
-    if unfinished := _unfinished(writer.store):
-        try:
-            made = plan(writer.store, unfinished)
-        except (StillReferenced, NotYetStable, RootObject):
-            pass  # A rejoin is finishing them.
-        else:
+    if cut := unfinished.find(writer.store):
+        made = exact_plan(writer.store, cut)
+        if isinstance(made, Plan):  # If not, a rejoin is finishing them.
+            writer.emit(unfinished.note(writer.store, cut))
             carry_out(writer, made)
-            count += len(made.group)
+            count += len(cut)
     if garbage := reachability.garbage(writer.store):
         carry_out(writer, Plan({o.number: o for o in garbage}))
     return count + len(garbage)
-
-
-def _unfinished(store: Store) -> list[Object]:
-    """What an evicted author's pure causal transaction left without its required references."""
-    group, catalog = store.group, store.catalog
-    authors = [
-        member.id
-        for member in group.members.values()
-        if not member.active and member.revision == catalog.schema.revision
-    ]
-    if not authors or not group.evictions_stable():
-        return []
-    rows = store.db.execute(
-        f"""SELECT * FROM _ro_object WHERE NOT shown AND author IN {sql.EACH}
-        AND number NOT IN (SELECT object FROM _ro_hidden)""",
-        (sql.listed(authors),),
-    )
-    parked = {o.number: o for o in map(Object._make, rows) if o.model in catalog.models}
-    present = {(outref.source, outref.field) for outref in links.outrefs(store, parked)}
-    unfinished = {}
-    for found in parked.values():
-        table = catalog.models[found.model]
-        required = [catalog.number(table.key, ref.key) for ref in table.refs if ref.required]
-        if any((found.number, field) not in present for field in required):
-            unfinished[found.number] = found
-    level = list(unfinished)
-    while level:
-        sources = {inref.source.number for inref in inrefs(store, level)}
-        level = [number for number in sources if number in parked and number not in unfinished]
-        unfinished.update((number, parked[number]) for number in level)
-    return list(unfinished.values())
 
 
 def _is_plain(inref: Inref) -> bool:

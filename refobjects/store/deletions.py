@@ -12,7 +12,7 @@ different moments.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -26,6 +26,23 @@ from refobjects.store.changes import Changes
 from refobjects.store.connection import Store, new_mark
 from refobjects.store.objects import Objects
 from refobjects.store.projection import Projection
+
+_LEFT_DANGLING = """
+    SELECT 1 FROM _ro_hidden h CROSS JOIN _ro_inref i ON i.target = h.object
+    WHERE h.deletion = ? AND i.drop_author IS NULL AND i.loose IS NULL
+        AND NOT EXISTS (SELECT 1 FROM _ro_hidden WHERE object = i.source) LIMIT 1"""
+_OF_OBJECTS = (
+    ("_ro_parked", "object"),
+    ("_ro_stamp", "object"),
+    ("_ro_conflict", "source"),
+    ("_ro_hidden", "object"),
+    ("_ro_object", "number"),
+)
+_OF_DELETIONS = (
+    ("_ro_reliance", "relied"),
+    ("_ro_reliance", "deletion"),
+    ("_ro_deletion", "number"),
+)
 
 
 class Cause(Struct, array_like=True, frozen=True):
@@ -82,6 +99,8 @@ class Deletions:
             "INSERT INTO _ro_hidden SELECT value, ? FROM json_each(?)",
             (number, sql.listed(sorted(group))),
         )
+        if self._db.execute(_LEFT_DANGLING, (number,)).fetchall():
+            raise malformed("a deletion leaves out an object that refers to its group")
         self._projection.doubtful.update(group)
         self._any_pending = True
 
@@ -110,7 +129,7 @@ class Deletions:
         return None
 
     def referred_to(
-        self, origin: Origin, field: int, sources: Iterable[int], targets: list[int]
+        self, origin: Origin, field: int, sources: Sequence[int], targets: list[int]
     ) -> None:
         """Cancels the pending deletions that these new references are concurrent with."""
         if self._any_pending is None:
@@ -120,9 +139,14 @@ class Deletions:
         if not self._any_pending:
             return
         source_of = dict(zip(targets, sources, strict=True))
-        for number, author, counter, target in self._naming(source_of):
+        naming = self._naming(source_of)
+        for number, author, counter, target in naming:
             if not origin.saw(author, counter):
                 self.cancel(number, self._cause(origin.author, source_of[target], field, target))
+        if any(origin.saw(author, counter) for _, author, counter, _ in naming):
+            hidden = objects.hidden(self._store, [*sources, *targets])
+            if any(t in hidden and s not in hidden for s, t in zip(sources, targets, strict=True)):
+                raise malformed("a reference names an object that its author had seen deleted")
 
     def _naming(self, numbers: Iterable[int]) -> list[tuple[int, int, int, int]]:
         """The pending deletions of these objects: number, dot, and one of the objects."""
@@ -167,35 +191,37 @@ class Deletions:
         )
         return [number for dot in frontier.items() for number in self._column(query, *dot)]
 
-    def known_done(self, origin: Origin, recreated: Iterable[int]) -> list[int]:
-        """The deletions that an author had purged, as it shows by using their ids again."""
-        done = {
-            n for n, author, counter, _ in self._naming(recreated) if origin.saw(author, counter)
-        }
-        level = set(done)
-        while level:
-            query = f"SELECT relied FROM _ro_reliance WHERE deletion IN {sql.EACH}"
-            level = set(self._column(query, sql.listed(level))) - done
-            done |= level
-        return list(done)
-
     def purge(self, numbers: list[int]) -> None:
         """Removes done deletions and their groups. The projection must be flushed."""
         done = sql.listed(numbers)
         query = f"SELECT DISTINCT object FROM _ro_hidden WHERE deletion IN {sql.EACH}"
-        purged = sql.listed(self._column(query, done))
+        self._remove(self._column(query, done))
+        for table, column in _OF_DELETIONS:
+            self._db.execute(f"DELETE FROM {table} WHERE {column} IN {sql.EACH}", (done,))
+
+    def purge_reused(self, origin: Origin, recreated: Iterable[int]) -> None:
+        """Removes the objects that an author had purged, as it shows by using their ids again.
+
+        Their referrers went with them or before. Their deletions stay until they are stable here:
+        if several name one object, there is no telling which is done.
+        """
+        rows = self._db.execute(
+            f"""SELECT h.object, d.author, d.counter FROM _ro_hidden h
+            CROSS JOIN _ro_deletion d ON d.number = h.deletion WHERE h.object IN {sql.EACH}""",
+            (sql.listed(recreated),),
+        )
+        if reused := {number for number, author, counter in rows if origin.saw(author, counter)}:
+            purged = links.with_referrers(self._store, reused)
+            if len(objects.hidden(self._store, purged)) < len(purged):
+                raise malformed("it reuses the id of an object that is still referred to")
+            self._remove(purged)
+            links.forget_dropped(self._store, self._store.group.frontier)
+
+    def _remove(self, numbers: list[int]) -> None:
+        purged = sql.listed(numbers)
         links.release_sources(self._store, purged)
-        for table, column, listed in (
-            ("_ro_parked", "object", purged),
-            ("_ro_stamp", "object", purged),
-            ("_ro_conflict", "source", purged),
-            ("_ro_hidden", "object", purged),
-            ("_ro_object", "number", purged),
-            ("_ro_reliance", "relied", done),
-            ("_ro_reliance", "deletion", done),
-            ("_ro_deletion", "number", done),
-        ):
-            self._db.execute(f"DELETE FROM {table} WHERE {column} IN {sql.EACH}", (listed,))
+        for table, column in _OF_OBJECTS:
+            self._db.execute(f"DELETE FROM {table} WHERE {column} IN {sql.EACH}", (purged,))
         self._store.state.conflict_mark = new_mark()
         self._objects.forget()
         self._changes.notable = True

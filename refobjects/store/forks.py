@@ -41,6 +41,8 @@ def _examine_own_memory(store: Store, header: Header) -> None:
     reports = [header.below(r.gaps) for r in header.reports if r.member == group.me]
     if header.vector.get(group.me, 0) > group.own.counter:
         raise forked(store, group.me, "its peer has entries of its own that it lacks")
+    if group.me in header.evicted:
+        return  # The peer's frontier has gone on without this member.
     if header.heard.get(group.me, 0) > sum(group.vector.values()) or not all(
         map(group.holds, [header.frontier, *reports])
     ):

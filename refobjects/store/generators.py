@@ -55,16 +55,21 @@ def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) ->
             coming[batch.model].difference_update(created)
             refs = []
             for field, column in batch.refs.items():
-                target, targets = reference(writer, batch.model, field).target, column[part]
-                if not (absent := coming[target]).isdisjoint(targets):
+                ref, targets = reference(writer, batch.model, field), column[part]
+                target, absent = ref.target, coming[ref.target]
+                if writer.delivery == "causal" and not ref.required:
+                    absent = set(targets) - {ids.NIL}
+                if not absent.isdisjoint(targets):
                     pairs = zip(created, targets, strict=True)
                     later[batch.model, field] += (pair for pair in pairs if pair[1] in absent)
                     targets = [ids.NIL if id in absent else id for id in targets]
                 refs.append(RefColumn(field, target, b"".join(targets)))
             columns = [Column(field, list(values[part])) for field, values in batch.values.items()]
             writer.emit(Create(batch.model, b"".join(created), columns, refs), written)
-    for (model, field), added in later.items():
-        ref = reference(writer, model, field)
+    # Required references go first. An object that shows after a prefix then stays, since all
+    # that it comes to refer to is complete.
+    for model, field in sorted(later, key=lambda key: not reference(writer, *key).required):
+        ref, added = reference(writer, model, field), later[model, field]
         for part in chunks(len(added)):
             writer.emit(Link(model, field, ref.target, False, added[part], []), written)
     writer.applier.flush()

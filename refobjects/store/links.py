@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Step
-from refobjects.protocol.entries import Origin
+from refobjects.protocol.entries import Origin, malformed
 from refobjects.store import sql
 from refobjects.store.connection import Store
 
 _KEY = "source = ?1 AND field = ?2 AND target = ?3 AND author = ?4 AND counter = ?5"
+_AWAITED = f"SELECT 1 FROM _ro_inref WHERE {_KEY} AND loose = author"
+_OUTREF = f"SELECT 1 FROM _ro_outref WHERE {_KEY}"
 # In the order of a reference's life, so that a batch may hold several of its steps.
 _STATEMENTS = (
     "INSERT OR REPLACE INTO _ro_inref VALUES (?3, ?2, ?1, ?4, ?5, ?6, NULL, NULL)",
@@ -34,11 +36,13 @@ class Outref(NamedTuple):
     target_shown: bool
     author: int
     counter: int
+    since: int
+    """The counter of the entry that set it. In pure causal delivery that follows its inref's."""
 
 
 _OUTREFS = f"""
     SELECT r.source, r.field, r.target, coalesce(t.id, x'{ids.NIL.hex()}'), t.model, t.shown,
-        r.author, r.counter
+        r.author, r.counter, r.counter + (r.time & 1)
     FROM json_each(?1) j CROSS JOIN _ro_outref r ON {{}}
     LEFT JOIN _ro_object t ON t.number = r.target
     ORDER BY r.time, r.author, r.counter, t.id"""
@@ -63,6 +67,22 @@ def elements(store: Store, field: int, pairs: Iterable[tuple[int, int]]) -> list
     return list(map(Outref._make, store.db.execute(_OF_PAIRS, (sql.listed(pairs), field))))
 
 
+def with_referrers(
+    store: Store, targets: Iterable[int], among: Container[int] | None = None
+) -> list[int]:
+    """These objects and those that refer to them, directly or not, through objects `among`."""
+    query = (
+        f"SELECT DISTINCT source FROM _ro_inref WHERE target IN {sql.EACH} AND drop_author ISNULL"
+    )
+    found = dict.fromkeys(targets)
+    level = list(found)
+    while level:
+        rows = store.db.execute(query, (sql.listed(level),))
+        level = [n for (n,) in rows if n not in found and (among is None or n in among)]
+        found.update(dict.fromkeys(level))
+    return list(found)
+
+
 class Links:
     def __init__(self, store: Store) -> None:
         self._db = store.db
@@ -84,24 +104,34 @@ class Links:
         author, counter = origin.author, origin.counter
         if target and step is Step.SET_OUTREF:
             counter -= 1  # The entry before this one added the inref.
+            if not self._has(_AWAITED, (source, field, target, author, counter)):
+                raise malformed("an outref comes without its inref")
             set_loose.append((source, field, target, author, counter, None))
         elif target:
             loose = author if step is Step.ADD_INREF else None
             add_inref.append((source, field, target, author, counter, loose))
         if step is not Step.ADD_INREF:
-            add_outref.append((source, field, target, author, counter, origin.time))
+            # The time only orders concurrent outrefs, so its last bit is free to give `since`.
+            time = origin.time - (origin.time + origin.counter - counter) % 2
+            add_outref.append((source, field, target, author, counter, time))
 
     def drop(self, origin: Origin, step: Step, key: tuple[int, int, int, int, int]) -> None:
         """Drops the reference (source, field, target, author, counter)."""
         _, _, drop_outref, set_loose, drop_inref = self._rows
         if step is not Step.DROP_INREF:
             drop_outref.append(key)
+        elif self._has(_OUTREF, key):
+            raise malformed("an inref is dropped before its outref")
         if step is Step.SET_OUTREF:
             set_loose.append((*key, origin.author))
         else:
             drop_inref.append((*key, origin.author, origin.counter))
         if key[3] == origin.author and key[4] == origin.counter:
             self.flush()  # The same entry may add it again, under the same id.
+
+    def _has(self, query: str, key: tuple[int, int, int, int, int]) -> bool:
+        self.flush()
+        return bool(self._db.execute(query, key).fetchall())
 
     def flush(self) -> None:
         for statement, rows in zip(_STATEMENTS, self._rows, strict=True):

@@ -15,8 +15,8 @@ from refobjects.store import log
 from refobjects.store.connection import Store
 from refobjects.store.database import Database
 from refobjects.store.inbox import Inbox
+from refobjects.store.unfinished import REPLAYED
 
-TOPIC = "replayed"
 Run = tuple[int, int, int, int]
 """An author, and a run's first counter, its hash, and its last counter."""
 
@@ -26,6 +26,8 @@ class Replayed(Struct, array_like=True):
 
     counter: int
     runs: list[Run]
+    copies: list[bytes]
+    """The ids of the objects that it created again."""
 
 
 class History:
@@ -37,6 +39,8 @@ class History:
         """The old replica's entries whose work the group has, by a replay too."""
         self.absorbed: Vector = {}
         """The group's replays of work that the old replica has seen all of."""
+        self.copies: set[bytes] = set()
+        """The objects that those replays created again, which the old replica cannot know."""
         own = {(a, s, h): stop for a in old.group.vector for s, h, stop in log.runs(old, a)}
         for member, note in _notes(new).items():
             reached = [(a, min(stop, own.get((a, s, h), 0)), stop) for a, s, h, stop in note.runs]
@@ -44,13 +48,14 @@ class History:
                 self.delivered = join(self.delivered, {author: counter})
             if all(counter == stop for _, counter, stop in reached):
                 self.absorbed[member] = note.counter
+                self.copies.update(note.copies)
 
     def undelivered(self) -> Vector:
         """For each author with work that the group lacks, the last counter that it has."""
         vector = self._old.group.vector
         return {a: counter for a, counter in self.delivered.items() if counter < vector[a]}
 
-    def note(self, counter: int) -> bytes:
+    def note(self, counter: int, copies: list[bytes]) -> bytes:
         runs = [
             (author, start, hash, stop)
             for author, delivered in self.undelivered().items()
@@ -60,12 +65,13 @@ class History:
         for member, earlier in _notes(self._old).items():
             if earlier.counter > self.delivered.get(member, 0):
                 runs += earlier.runs
-        return msgspec.msgpack.encode(Replayed(counter, runs))
+                copies = copies + earlier.copies
+        return msgspec.msgpack.encode(Replayed(counter, runs, copies))
 
 
 def _notes(store: Store) -> dict[int, Replayed]:
     return {
-        m: msgspec.msgpack.decode(note, type=Replayed) for m, note in store.notes(TOPIC).items()
+        m: msgspec.msgpack.decode(note, type=Replayed) for m, note in store.notes(REPLAYED).items()
     }
 
 

@@ -31,9 +31,6 @@ def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None
 
 def dropped_references(old: Store, new: Store, history: History) -> list[links.Outref]:
     """The group's references that the old replica had, and has dropped."""
-    loose = set(
-        old.db.execute("SELECT source, author, counter FROM _ro_inref WHERE loose IS NOT NULL")
-    )
     dropped = []
     for batch in _paired(old, new):
         ours = {theirs.number: own.number for theirs, own in batch if own}
@@ -43,15 +40,11 @@ def dropped_references(old: Store, new: Store, history: History) -> list[links.O
         for r in links.outrefs(new, ours):
             source, dot = ours[r.source], (r.author, r.counter)
             same = held.get((source, new.catalog.key(r.field), r.target_id), ())
-            if r.counter <= history.common.get(r.author, 0):
-                gone = dot not in same and (source, *dot) not in loose
+            if r.since <= history.common.get(r.author, 0):
+                gone = dot not in same
             else:  # Another replay gave it a new id, and perhaps a target that was made again.
                 replayed = r.counter <= history.absorbed.get(r.author, 0)
-                gone = (
-                    replayed
-                    and not same
-                    and (not r.target or bool(objects.by_ids(old, [r.target_id])))
-                )
+                gone = replayed and not same and r.target_id not in history.copies
             if gone:
                 dropped.append(r)
     return dropped
@@ -72,9 +65,17 @@ def deleted_groups(old: Store, new: Store, history: History) -> list[list[Object
             if deletion in groups:
                 groups[deletion].append(by_ours[own])
         for theirs, own in batch:
-            if own is None and theirs.counter <= history.common.get(theirs.author, 0):
+            if own is None and _had_seen(history, theirs):
                 purged[theirs.number] = theirs
     return [*_connected(new, purged), *filter(None, groups.values())]
+
+
+def _had_seen(history: History, theirs: Object) -> bool:
+    """Whether the old replica had applied an object's creation, or the one that it replays."""
+    author, counter = theirs.author, theirs.counter
+    return counter <= history.common.get(author, 0) or (
+        counter <= history.absorbed.get(author, 0) and theirs.id not in history.copies
+    )
 
 
 def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
@@ -96,18 +97,15 @@ def delete_again(writer: Writer, group: list[Object]) -> str | None:
     """Deletes exactly these objects, or returns why not."""
     store, catalog = writer.store, writer.store.catalog
     hidden = objects.hidden(store, (found.number for found in group))
-    plan = deleting.Plan({found.number: found for found in group if found.number not in hidden})
-    for inref in list(deleting.inrefs(store, plan.group)):
-        if inref.source.number in plan.group:
-            continue
-        if not inref.hidden_by:
-            target, (model, field) = plan.group[inref.target], catalog.key(inref.field)
-            return (
-                f"{catalog.describe(catalog.key(target.model)[0], target.id)} was not deleted: "
-                f"{catalog.field_name(model, field)} of {catalog.describe(model, inref.source.id)} "
-                "refers to it."
-            )
-        plan.relies_on.add(inref.hidden_by)
-    if plan.group:
+    left = {found.number: found for found in group if found.number not in hidden}
+    plan = deleting.exact_plan(store, list(left.values()))
+    if isinstance(plan, deleting.Inref):
+        target, (model, field) = left[plan.target], catalog.key(plan.field)
+        return (
+            f"{catalog.describe(catalog.key(target.model)[0], target.id)} was not deleted: "
+            f"{catalog.field_name(model, field)} of {catalog.describe(model, plan.source.id)} "
+            "refers to it."
+        )
+    if left:
         deleting.carry_out(writer, plan)
     return None

@@ -16,7 +16,7 @@ from uuid import UUID
 
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.effectors import Column, Create, Link, Note, Update, Value
-from refobjects.store import fields, links, objects, reachability, tables
+from refobjects.store import fields, links, objects, reachability, tables, unfinished
 from refobjects.store.connection import Store
 from refobjects.store.generators import chunks
 from refobjects.store.objects import Object
@@ -24,6 +24,7 @@ from refobjects.store.rejoin import history, removals
 from refobjects.store.writer import Writer
 
 _LinkKey = tuple[str, str, str, bool]
+_CLAIM = "(rejoin)"
 
 
 @dataclass
@@ -52,17 +53,19 @@ class Replay:
         old, writer = self._old, self._writer
         self._new.state.clock = max(self._new.state.clock, old.state.clock)
         query = "SELECT topic, value FROM _ro_note WHERE member = ? AND topic != ?"
-        for topic, value in old.db.execute(query, (old.group.me, history.TOPIC)).fetchall():
+        for topic, value in old.db.execute(query, (old.group.me, unfinished.REPLAYED)).fetchall():
             writer.emit(Note(topic, value))
         if not self._undelivered:
             return self._outcome
-        writer.emit(Note(history.TOPIC, self._history.note(writer.next_counter())))
         dropped = removals.dropped_references(old, self._new, self._history)
         groups = removals.deleted_groups(old, self._new, self._history)
         self._choose_new_objects()
         added = self._choose_references()
+        copies = [id.bytes for id in self._outcome.recreated.values()]
+        writer.emit(Note(unfinished.REPLAYED, self._history.note(writer.next_counter(), copies)))
         self._create()
         self._edit()
+        self._claim(added)
         self._link(added, dropped)
         for group in groups:
             if refusal := removals.delete_again(writer, group):
@@ -100,13 +103,17 @@ class Replay:
 
     def _choose_references(self) -> list[links.Outref]:
         """The references to add. What they need is added to the objects to create."""
-        edited = {row[0] for row in self._undelivered_rows("source", "_ro_outref")}
+        query = "SELECT source FROM _ro_outref WHERE author = ? AND counter + (time & 1) > ?"
+        edited = {
+            n for dot in self._undelivered.items() for (n,) in self._old.db.execute(query, dot)
+        }
+        self._choose_unfinished(edited)
         sources = objects.by_numbers(self._old, edited - self._made.keys())
         kept = [source.number for source in sources if self._is_editable(source)]
         edits = [
             outref
             for outref in links.outrefs(self._old, kept)
-            if self._is_undelivered(outref.author, outref.counter)
+            if self._is_undelivered(outref.author, outref.since)
         ]
         level = edits + links.outrefs(self._old, self._made)
         while level:
@@ -116,6 +123,15 @@ class Replay:
         edits = [outref for outref in edits if outref.source not in self._made]
         self._outcome.edited += len(edits)
         return edits + links.outrefs(self._old, self._made)
+
+    def _choose_unfinished(self, edited: set[int]) -> None:
+        """Adds the objects that the group removed because their references never came."""
+        removed = unfinished.removed(self._new, self._old)
+        for number in objects.hidden(self._old, removed):
+            del removed[number]
+        for number in links.with_referrers(self._old, sorted(edited & removed.keys()), removed):
+            if number not in self._made:
+                self._must_make(removed[number])
 
     def _is_editable(self, found: Object) -> bool:
         if self._survives(found):
@@ -180,7 +196,12 @@ class Replay:
         for number, edited, stamp in self._undelivered_rows("object, field, stamp", "_ro_stamp"):
             stamped[number].append((self._old.catalog.key(edited)[1], stamp))
         for model, some in self._by_model(stamped):
-            some = [o for o in some if o.number in self._made or self._is_editable(o)]
+            # An object that the group has only hidden gets its edits, in case it comes back.
+            some = [
+                o
+                for o in some
+                if o.number in self._made or self._is_editable(o) or self._counterpart(o)
+            ]
             values = self._values(some) if some else {}
             edits = defaultdict(list)
             for found in some:
@@ -205,6 +226,19 @@ class Replay:
         for part in chunks(len(edited), [values]):
             packed = b"".join(edited[part])
             self._writer.emit(Update(model, key, packed, values[part], stamps[part]))
+
+    def _claim(self, added: list[links.Outref]) -> None:
+        """Refers to the unfinished objects that are about to be completed, and lets go again.
+
+        That cancels a `collect()` which another member may be running on them.
+        """
+        dot = (self._new.group.me, self._writer.next_counter())
+        for model, some in self._by_model({r.source for r in added} - self._made.keys()):
+            number = self._new.catalog.number(model)
+            theirs = objects.by_ids(self._new, [found.id for found in some])
+            if pairs := [(o.id, o.id) for o in theirs if o.model == number and not o.shown]:
+                self._writer.emit(Link(model, _CLAIM, model, True, pairs, []))
+                self._writer.emit(Link(model, _CLAIM, model, True, [], [p + dot for p in pairs]))
 
     def _link(self, added: list[links.Outref], dropped: list[links.Outref]) -> None:
         old, new = self._old, self._new

@@ -1,0 +1,11 @@
+"""A deterministic simulator of a group of replicas, on the product's own store and exchange.
+
+    models      the schema, with every kind of reference, delete rule and lifetime
+    devices     in-memory replicas, and copies of them
+    view        one replica's rows as plain values, and what must hold of them after every step
+    ledger      the oracle: every committed write, and what it allows the final state to be
+    world       the steps that a history is made of, and the healing that ends it
+    histories   random histories, and how a failing one is shortened
+
+`python -m tests.simulator --help` tells how to run it.
+"""

@@ -1,0 +1,128 @@
+"""Random operations on the objects that a transaction can see."""
+
+from tests.simulator.models import REFERENCES, TABLES
+from tests.simulator.transaction import cascade
+
+
+def furnish(transaction):
+    folder = transaction.create("folder")
+    transaction.create("folder", parent=folder)
+    blob, tag = transaction.new_id("blob"), transaction.new_id("tag")
+    transaction.create_all([("blob", blob, {}), ("tag", tag, {"twin": tag})])
+    transaction.create("desk", blob=transaction.create("blob"))
+    note = transaction.create("note", folder=folder, blob=blob)
+    transaction.create("note", folder=transaction.create("folder"), see=note)
+
+
+def several(transaction, rng):
+    for operation in rng.choices(*_WEIGHTED, k=rng.choice((1, 1, 1, 2, 3))):
+        operation(transaction, rng)
+
+
+def _pick(view, rng, model=None):
+    some = sorted(id for id in view.text if model in (None, view.model[id]))
+    return rng.choice(some) if some else None
+
+
+def create(transaction, rng, model=None, **given):
+    """Creates an object and, at times, its targets, which may then refer back to it."""
+    view, rows = transaction.view, []
+
+    def add(model, refs):
+        id = transaction.new_id(model)
+        rows.append((model, id, refs))
+        for ref in TABLES[model].refs:
+            if ref.key not in refs and (ref.required or rng.random() < 0.3):
+                new = [row[1] for row in rows if row[0] == ref.target]
+                old = _pick(view, rng, ref.target)
+                if len(rows) < 3 and rng.random() < 0.3:
+                    refs[ref.key] = add(ref.target, {})
+                elif new and (not old or rng.random() < 0.5):
+                    refs[ref.key] = rng.choice(new)
+                else:
+                    refs[ref.key] = old or add(ref.target, {})
+        return id
+
+    id = add(model or rng.choice(("folder", "note", "note", "tag", "blob", "blob")), given)
+    transaction.create_all(rows)
+    return id
+
+
+def edit(transaction, rng):
+    transaction.edit(_pick(transaction.view, rng))
+
+
+def refer(transaction, rng, target=None):
+    """Points something at an object, and at times away again."""
+    view = transaction.view
+    target = target or _pick(view, rng)
+    fields = [key for key, ref in REFERENCES.items() if ref.target == view.model[target]]
+    if not fields:
+        return edit(transaction, rng)
+    model, field = rng.choice(fields)
+    ref, source = REFERENCES[model, field], _pick(view, rng, model)
+    if ref.many:
+        source = source or create(transaction, rng, model)
+        transaction.add(source, field, target)
+    elif source and (model == "desk" or rng.random() < 0.7):
+        transaction.assign(source, field, target)
+    else:
+        source = create(transaction, rng, model, **{field: target})
+    if rng.random() < 0.15:
+        _release(transaction, rng, source, field, target)
+
+
+def release(transaction, rng):
+    if cells := sorted(transaction.view.cells):
+        _release(transaction, rng, *rng.choice(cells))
+
+
+def _release(transaction, rng, source, field, target):
+    ref = REFERENCES[transaction.view.model[source], field]
+    if ref.many:
+        transaction.remove(source, field, target)
+    elif ref.required or rng.random() < 0.3:
+        transaction.assign(source, field, _pick(transaction.view, rng, ref.target))
+    else:
+        transaction.assign(source, field, None)
+
+
+def delete(transaction, rng):
+    """Mostly a deletion that can succeed: with its referrers, or after them."""
+    view = transaction.view
+    named = [_pick(view, rng)]
+    if rng.random() < 0.85:
+        for _ in range(4):
+            if view.model[named[0]] in ("desk", "blob"):
+                named = [_pick(view, rng)]
+        while blockers := _blockers(view, named):
+            named += blockers
+    if len(named) > 1 and rng.random() < 0.5 and not _blockers(view, named[-1:]):
+        transaction.delete(named.pop())
+    if named := [id for id in named if id in transaction.view.text]:
+        transaction.delete(*named)
+
+
+def _blockers(view, named):
+    group = cascade(view, named)
+    return sorted(
+        {
+            source
+            for (source, field), targets in view.refs.items()
+            if source in view.text and source not in group and not group.isdisjoint(targets)
+            if REFERENCES[view.model[source], field].on_delete != "set_null"
+        }
+    )
+
+
+def discard(transaction, rng):
+    """Deletes a "referenced" object, or all of them that are garbage."""
+    view = transaction.view
+    blob = _pick(view, rng, "blob")
+    if blob and not _blockers(view, [blob]) and rng.random() < 0.6:
+        transaction.delete(blob)
+    else:
+        transaction.collect()
+
+
+_WEIGHTED = (create, edit, refer, release, delete, discard), (3, 3, 6, 4, 3, 2)
