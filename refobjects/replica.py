@@ -30,6 +30,7 @@ from refobjects.store import (
     snapshot,
     status,
     structure,
+    upkeep,
 )
 from refobjects.store.database import TIMEOUT, Database
 from refobjects.store.handles import Deletion
@@ -164,6 +165,7 @@ class Replica:
             raise RefObjectsError("A session needs the models: use Replica.open(path, Base).")
         if delivery not in get_args(Delivery):
             raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
+        upkeep.mark_used(self._database)
         return ReplicaSession(self._binding, delivery, lock, **options)
 
     @contextmanager
