@@ -6,6 +6,8 @@ from itertools import pairwise
 
 from sqlalchemy import select
 
+from refobjects.store.sql import quote
+
 
 def add(replica, *objects):
     """Commits new objects. Returns the first one's id."""
@@ -46,7 +48,8 @@ def contents(replica):
         ).fetchall()
         return {
             name: sorted(
-                repr(sorted(dict(row).items())) for row in db.execute(f'SELECT * FROM "{name}"')
+                repr(sorted(dict(row).items()))
+                for row in db.execute(f"SELECT * FROM {quote(name)}")
             )
             for (name,) in names
         }
