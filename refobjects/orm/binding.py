@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from refobjects.errors import SchemaMismatch
-from refobjects.orm import compat, conflicts, describe
+from refobjects.orm import describe
+from refobjects.orm.channel import Conflicts
 from refobjects.orm.declaration import Family
-from refobjects.orm.engine import Conflicts, make_engine
-from refobjects.orm.fields import RefOptions
+from refobjects.orm.engine import make_engine
 from refobjects.protocol.schema import Schema, differences
 from refobjects.store.database import Database
 
@@ -19,11 +19,7 @@ class Binding:
         self.family = family
         self.declared = describe.schema(family)
         self.engine = make_engine(database, self.verify, self._watch)
-        self.sets: dict[type, list[str]] = {
-            mapping.cls: names
-            for mapping in family.mappings.values()
-            if (names := mapping.named("RefSet"))
-        }
+        self.has_sets = any(mapping.sets for mapping in family.mappings.values())
 
     def verify(self, stored: Schema) -> None:
         if found := differences(stored, self.declared):
@@ -40,11 +36,6 @@ class Binding:
         return mapping and mapping.cls
 
     def _watch(self, found: Conflicts) -> None:
-        """Reads of a Ref are checked only once it has been in conflict somewhere."""
         for table, name in found:
-            mapping = self.family.by_table.get(table)
-            declared = mapping.fields.get(name) if mapping else None
-            if mapping and declared:
-                options = declared.options
-                if isinstance(options, RefOptions) and options.on_conflict == "raise":
-                    compat.check_reads(getattr(mapping.cls, name), conflicts.check_read)
+            if mapping := self.family.by_table.get(table):
+                mapping.conflicted.add(name)

@@ -23,6 +23,8 @@ from refobjects.store.generators import NewRows
 from refobjects.store.sql import quote
 from refobjects.store.writer import Writer
 
+_NO_REPLACE = f"{tables.REFUSAL} For an OR REPLACE, which deletes too, use an upsert."
+_NIL = ids.NIL.hex()
 ID_IS_FIXED = "is managed by refobjects, and an object's id never changes. Create a new object."
 
 
@@ -35,6 +37,9 @@ class DuplicateValue(RefObjectsError, IntegrityError):
 
     def __str__(self) -> str:
         return str(self.orig)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.objects)
 
 
 class Mode(Enum):
@@ -101,7 +106,7 @@ class Capture:
 
         for index, table in enumerate(schema.tables):
             trigger("INSERT", table.name, f"_ro_inserted({index}, NEW.id)")
-            trigger("DELETE", table.name, f"_ro_deleted({index}, OLD.id)")
+            trigger("DELETE", table.name, f"_ro_deleted({index}, OLD.id)", _NO_REPLACE)
             trigger("UPDATE OF id", table.name, "NEW.id IS NOT OLD.id", ID_IS_FIXED)
             parts: list[Field | Reference] = [*table.fields, *table.refs]
             for part, name in zip(parts, map(quote, tables.columns(table)[1:]), strict=True):
@@ -161,8 +166,16 @@ def _ids(stored: Iterable[Any]) -> list[bytes]:
         found = [ids.NIL if text is None else bytes.fromhex(text) for text in stored]
     except (TypeError, ValueError):
         found = [b""]
-    if set(map(len, found)) != {ids.SIZE} or found.count(ids.NIL) != stored.count(None):
-        raise RefTypeError("An id or a reference was set to something that is no object's UUID.")
+    # Another spelling of an id would be stored here, and its usual one on the other replicas.
+    if set(map(len, found)) != {ids.SIZE} or b"".join(found).hex() != "".join(
+        _NIL if text is None else text for text in stored
+    ):
+        raise RefTypeError(
+            "An id or a reference was set to something that is no UUID. Pass a uuid.UUID; in SQL, "
+            "write 32 lower-case hexadecimal digits."
+        )
+    if _NIL in stored:
+        raise RefTypeError("The nil UUID is no object's id. For no object, write None.")
     return found
 
 
@@ -170,7 +183,12 @@ def require_unique(
     db: sqlite3.Connection, table: Table, written: Iterable[str], column: str | None = None
 ) -> None:
     for unique in table.uniques:
-        if column is not None and column not in unique:
+        # A generated column, which the schema does not list, may follow any other.
+        if (
+            column is not None
+            and column not in unique
+            and set(unique) <= set(tables.columns(table))
+        ):
             continue
         for values, rows in tables.duplicates(db, table, unique, written):
             raise DuplicateValue(

@@ -5,35 +5,39 @@ from __future__ import annotations
 from typing import Any
 
 from refobjects.errors import RefConflict
-from refobjects.orm import compat
-from refobjects.orm.engine import Conflicts
+from refobjects.orm import compat, operations
+from refobjects.orm.bound import BoundSession
+from refobjects.orm.channel import Conflicts
+from refobjects.orm.compat import State
 
 CONFLICTED = "refobjects_conflicted"
+"""The key, in a detached object's `info`, of the names of its conflicted Refs."""
 
 
 def check_read(instance: Any, name: str) -> None:
     state = compat.instance_state(instance)
-    if not state.key or compat.has_unflushed(state, f"{name}_id"):
+    if not state.key or compat.is_deleted(state) or compat.has_unflushed(state, f"{name}_id"):
         return
     table, session = instance.__tablename__, state.session
-    if session is None:
-        if name not in state.info.get(CONFLICTED, ()):
-            return
-    else:
-        channel = session.connection().connection
+    if isinstance(session, BoundSession):
+        channel = session._channel()
         channel.read()
         if instance.id not in channel.conflicts.get((table, name), ()):
             return
+        candidates = operations.stored_candidates(session, instance, name)
+    elif name in state.info.get(CONFLICTED, ()):
+        candidates = []
+    else:
+        return
     raise RefConflict(
         f"{name} of {table} {instance.id} was assigned on several replicas at once. "
         f"Pick one of candidates({name!r}) and assign it.",
         objects=[(table, instance.id)],
-        candidates=instance.candidates(name) if session and not state.was_deleted else (),
+        candidates=candidates,
     )
 
 
-def remember(instance: Any, conflicts: Conflicts) -> None:
+def remember(state: State, conflicts: Conflicts) -> None:
     """Lets an object that leaves its session still know which of its Refs are in conflict."""
-    table = instance.__tablename__
-    names = {name for (t, name), ids in conflicts.items() if t == table and instance.id in ids}
-    compat.instance_state(instance).info[CONFLICTED] = names
+    table, id = getattr(state.class_, "__tablename__", None), state.dict.get("id")
+    state.info[CONFLICTED] = {n for (t, n), ids in conflicts.items() if t == table and id in ids}

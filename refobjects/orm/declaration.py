@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Column, ForeignKeyConstraint, MetaData, Table, Uuid, event
-from sqlalchemy.orm import Mapper, RelationshipProperty, mapped_column, registry, relationship
+from sqlalchemy.orm import Mapper, mapped_column, registry, relationship
+from sqlalchemy.orm.exc import MappedAnnotationError
+from sqlalchemy.sql.schema import DEFAULT_NAMING_CONVENTION, ForeignKeyTarget
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import assignment, compat, constraints, parsing
 from refobjects.orm.fields import BackrefOptions, RefOptions
+from refobjects.orm.mapping import Mapping
 from refobjects.orm.parsing import Declared
 from refobjects.protocol.ids import new_id
 from refobjects.protocol.schema import Lifetime
@@ -21,37 +25,24 @@ from refobjects.store.sql import SOURCE, TARGET
 _FAMILY = "refobjects_family"
 
 
-@dataclass
-class Mapping:
-    """One model."""
-
-    cls: Any
-    lifetime: Lifetime
-    fields: dict[str, Declared]
-    links: dict[str, Table] = field(default_factory=dict)
-    targets: dict[str, Mapping] = field(default_factory=dict)
-
-    @property
-    def table(self) -> Table:
-        table: Table = self.cls.__table__
-        return table
-
-    def named(self, kind: str) -> list[str]:
-        return [name for name, declared in self.fields.items() if declared.kind == kind]
-
-
 class Family:
     """The models of one `Base`."""
 
-    def __init__(self, base: Any) -> None:
+    def __init__(self, base: Any, check_read: Callable[[Any, str], None]) -> None:
         self.base = base
+        self._check_read = check_read
         self.migrations: Path | None = None
         self.registry = vars(base).get("registry") or registry(
             metadata=vars(base).get("metadata"),
             type_annotation_map=vars(base).get("type_annotation_map"),
         )
         self.metadata: MetaData = self.registry.metadata
-        self.metadata.info[_FAMILY] = self
+        if self.metadata.info.setdefault(_FAMILY, self) is not self:
+            raise DeclarationError(
+                f"{base.__name__} shares its metadata with another base. Give it one of its own."
+            )
+        conventions: Any = {**DEFAULT_NAMING_CONVENTION, **self.metadata.naming_convention}
+        self.metadata.naming_convention = conventions  # A Ref's index needs a name.
         self.mappings: dict[str, Mapping] = {}
         """By class name."""
         self.by_table: dict[str, Mapping] = {}
@@ -64,26 +55,43 @@ class Family:
         mapping = Mapping(cls, lifetime, parsing.extract(cls))
         if not any("__tablename__" in vars(owner) for owner in cls.__mro__):
             cls.__tablename__ = snake_case(cls.__name__)
-        if any("id" in vars(owner) for owner in cls.__mro__) or "id" in mapping.fields:
-            raise constraints.own_key(cls.__name__, "id")
-        if "UUID" not in str(parsing.annotations_of(cls).get("id", "UUID")):
-            raise constraints.own_key(cls.__name__, "id")
+        constraints.check_fields(cls, mapping.fields)
         cls.id = mapped_column(Uuid, primary_key=True, default=new_id, sort_order=-1)
         for name, declared in mapping.fields.items():
             self._expand(mapping, name, declared)
-        self.declaring = True
-        try:
+        with self._declaring(mapping):
             mapper = self.registry.map_declaratively(cls)
-        finally:
-            self.declaring = False
-        mapping.table.info[constraints.MANAGED] = True
-        constraints.check_table(cls.__name__, mapping.table)
-        self.mappings[cls.__name__] = self.by_table[mapping.table.name] = mapping
+            mapping.table.info[constraints.MANAGED] = True
+            constraints.check_mapper(cls.__name__, mapper, mapping.fields)
+            constraints.check_table(cls.__name__, mapping.table)
+            self.mappings[cls.__name__] = self.by_table[mapping.table.name] = mapping
+            self._check_unmanaged()
+            self._resolve()
         event.listen(cls, "before_mapper_configured", lambda *_: self._prepare(mapping))
         event.listen(cls, "mapper_configured", lambda *_: self._finish(mapping, mapper))
-        assignment.instrument(cls, mapping.fields, lambda name: self.target(mapping, name).cls)
-        self._resolve()
+        assignment.listen(mapping)
         return mapping
+
+    @contextmanager
+    def _declaring(self, mapping: Mapping) -> Iterator[None]:
+        """A model that is refused leaves nothing behind, so that it can be declared again."""
+        before, self.declaring = set(self.metadata.tables), True
+        try:
+            yield
+        except BaseException as error:
+            compat.unmap(self.registry, mapping.cls)
+            for name in self.metadata.tables.keys() - before:
+                self.metadata.remove(self.metadata.tables[name])
+                self.by_table.pop(name, None)
+            self.mappings.pop(mapping.cls.__name__, None)
+            if isinstance(error, MappedAnnotationError):
+                raise DeclarationError(
+                    f"{mapping.cls.__name__}: {error} To refer to a model, write Ref[T], RefSet[T] "
+                    "or Backrefs[T] in place of Mapped."
+                ) from error
+            raise
+        finally:
+            self.declaring = False
 
     def _expand(self, mapping: Mapping, name: str, declared: Declared) -> None:
         cls, options = mapping.cls, declared.options
@@ -120,7 +128,8 @@ class Family:
                 "remote_side": lambda: target().__table__.c.id,
                 "load_on_pending": True,
             }
-        setattr(cls, name, relationship(target, lazy=options.lazy, **arguments))
+        # No relationship writes anything, so it does not matter which of them overlap.
+        setattr(cls, name, relationship(target, lazy=options.lazy, overlaps="__*", **arguments))
 
     def _backrefs_arguments(
         self, mapping: Mapping, name: str, options: BackrefOptions
@@ -149,18 +158,22 @@ class Family:
 
     def _resolve(self) -> None:
         """Completes the references whose targets have now been declared."""
+        ready = []
         for mapping in self.mappings.values():
             for name, declared in mapping.fields.items():
                 if name in mapping.targets:
                     continue
                 if target := self.mappings.get(declared.target):
-                    mapping.targets[name] = target
-                    self._connect(mapping, name, target)
+                    self._check_reference(mapping, name, target)
+                    ready.append((mapping, name, target))
                 elif declared.target_class and not _is_family_elsewhere(declared.target_class):
                     self.target(mapping, name)
+        for mapping, name, target in ready:
+            mapping.targets[name] = target
+            self._connect(mapping, name, target)
 
-    def _connect(self, mapping: Mapping, name: str, target: Mapping) -> None:
-        declared, table = mapping.fields[name], mapping.table
+    def _check_reference(self, mapping: Mapping, name: str, target: Mapping) -> None:
+        declared, link = mapping.fields[name], f"{mapping.table.name}_{name}"
         if isinstance(declared.options, BackrefOptions):
             forward = target.fields.get(declared.options.field)
             if not forward or forward.kind == "Backrefs" or forward.target != mapping.cls.__name__:
@@ -169,15 +182,18 @@ class Family:
                     f"{declared.options.field}, which is not a Ref or RefSet to "
                     f"{mapping.cls.__name__}. Name one that is."
                 )
-        elif declared.kind == "Ref":
+        elif declared.kind == "RefSet" and link in self.metadata.tables:
+            raise DeclarationError(
+                f"{mapping.cls.__name__}.{name} needs the table {link}, which is taken. "
+                "Rename the field or the other table."
+            )
+
+    def _connect(self, mapping: Mapping, name: str, target: Mapping) -> None:
+        table = mapping.table
+        if name in mapping.refs:
             table.append_constraint(foreign_key(table.name, f"{name}_id", target.table.name))
-        else:
+        elif name in mapping.sets:
             link = f"{table.name}_{name}"
-            if link in self.metadata.tables:
-                raise DeclarationError(
-                    f"{mapping.cls.__name__}.{name} needs the table {link}, which is taken. "
-                    "Rename the field or the other table."
-                )
             parts = link_parts(link, table.name, target.table.name)
             mapping.links[name] = Table(
                 link, self.metadata, *parts, info={constraints.MANAGED: True}
@@ -194,17 +210,21 @@ class Family:
 
     def _prepare(self, mapping: Mapping) -> None:
         """Pairs each reference with its Backrefs, which may have been declared after it."""
-        for name, declared in mapping.fields.items():
-            target = self.target(mapping, name)
-            if isinstance(declared.options, RefOptions):
-                for other in backrefs_of(target, mapping, name):
-                    compat.set_back_populates(mapping.cls.__mapper__, name, other)
+        for name in mapping.fields:
+            self.target(mapping, name)
+        for name in (*mapping.refs, *mapping.sets):
+            if len(mirrors := mapping.mirrors(name)) == 1:
+                compat.set_back_populates(mapping.cls.__mapper__, name, mirrors[0])
 
     def _finish(self, mapping: Mapping, mapper: Mapper[Any]) -> None:
-        for prop in mapper.iterate_properties:
-            if isinstance(prop, RelationshipProperty) and prop.key not in mapping.fields:
-                raise constraints.bare_relationship(mapping.cls.__name__, prop.key)
-        compat.skip_relationships_in_flush(mapper)
+        constraints.check_mapper(mapping.cls.__name__, mapper, mapping.fields)
+        compat.skip_relationships_in_flush(mapper, mapping.rank())
+        compat.explain_missing_rows(mapper)
+        assignment.instrument(mapping)
+        for name in mapping.refs:
+            options = mapping.fields[name].options
+            if isinstance(options, RefOptions) and options.on_conflict == "raise":
+                compat.check_reads(getattr(mapping.cls, name), mapping.conflicted, self._check_read)
 
     def configure(self) -> None:
         """Checks all that was declared, also after the classes themselves."""
@@ -212,10 +232,15 @@ class Family:
             constraints.check_table(mapping.cls.__name__, mapping.table)
             for name in mapping.fields:
                 self.target(mapping, name)
+        self._check_unmanaged()
+        constraints.name_indexes_apart(self.metadata)
+        self.registry.configure()
+
+    def _check_unmanaged(self) -> None:
+        managed = set(self.by_table)
         for table in self.metadata.tables.values():
             if constraints.MANAGED not in table.info:
-                constraints.check_unmanaged(table, set(self.by_table))
-        self.registry.configure()
+                constraints.check_unmanaged(table, managed)
 
 
 def _is_family_elsewhere(cls: type) -> bool:
@@ -223,20 +248,9 @@ def _is_family_elsewhere(cls: type) -> bool:
     return hasattr(cls, "__family__")
 
 
-def backrefs_of(target: Mapping, source: Mapping, field: str) -> list[str]:
-    """The names of a target's Backrefs that mirror a source's field."""
-    return [
-        name
-        for name, declared in target.fields.items()
-        if isinstance(declared.options, BackrefOptions)
-        and (declared.target, declared.options.field) == (source.cls.__name__, field)
-    ]
-
-
 def foreign_key(table: str, column: str, target: str) -> ForeignKeyConstraint:
-    return ForeignKeyConstraint(
-        [column], [f"{target}.id"], f"fk_{table}_{column}", deferrable=True, initially="DEFERRED"
-    )
+    key, name = ForeignKeyTarget(None, target, "id"), f"fk_{table}_{column}"
+    return ForeignKeyConstraint([column], [key], name, deferrable=True, initially="DEFERRED")
 
 
 def link_parts(link: str, source: str, target: str) -> list[Any]:

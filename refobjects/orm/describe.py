@@ -11,8 +11,9 @@ from sqlalchemy.dialects import sqlite
 from sqlalchemy.schema import CreateIndex, CreateTable
 
 from refobjects.orm import constraints
-from refobjects.orm.declaration import Family, Mapping
+from refobjects.orm.declaration import Family
 from refobjects.orm.fields import RefOptions
+from refobjects.orm.mapping import Mapping
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 

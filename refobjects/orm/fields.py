@@ -9,6 +9,7 @@ from refobjects.errors import DeclarationError
 from refobjects.protocol.schema import OnDelete
 
 OnConflict = Literal["raise", "latest"]
+Lazy = Literal["select", "joined", "selectin", "subquery", "immediate", "raise", "raise_on_sql"]
 Kind = Literal["Ref", "RefSet", "Backrefs"]
 
 
@@ -24,6 +25,8 @@ class Annotation:
 
     def __or__(self, other: object) -> Any:
         raise DeclarationError(f"Write {self.kind}[T | None], not {self.kind}[T] | None.")
+
+    __ror__ = __or__
 
 
 if TYPE_CHECKING:
@@ -46,14 +49,14 @@ class RefOptions:
     on_delete: OnDelete = "restrict"
     on_conflict: OnConflict = "raise"
     unique: bool = False
-    lazy: Any = "select"
+    lazy: Lazy = "select"
 
 
 @dataclass(frozen=True)
 class BackrefOptions:
     field: str
     order_by: Any = False
-    lazy: Any = "select"
+    lazy: Lazy = "select"
 
 
 def ref(
@@ -61,16 +64,18 @@ def ref(
     on_delete: OnDelete = "restrict",
     on_conflict: OnConflict = "raise",
     unique: bool = False,
-    lazy: str = "select",
+    lazy: Lazy = "select",
 ) -> Any:
     """Options for a `Ref` or a `RefSet`. `lazy` is that of SQLAlchemy's `relationship()`."""
     require_choice("on_delete", on_delete, OnDelete)
     require_choice("on_conflict", on_conflict, OnConflict)
+    require_choice("lazy", lazy, Lazy)
     return RefOptions(on_delete, on_conflict, unique, lazy)
 
 
-def backrefs(field: str, *, order_by: Any = False, lazy: str = "select") -> Any:
+def backrefs(field: str, *, order_by: Any = False, lazy: Lazy = "select") -> Any:
     """The objects whose `Ref` or `RefSet` named `field` refers to this one."""
+    require_choice("lazy", lazy, Lazy)
     return BackrefOptions(field, order_by, lazy)
 
 

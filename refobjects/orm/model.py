@@ -9,21 +9,38 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 from uuid import UUID
 
+import sqlalchemy
+from sqlalchemy import orm
+from sqlalchemy.inspection import Inspectable
+
 from refobjects.errors import DeclarationError, RefObjectsError, RefTypeError
-from refobjects.orm import compat, operations
+from refobjects.orm import compat, conflicts, constraints, operations
+from refobjects.orm.bound import BoundSession
 from refobjects.orm.declaration import Family
-from refobjects.orm.fields import require_choice
+from refobjects.orm.fields import BackrefOptions, RefOptions, require_choice
+from refobjects.orm.mapping import Mapping
 from refobjects.orm.operations import Referrer
-from refobjects.orm.session import ReplicaSession
 from refobjects.protocol.schema import Lifetime
 from refobjects.store.handles import Deletion
 
-if TYPE_CHECKING:
-    import sqlalchemy
-    from sqlalchemy import orm
+
+class _ModelType(compat.DeclarativeType):
+    """Maps a column or a `column_property` that is assigned to a model after its declaration."""
+
+    if not TYPE_CHECKING:
+
+        def __setattr__(cls, name, value):
+            if "__mapping__" in vars(cls) and isinstance(value, orm.RelationshipProperty):
+                raise constraints.bare_relationship(cls.__name__, name)
+            if isinstance(value, RefOptions | BackrefOptions):
+                raise DeclarationError(
+                    f"Declare {cls.__name__}.{name} in the class's body, with its annotation. "
+                    'It can name a model that comes later, as in Ref["Artist"].'
+                )
+            super().__setattr__(name, value)
 
 
-class Model:
+class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
     """Subclass it once for a `Base` with its own registry and metadata, and that for each model.
 
     `Base` takes `migrations=`, the folder of its Alembic environment, relative to its own module.
@@ -38,10 +55,14 @@ class Model:
         __mapper__: ClassVar[orm.Mapper[Any]]
         __tablename__: Any
         __table_args__: Any
+        __mapper_args__: Any
         __family__: ClassVar[Family]
+        __mapping__: ClassVar[Mapping]
+
+        def __deletable__(self) -> None:
+            """Tells type checkers that `session.delete()` returns a `Deletion` for this."""
 
     __lifetime__: ClassVar[Lifetime] = "explicit"
-    __collections__: ClassVar[dict[str, type]] = {}
 
     def __init_subclass__(
         cls,
@@ -55,12 +76,12 @@ class Model:
             require_choice("lifetime", lifetime, Lifetime)
             cls.__lifetime__ = lifetime
         if Model in cls.__bases__:
-            if "__tablename__" in vars(cls):
+            if isinstance(vars(cls).get("__tablename__"), str):
                 raise DeclarationError(
                     f"{cls.__name__} derives straight from Model, which makes a base and no table. "
                     f"Write `class Base(Model): pass`, then `class {cls.__name__}(Base)`."
                 )
-            family = cls.__family__ = Family(cls)
+            family = cls.__family__ = Family(cls, conflicts.check_read)
             cls.registry, cls.metadata = family.registry, family.metadata
             if migrations is not None:
                 module = getattr(sys.modules.get(cls.__module__), "__file__", None) or "models.py"
@@ -68,19 +89,25 @@ class Model:
         elif migrations is not None:
             raise DeclarationError(f"migrations= belongs on the base class, not on {cls.__name__}.")
         elif not vars(cls).get("__abstract__"):
-            mapping = cls.__family__.declare(cls, cls.__lifetime__)
-            cls.__collections__ = dict.fromkeys(mapping.named("RefSet"), set)
-            cls.__collections__.update(dict.fromkeys(mapping.named("Backrefs"), list))
+            cls.__mapping__ = cls.__family__.declare(cls, cls.__lifetime__)
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         cls = type(self)
-        if values.get("id", True) is None:
-            del values["id"]
-        for name, value in values.items():
+        if "__mapping__" not in cls.__dict__:
+            raise DeclarationError(
+                f"{cls.__name__} is a base, which has no table. Write `class Base(Model): pass`, "
+                "and derive each model from Base."
+            )
+        for name in values:
             if not hasattr(cls, name):
                 raise TypeError(f"{name!r} is an invalid keyword argument for {cls.__name__}")
-            if name in cls.__collections__:
-                value = cls.__collections__[name](value)
+        for name in cls.__mapping__.sets:
+            if name in values:
+                values[name] = set(values[name])
+        for name in cls.__mapping__.backrefs:
+            if name in values:
+                values[name] = list(values[name])
+        for name, value in values.items():
             setattr(self, name, value)
 
     def delete(self) -> Deletion:
@@ -89,7 +116,7 @@ class Model:
 
     def may_delete(self, ignoring: Iterable[Model | Referrer] = ()) -> bool:
         """Whether `delete()` would be accepted now, were the given referrers gone."""
-        if compat.instance_state(self).was_deleted:
+        if compat.is_deleted(compat.instance_state(self)):
             return False
         return operations.may_delete(_session(self), self, ignoring)
 
@@ -125,11 +152,11 @@ def family_of(base: object) -> Family:
     return base.__family__
 
 
-def _session(instance: Model) -> ReplicaSession:
+def _session(instance: Model) -> BoundSession:
     state = compat.instance_state(instance)
-    if isinstance(state.session, ReplicaSession):
+    if isinstance(state.session, BoundSession):
         return state.session
-    if state.was_deleted:
+    if compat.is_deleted(state):
         raise compat.deleted_error(instance)
     raise RefObjectsError(
         f"{instance!r} is not in a replica's session. Add it to one, or get it from one.",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import UUID
 
 from sqlalchemy import select
@@ -19,16 +19,14 @@ from refobjects.errors import (
     StillReferenced,
 )
 from refobjects.orm import capture, compat
-from refobjects.orm.declaration import backrefs_of
+from refobjects.orm.bound import BoundSession, keys
+from refobjects.orm.mapping import mapping_of
 from refobjects.protocol import ids
 from refobjects.store import deleting, generators, links, objects, queries
 from refobjects.store.connection import Store
 from refobjects.store.deleting import Inref, Plan
 from refobjects.store.handles import Deletion
 from refobjects.store.objects import Object
-
-if TYPE_CHECKING:
-    from refobjects.orm.session import ReplicaSession
 
 _PER_QUERY = 5000
 
@@ -45,19 +43,13 @@ class Referrer:
     """The table and id of the source."""
 
 
-def keys(store: Store, table: str, field: str) -> tuple[str, str]:
-    """The keys of a table and of one of its references, from their names."""
-    known = store.catalog.named[table]
-    return known.key, next(ref.key for ref in known.references if ref.name == field)
-
-
-def delete(session: ReplicaSession, instances: Sequence[Any]) -> Deletion:
+def delete(session: BoundSession, instances: Sequence[Any]) -> Deletion:
     """Deletes objects as one group. For those deleted already, that deletion stands."""
     for instance in instances:
-        if instance not in session and not compat.instance_state(instance).was_deleted:
+        if instance not in session and not compat.is_deleted(compat.instance_state(instance)):
             _attach(session, instance)
-    session.flush()
-    channel = session.channel()
+    session._save()
+    channel = session._channel()
     with channel.attempt():
         store = channel.write().store
         found = [_stored(store, instance) for instance in instances]
@@ -69,18 +61,21 @@ def delete(session: ReplicaSession, instances: Sequence[Any]) -> Deletion:
         raise compat.deleted_error(instances[0])
 
 
-def _attach(session: ReplicaSession, instance: Any) -> None:
+def _attach(session: BoundSession, instance: Any) -> None:
     state = compat.instance_state(instance)
     if state.transient:
-        raise RefObjectsError(f"This {type(instance).__name__} was never added to a session.")
+        raise RefObjectsError(
+            f"This {type(instance).__name__} was never saved, so there is nothing to delete.",
+            objects=[(instance.__tablename__, instance.id)],
+        )
     if state.key and state.key in session.identity_map:
         session._check_attach(state)
     else:
         session.add(instance)
 
 
-def delete_named(session: ReplicaSession, named: Sequence[tuple[str, bytes]]) -> Deletion:
-    channel = session.channel()
+def delete_named(session: BoundSession, named: Sequence[tuple[str, bytes]]) -> Deletion:
+    channel = session._channel()
     try:
         with channel.generating() as writer:
             id, plan = deleting.delete(writer, named)
@@ -90,17 +85,17 @@ def delete_named(session: ReplicaSession, named: Sequence[tuple[str, bytes]]) ->
     deletion = Deletion(channel.database, channel.store, id, queries.deletion(channel.store, id))
     deletion._uncommitted = True
     channel.deletions.append(deletion)
-    _forget_deleted(session, channel.store, plan)
+    if len(session.identity_map):
+        _forget_deleted(session, channel.store, plan)
     return deletion
 
 
-def _forget_deleted(session: ReplicaSession, store: Store, plan: Plan) -> None:
+def _forget_deleted(session: BoundSession, store: Store, plan: Plan) -> None:
     """Brings the session's loaded objects in line with a deletion."""
-    catalog, family = store.catalog, session.binding.family
+    catalog, family = store.catalog, session._binding.family
 
     def loaded(model: int, id: bytes) -> Any:
-        cls = session.binding.model(catalog.models[model].name)
-        return session.identity_map.get(session.identity_key(cls, UUID(bytes=id)))
+        return session._loaded(family.by_table[catalog.models[model].name].cls, UUID(bytes=id))
 
     found = (loaded(o.model, o.id) for o in plan.group.values() if o.shown)
     session._mark_deleted([instance for instance in found if instance is not None])
@@ -109,20 +104,20 @@ def _forget_deleted(session: ReplicaSession, store: Store, plan: Plan) -> None:
             ref = catalog.references[inref.field]
             session._expire_as_written(source, [ref.name] if ref.many else [ref.name, ref.place])
     mirrors: dict[int, list[str]] = {}
-    for outref in links.outrefs(store, plan.group) if len(session.identity_map) else ():
+    for outref in links.outrefs(store, plan.group):
         if outref.field not in mirrors and (known := catalog.references.get(outref.field)):
             mapping = family.by_table[catalog.table_name(catalog.key(outref.field)[0])]
-            mirrors[outref.field] = backrefs_of(mapping.targets[known.name], mapping, known.name)
+            mirrors[outref.field] = mapping.mirrors(known.name)
         if outref.target and (names := mirrors.get(outref.field)):
             target = loaded(outref.target_model, outref.target_id)
             if target is not None:
                 session._expire_as_written(target, names)
 
 
-def may_delete(session: ReplicaSession, instance: Any, ignoring: Iterable[Any]) -> bool:
-    session.flush()
-    session.renew()
-    store = session.channel().read()
+def may_delete(session: BoundSession, instance: Any, ignoring: Iterable[Any]) -> bool:
+    session._save()
+    session._renew()
+    store = session._channel().read()
     try:
         found = _visible(store, instance)
         deleting.plan(store, [found], _ignored(store, ignoring))
@@ -134,7 +129,7 @@ def may_delete(session: ReplicaSession, instance: Any, ignoring: Iterable[Any]) 
 def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
     ignored = set()
     for one in ignoring:
-        if not isinstance(one, Referrer) and not hasattr(one, "__family__"):
+        if not isinstance(one, Referrer) and not mapping_of(one):
             raise RefTypeError(f"`ignoring` takes objects or referrers, not {type(one).__name__}.")
         for source in objects.by_ids(store, [one.id.bytes]):
             field = 0
@@ -144,9 +139,9 @@ def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
     return ignored
 
 
-def referrers(session: ReplicaSession, instance: Any) -> list[Referrer]:
-    session.flush()
-    store = session.channel().read()
+def referrers(session: BoundSession, instance: Any) -> list[Referrer]:
+    session._save()
+    store = session._channel().read()
     return _referrers(session, store, _live_inrefs(store, instance))
 
 
@@ -155,7 +150,7 @@ def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
     return [inref for inref in inrefs if not inref.hidden_by]
 
 
-def _referrers(session: ReplicaSession, store: Store, inrefs: Sequence[Inref]) -> list[Referrer]:
+def _referrers(session: BoundSession, store: Store, inrefs: Sequence[Inref]) -> list[Referrer]:
     catalog = store.catalog
     distinct = {(inref.field, inref.source.id): inref for inref in inrefs}.values()
     shown = defaultdict(list)
@@ -164,7 +159,7 @@ def _referrers(session: ReplicaSession, store: Store, inrefs: Sequence[Inref]) -
             shown[inref.source.model].append(UUID(bytes=inref.source.id))
     loaded = {}
     for model, wanted in shown.items():
-        cls = session.binding.model(catalog.models[model].name)
+        cls = session._binding.model(catalog.models[model].name)
         for at in range(0, len(wanted), _PER_QUERY):
             query = select(cls).where(cls.id.in_(wanted[at : at + _PER_QUERY]))
             loaded.update({source.id: source for source in session.scalars(query).unique()})
@@ -176,28 +171,34 @@ def _referrers(session: ReplicaSession, store: Store, inrefs: Sequence[Inref]) -
     return found
 
 
-def candidates(session: ReplicaSession, instance: Any, field: str) -> list[Any]:
-    mapping = session.binding.family.by_table[instance.__tablename__]
-    if field not in mapping.named("Ref"):
+def candidates(session: BoundSession, instance: Any, field: str) -> list[Any]:
+    mapping = session._binding.family.by_table[instance.__tablename__]
+    if field not in mapping.refs:
         raise RefTypeError(
             f"{type(instance).__name__} has no Ref called {field!r}. "
-            f"Its Refs are: {', '.join(mapping.named('Ref')) or 'none'}."
+            f"Its Refs are: {', '.join(mapping.refs) or 'none'}."
         )
-    session.flush()
-    store = session.channel().read()
+    session._save()
+    return stored_candidates(session, instance, field)
+
+
+def stored_candidates(session: BoundSession, instance: Any, field: str) -> list[Any]:
+    store, model = session._channel().read(), instance.__mapping__.targets[field].cls
     number = store.catalog.number(*keys(store, instance.__tablename__, field))
-    return [
-        None if id == ids.NIL else session.get(mapping.targets[field].cls, UUID(bytes=id))
-        for id in queries.candidates(store, _visible(store, instance).number, number)
-    ]
+    found = queries.candidates(store, _visible(store, instance).number, number)
+    with session.no_autoflush:
+        return [None if id == ids.NIL else session.get(model, UUID(bytes=id)) for id in found]
 
 
-def merge_into(session: ReplicaSession, instance: Any, other: Any) -> Deletion | None:
+def merge_into(session: BoundSession, instance: Any, other: Any) -> Deletion | None:
     if type(other) is not type(instance) or other.id == instance.id:
         raise RefTypeError(f"merge_into() takes another {type(instance).__name__}.")
-    session.add(other)
-    session.flush()
-    channel, old, new = session.channel(), instance.id.bytes, other.id.bytes
+    if compat.instance_state(other).transient:
+        session.add(other)
+    elif other not in session:
+        _attach(session, other)
+    session._save()
+    channel, old, new = session._channel(), instance.id.bytes, other.id.bytes
     with channel.attempt():
         with channel.generating() as writer:
             store = writer.store
@@ -222,10 +223,8 @@ def merge_into(session: ReplicaSession, instance: Any, other: Any) -> Deletion |
             deletion = delete_named(session, [(table.key, old)])
     everything: list[Any] = list(session.identity_map.values())
     for loaded in everything:
-        if hasattr(loaded, "__family__"):
-            fields = session.binding.family.by_table[loaded.__tablename__]
-            if names := [*fields.fields, *(f"{name}_id" for name in fields.named("Ref"))]:
-                session._expire_as_written(loaded, names)
+        if mapping := mapping_of(loaded):
+            session._expire_as_written(loaded, [*mapping.fields, *mapping.refs.values()])
     return deletion
 
 

@@ -8,8 +8,8 @@ import re
 import sys
 import types
 from collections import ChainMap
-from dataclasses import dataclass
-from typing import Any, ForwardRef, Union, get_args, get_origin
+from dataclasses import dataclass, replace
+from typing import Any, ForwardRef, Optional, Self, Union, get_args, get_origin
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import fields
@@ -17,6 +17,13 @@ from refobjects.orm.fields import Annotation, BackrefOptions, Kind, RefOptions
 
 _FOUND = "__refobjects_fields__"
 _MARKERS = {name: getattr(fields, name) for name in get_args(Kind)}
+_FALLBACKS = {"Optional": Optional, "Union": Union, "Self": Self} | {
+    # A model that is still to come may be called Warning, but hardly int.
+    name: value
+    for name, value in vars(builtins).items()
+    if name.islower()
+}
+_SELF = "typing.Self"
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,10 @@ def extract(cls: type) -> dict[str, Declared]:
         for name in vars(owner).keys() | annotations_of(owner).keys():
             found.pop(name, None)
         found.update(vars(owner).get(_FOUND, {}))
-    return found
+    return {
+        name: replace(one, target=cls.__name__, target_class=cls) if one.target == _SELF else one
+        for name, one in found.items()
+    }
 
 
 def annotations_of(cls: type) -> dict[str, Any]:
@@ -67,7 +77,7 @@ def annotations_of(cls: type) -> dict[str, Any]:
 
 def _extract_own(owner: type) -> dict[str, Declared]:
     module = getattr(sys.modules.get(owner.__module__), "__dict__", {})
-    names = _Names({}, module, _MARKERS, vars(builtins))
+    names = _Names({}, module, _MARKERS, _FALLBACKS)
     annotations, own = annotations_of(owner), {}
     for name, annotation in annotations.items():
         label = f"{owner.__name__}.{name}"
@@ -118,7 +128,7 @@ def _alternatives(argument: Any, names: _Names, label: str) -> list[Any]:
         return _alternatives(_evaluate(argument, names, label), names, label)
     if get_origin(argument) in (Union, types.UnionType):
         return [one for inner in get_args(argument) for one in _alternatives(inner, names, label)]
-    return [argument]
+    return [_Unresolved(_SELF, (), {}) if argument is Self else argument]
 
 
 def _declared(marker: Annotation, names: _Names, options: Any, label: str) -> Declared:

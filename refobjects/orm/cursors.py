@@ -1,0 +1,53 @@
+"""Results that are still being read when their snapshot has to end.
+
+An unfinished SELECT pins its snapshot, and SQLite lets no connection write from an old one. So
+the rest of its rows are read into memory first, and the loop that uses them goes on undisturbed.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+from weakref import WeakSet
+
+
+class Cursor(sqlite3.Cursor):
+    streaming = False
+    """Whether its result was asked for in parts, and so may be large."""
+    rest: Iterator[Any]
+
+
+class _ReadAhead(Cursor):
+    def fetchone(self) -> Any:
+        return next(self.rest, None)
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        return list(islice(self.rest, self.arraysize if size is None else size))
+
+    def fetchall(self) -> list[Any]:
+        return list(self.rest)
+
+
+class OpenCursors:
+    def __init__(self) -> None:
+        self._cursors: WeakSet[Cursor] = WeakSet()
+
+    def watch(self, cursor: Cursor) -> None:
+        self._cursors.add(cursor)
+
+    def read_ahead(self, streams: bool = True) -> None:
+        """Finishes every statement. Without `streams`, those read in parts are closed instead."""
+        if not self._cursors:
+            return
+        cursors = list(self._cursors)
+        self._cursors.clear()
+        for cursor in cursors:
+            if cursor.streaming and not streams:
+                cursor.close()
+                continue
+            with suppress(sqlite3.ProgrammingError):  # It has been closed.
+                cursor.rest = iter(cursor.fetchall())
+                cursor.__class__ = _ReadAhead
