@@ -169,8 +169,7 @@ class Group:
     def stable_now(self) -> Vector:
         """The counters to which the reports allow the frontier to rise."""
         reports = [member.report for member in self.others()]
-        evictions = self.evictions()
-        if not all(covers(report, evictions) for report in reports):
+        if not self._all_saw_evictions(reports):
             return {}
         risen = {}
         for author, counter in self.vector.items():
@@ -182,6 +181,11 @@ class Group:
             if counter > floor:
                 risen[author] = counter
         return risen
+
+    def _all_saw_evictions(self, reports: list[Vector]) -> bool:
+        """Until then a member may still take an evicted author's entry, and pass it on."""
+        evictions = self.evictions()
+        return all(covers(report, evictions) for report in reports)
 
     def adoptable(self, peer_vector: Vector, peer_frontier: Vector) -> Vector:
         """The counters to which a peer's frontier allows ours to rise."""

@@ -22,7 +22,7 @@ def _connection(database):
 
 
 def _founded():
-    database = Database(None, rng=random.Random(0))
+    database = Database(None, rng=random.Random("founder"))
     membership.found(database, models.SCHEMA, models.definitions(), "A")
     return database
 

@@ -71,7 +71,7 @@ def start(size, variant):
 def play(history):
     with closing(World(history.seed, start(history.size, history.seed % 4))) as world:
         world.skews = {name: world.rng.choice((0, 0, 0.03, -5, 1e6)) for name in "ABCDEFGH"}
-        player = _Player(world, history.causal_share)
+        player = Player(world, history.causal_share)
         try:
             for event in history.events:
                 player.play(event)
@@ -109,7 +109,7 @@ def explain(seed):
     )
 
 
-class _Player:
+class Player:
     """Has a method for each kind of event. An event that cannot happen just now is a write."""
 
     def __init__(self, world, causal_share):

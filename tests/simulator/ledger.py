@@ -59,7 +59,9 @@ class Ledger:
 
     def replayed(self, old, group, dot, outcome):
         """Notes a rejoin: what the `old` view had, and the `group` view lacked, follows `dot`."""
-        recreated = {was.bytes: now.bytes for was, now in outcome.recreated.items()}
+        recreated = {
+            was.bytes: now.bytes for was, now in (outcome.recreated | outcome.discarded).items()
+        }
         span = Span(*dot, dot[1])
         for write, spans in self.spans.items():
             if not self.may_hold(old.seen, write):
@@ -78,6 +80,9 @@ class Ledger:
                     targets = (recreated.get(target, target) for target in targets)
                     copies += [Write("add", now, field, target, span, {}) for target in targets]
             self.record(copies)
+        if discarded := {now.bytes for now in outcome.discarded.values()}:
+            self.record([Write("delete", b"", "", discarded, span, {})])
+            self.blurred.add(self.writes[-1])
 
     def _is_excused(self, write, old, group, recreated, outcome):
         """Whether a rejoin may leave a write out. It has to say so, or put it in a copy."""
@@ -143,7 +148,7 @@ class _Audit:
 
     def as_written(self, write):
         """Whether the group has the write's own entries, and not only a replay."""
-        return write.span.whole(self.final.seen)
+        return bool(write.subject) and write.span.whole(self.final.seen)
 
     def may_follow(self, later, write):
         return later.order > write.order and self.ledger.may_hold(later.past, write)

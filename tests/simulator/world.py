@@ -250,6 +250,10 @@ class World:
         for device in spokes:
             refused = not self._is_level(device, hub) and not self.sync(device, hub)
             if refused and hub.look().active:
+                ours, theirs = device.look(), hub.view
+                both_in = ours.active and {ours.me, theirs.me} <= ours.members & theirs.members
+                if both_in and not self.branches.count:
+                    raise Violation("liveness", f"the members {device} and {hub} cannot sync")
                 self.rejoin(device, hub)
             if not hub.look().active:
                 return False

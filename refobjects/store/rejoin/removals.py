@@ -50,8 +50,13 @@ def dropped_references(old: Store, new: Store, history: History) -> list[links.O
     return dropped
 
 
-def deleted_groups(old: Store, new: Store, history: History) -> list[list[Object]]:
-    """The group's objects that the old replica deleted, by deletion, in order."""
+def deleted_groups(
+    old: Store, new: Store, history: History, copies: dict[bytes, int]
+) -> list[list[Object]]:
+    """The group's objects that the old replica deleted, by deletion, in order.
+
+    `copies` has the ids of the objects created again, each with its original's old number.
+    """
     undelivered = history.undelivered()
     pending = old.db.execute(
         "SELECT number, author, counter FROM _ro_deletion WHERE cause IS NULL ORDER BY time, number"
@@ -59,11 +64,13 @@ def deleted_groups(old: Store, new: Store, history: History) -> list[list[Object
     groups: dict[int, list[Object]] = {n: [] for n, a, c in pending if c > undelivered.get(a, c)}
     purged = {}
     for batch in _paired(old, new):
-        by_ours = {own.number: theirs for theirs, own in batch if own}
+        by_ours = defaultdict(list)
+        for theirs, own in batch:
+            by_ours[own.number if own else copies.get(theirs.id, 0)].append(theirs)
         query = f"SELECT object, deletion FROM _ro_hidden WHERE object IN {sql.EACH}"
-        for own, deletion in old.db.execute(query, (sql.listed(by_ours),)):
+        for number, deletion in old.db.execute(query, (sql.listed(by_ours),)):
             if deletion in groups:
-                groups[deletion].append(by_ours[own])
+                groups[deletion] += by_ours[number]
         for theirs, own in batch:
             if own is None and _had_seen(history, theirs):
                 purged[theirs.number] = theirs
@@ -91,6 +98,23 @@ def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
         for found in group:
             group += (left.pop(number) for number in neighbours[found.number] if number in left)
         yield group
+
+
+def unneeded(store: Store, copies: list[Object]) -> list[Object]:
+    """The copies that were made only for objects which the replay has gone on to delete."""
+    left = {found.number: found for found in copies}
+    for number in objects.hidden(store, left):
+        del left[number]
+    level = {
+        inref.target
+        for inref in deleting.inrefs(store, left)
+        if not inref.hidden_by and inref.source.number not in left
+    }
+    while level:
+        for number in level:
+            del left[number]
+        level = {outref.target for outref in links.outrefs(store, level)} & left.keys()
+    return list(left.values())
 
 
 def delete_again(writer: Writer, group: list[Object]) -> str | None:

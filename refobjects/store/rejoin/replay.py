@@ -34,6 +34,8 @@ class Outcome:
     """Fields and references."""
     deleted: int = 0
     recreated: dict[UUID, UUID] = field(default_factory=dict)
+    discarded: dict[UUID, UUID] = field(default_factory=dict)
+    """Like `recreated`, for the copies that show only if a replayed deletion is cancelled."""
     skipped: list[str] = field(default_factory=list)
 
 
@@ -47,6 +49,10 @@ class Replay:
         self._outcome = Outcome()
         self._made: dict[int, bytes] = {}
         """The old objects to create, by their old numbers, with their ids in the group."""
+        self._copies: dict[bytes, int] = {}
+        """The old numbers of those that get a new id, by that id."""
+        self._wanted: set[int] = set()
+        """Those that are made again for their own sake, not as something's target."""
         self._usable: dict[int, bool] = {}
 
     def run(self) -> Outcome:
@@ -58,20 +64,15 @@ class Replay:
         if not self._undelivered:
             return self._outcome
         dropped = removals.dropped_references(old, self._new, self._history)
-        groups = removals.deleted_groups(old, self._new, self._history)
         self._choose_new_objects()
         added = self._choose_references()
-        copies = [id.bytes for id in self._outcome.recreated.values()]
+        copies = list(self._copies)
         writer.emit(Note(unfinished.REPLAYED, self._history.note(writer.next_counter(), copies)))
         self._create()
         self._edit()
         self._claim(added)
         self._link(added, dropped)
-        for group in groups:
-            if refusal := removals.delete_again(writer, group):
-                self._outcome.skipped.append(refusal)
-            else:
-                self._outcome.deleted += len(group)
+        self._delete()
         return self._outcome
 
     def _undelivered_rows(self, columns: str, table: str) -> Iterator[tuple[int, ...]]:
@@ -95,11 +96,11 @@ class Replay:
 
     def _choose_new_objects(self) -> None:
         numbers = [row[0] for row in self._undelivered_rows("number", "_ro_object")]
-        hidden = objects.hidden(self._old, numbers)
-        for found in objects.by_numbers(self._old, sorted(set(numbers) - hidden)):
+        # Hidden ones too: they come back if their deletion is given up or cancelled.
+        for found in objects.by_numbers(self._old, sorted(numbers)):
             if self._counterpart(found) is None:
                 self._made[found.number] = found.id
-        self._outcome.created = len(self._made)
+        self._outcome.created = len(self._made) - len(objects.hidden(self._old, self._made))
 
     def _choose_references(self) -> list[links.Outref]:
         """The references to add. What they need is added to the objects to create."""
@@ -132,6 +133,7 @@ class Replay:
         for number in links.with_referrers(self._old, sorted(edited & removed.keys()), removed):
             if number not in self._made:
                 self._must_make(removed[number])
+                self._wanted.add(number)
 
     def _is_editable(self, found: Object) -> bool:
         if self._survives(found):
@@ -145,11 +147,9 @@ class Replay:
 
     def _must_make(self, target: Object) -> bool:
         theirs = self._counterpart(target)
-        if theirs is None and self._is_undelivered(target.author, target.counter):
-            self._made[target.number] = target.id
-        elif theirs is None or not self._survives(target) or self._is_abandoned(theirs):
+        if theirs is None or not self._survives(target) or self._is_abandoned(theirs):
             id = UUID(bytes=self._writer.context.rng.randbytes(ids.SIZE), version=4)
-            self._made[target.number] = id.bytes
+            self._made[target.number], self._copies[id.bytes] = id.bytes, target.number
             self._outcome.recreated[UUID(bytes=target.id)] = id
         return target.number in self._made
 
@@ -273,6 +273,23 @@ class Replay:
             for part in chunks(len(rows)):
                 self._writer.emit(Link(*key, [], rows[part]))
         self._writer.applier.flush()
+
+    def _delete(self) -> None:
+        new, outcome = self._new, self._outcome
+        for group in removals.deleted_groups(self._old, new, self._history, self._copies):
+            if refusal := removals.delete_again(self._writer, group):
+                outcome.skipped.append(refusal)
+            else:
+                outcome.deleted += sum(found.author != new.group.me for found in group)
+        if not self._copies:
+            return
+        copies = objects.by_ids(new, list(self._copies))
+        spare = [found for found in copies if self._copies[found.id] not in self._wanted]
+        removals.delete_again(self._writer, removals.unneeded(new, spare))
+        hidden = objects.hidden(new, (found.number for found in copies))
+        gone = {found.id for found in copies if found.number in hidden}
+        for was in [was for was, now in outcome.recreated.items() if now.bytes in gone]:
+            outcome.discarded[was] = outcome.recreated.pop(was)
 
 
 def _link_key(store: Store, outref: links.Outref) -> _LinkKey:
