@@ -127,6 +127,10 @@ class Replica:
         snapshot.clone(self._database, Path(path), _name(path, name))
         return self.open(path, self._base, timeout=self._database.timeout)
 
+    def backup(self, path: StrPath) -> None:
+        """Copies the whole database into one new file, safely while it is in use."""
+        snapshot.backup(self._database, Path(path))
+
     def close(self) -> None:
         for background in list(self._syncs):
             background.stop()
@@ -267,8 +271,7 @@ class Replica:
 
     def check(self) -> list[str]:
         """The violated invariants: none, if the file is sound."""
-        with self._database.read() as store:
-            return check.check(store)
+        return check.check_file(self._database)
 
     def evict(self, name: str) -> None:
         """Stops waiting for a lost member. It can come back with `rejoin`."""
