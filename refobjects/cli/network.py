@@ -229,7 +229,7 @@ def _watch(
             shown, now = (state.phase, str(error)), datetime.now(UTC)
             if as_json:
                 line = {"time": now, "phase": state.phase, "error": error and str(error)}
-                print_json({**line, **(_record(report) if report else {})})
+                print_json({**line, **(_record(report) if report else {})}, indent=None)
             elif report:
                 _show(report, f"{when(now)}  ")
             else:
