@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import secrets
 import sqlite3
+from functools import cache
 from importlib.resources import files
 
 import msgspec
@@ -62,6 +63,7 @@ _encode_vector = msgspec.msgpack.Encoder().encode
 _decode_vector = msgspec.msgpack.Decoder(dict[int, int]).decode
 
 
+@cache
 def format_sql() -> str:
     return files(__package__).joinpath("format.sql").read_text("utf-8")
 

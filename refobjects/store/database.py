@@ -49,6 +49,17 @@ def explained(path: object) -> Iterator[None]:
         raise
 
 
+def place(path: Path | None) -> int:
+    """A hash of where a file is. It tells a file that replaced another from a copy beside it."""
+    machine = socket.gethostname()
+    try:
+        machine += Path("/etc/machine-id").read_text("ascii", "replace")
+    except OSError:
+        if path and machine == "localhost":  # Phones share that name, and an app's path too.
+            machine += str(inode(path.parent))
+    return entries.chain(0, [f"{machine}:{path}".encode(errors="replace")])
+
+
 def _is_frozen(path: Path) -> bool:
     """Whether a database is whole without a journal, and cannot be written, by us or by others."""
     if any(os.path.lexists(f"{path}{suffix}") for suffix in ("-wal", "-journal")):
@@ -87,8 +98,7 @@ class Database:
             )
         self.path = None if path is None else Path(path).resolve()
         self.timeout = timeout
-        place = f"{socket.gethostname()}:{self.path}".encode(errors="replace")
-        self.context = Context(now, rng or random.SystemRandom(), entries.chain(0, [place]))
+        self.context = Context(now, rng or random.SystemRandom(), place(self.path))
         self.closed = False
         self._inode = inode(self.path) if self.path else None
         self._idle: list[Store] = []

@@ -20,7 +20,7 @@ from refobjects.protocol.group import Member
 from refobjects.protocol.schema import Schema
 from refobjects.store import connection, files, invitations, tables
 from refobjects.store.connection import Store
-from refobjects.store.database import Database
+from refobjects.store.database import Database, place
 from refobjects.store.writer import Context, Writer
 
 SECRET = "secret"
@@ -130,18 +130,7 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
     overwritten = former and (application.replace or former.place == application.place)
     if former and overwritten and former.active and former.id != group.me:
         writer.emit(Evict(former.id))
-    name = application.name
-    for attempt in count(2):
-        for earlier, admission in unconfirmed(store).items():
-            if group.members[earlier].name == name:
-                _conclude(writer, earlier, admission)
-        if not any(other.active and other.name == name for other in group.members.values()):
-            break
-        if not application.former:
-            raise RefObjectsError(
-                f"The group already has a member called {name!r}. Choose another name, or evict it."
-            )
-        name = f"{application.name[: limits.NAME - 6]}-{attempt}"
+    name = _free_name(writer, application, former)
     if member in group.members or len(group.members) >= limits.MEMBERS:
         raise RefObjectsError(
             f"The newcomer's id is taken, or the group has admitted {limits.MEMBERS:,} members, "
@@ -150,6 +139,28 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
     writer.emit(Admit(member, name, application.credential))
     admission = Admission(writer.context.now() + GRACE, path)
     store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+
+
+def _free_name(writer: Writer, application: Application, former: Member | None) -> str:
+    """The name asked for, freed of phantoms. A rejoin gets a numbered one if it is in use."""
+    group, name = writer.store.group, application.name
+    for attempt in count(2):
+        for earlier, admission in unconfirmed(writer.store).items():
+            if group.members[earlier].name == name:
+                _conclude(writer, earlier, admission)
+        if former and former.name == application.name and application.place:
+            for other in group.others():
+                # An earlier rejoin of the same file, over which a backup has now been restored.
+                if (other.name, other.place) == (name, application.place):
+                    writer.emit(Evict(other.id))
+        if not any(other.active and other.name == name for other in group.members.values()):
+            break
+        if not application.former:
+            raise RefObjectsError(
+                f"The group already has a member called {name!r}. Choose another name, or evict it."
+            )
+        name = f"{application.name[: limits.NAME - 6]}-{attempt}"
+    return name
 
 
 def confirm(store: Store, member: int) -> None:
@@ -194,10 +205,15 @@ def unconfirmed(store: Store) -> dict[int, Admission]:
 
 
 def _conclude(writer: Writer, id: int, admission: Admission) -> None:
-    if is_provisional(writer.store, id) and not _is_at(admission.path, id):
-        writer.emit(Evict(id))
-        invitations.release(writer.store, id)
-    confirm(writer.store, id)
+    store = writer.store
+    if is_provisional(store, id):
+        if _is_at(admission.path, id):
+            store.group.members[id].place = place(Path(admission.path))
+            store.group.changed.add(id)
+        else:
+            writer.emit(Evict(id))
+            invitations.release(store, id)
+    confirm(store, id)
 
 
 def _is_at(path: str, member: int) -> bool:

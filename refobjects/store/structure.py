@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sqlite3
 from contextlib import closing
+from functools import cache
 
 from refobjects.store import sql, tables
 from refobjects.store.connection import Store, format_sql
@@ -47,10 +48,7 @@ def problems(store: Store) -> list[str]:
 
 def format_problems(db: sqlite3.Connection) -> list[str]:
     """How our own tables differ from the stored format: in their definitions, or values' types."""
-    stored = _our_definitions(db)
-    with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(format_sql())
-        wanted = _our_definitions(model)
+    stored, wanted = _our_definitions(db), _format()
     found = [
         f"the {kind} {name} is missing or changed"
         for (kind, name), words in wanted.items()
@@ -69,6 +67,13 @@ def format_problems(db: sqlite3.Connection) -> list[str]:
             if is_wrong
         ]
     return found
+
+
+@cache
+def _format() -> dict[tuple[str, str], list[str]]:
+    with closing(sqlite3.connect(":memory:")) as model:
+        model.executescript(format_sql())
+        return _our_definitions(model)
 
 
 def _our_definitions(db: sqlite3.Connection) -> dict[tuple[str, str], list[str]]:
