@@ -104,8 +104,8 @@ class _Comparison:
             self._doubts.append(
                 f"This drops {', '.join(gone)} and adds {', '.join(come)}"
                 f"{''.join(f' in {name}' for name in table)}. Autogenerate cannot tell that from a "
-                f"rename, and a drop loses the data. For a rename, put {rename}({', '.join(names)}) "
-                "in place of the operations on both."
+                "rename, and a drop loses the data. For a rename, put "
+                f"{rename}({', '.join(names)}) in place of the operations on both."
             )
 
     def lines(self) -> list[str]:
@@ -120,8 +120,8 @@ class _Comparison:
         notes = [f"CHECK: {doubt}" for doubt in self._doubts]
         if self._gaps:
             notes.append(
-                f"CANNOT BE BRIDGED: {'; '.join(self._gaps)}. A replica on an older revision will "
-                "stop syncing at the first entry from this one, until it upgrades. It loses nothing."
+                f"CANNOT BE BRIDGED: {'; '.join(self._gaps)}. A replica on an older revision "
+                "stops syncing at the first entry from this one until it upgrades. Nothing is lost."
             )
         for note in notes:
             log.warning("%s", " ".join(line[2:] for line in comment(note)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
+from logging.config import fileConfig
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,6 +25,8 @@ def run(**options: Any) -> None:
     """Carries out the current Alembic command. `options` go to Alembic's `context.configure`."""
     if context.is_offline_mode():
         raise CommandError("A migration's bookkeeping depends on the data, so --sql cannot work.")
+    if context.config.cmd_opts and context.config.file_config.has_section("loggers"):
+        fileConfig(context.config.file_config, disable_existing_loggers=False)
     with runner.quiet():
         context.configure(dialect_name="sqlite")
     environment = cast(EnvironmentContext, context.get_context().environment_context)
@@ -47,7 +50,6 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
         raise CommandError(f"Name the models in {locating.INI}: [refobjects] models = module:Base")
     _, family = locating.load(spec)
     with history.replayed(environment.script) as (database, _), database.read() as store:
-        environment.__enter__()  # The rehearsal had one of its own.
         with runner.connection_to(store.db) as connection:
             ours = autogenerate.options(
                 store, family, options.pop("process_revision_directives", None)
@@ -74,5 +76,4 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
             first = history.stages(environment.script)[:1]
             schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
             membership.found(database, schema, statements, path.stem)
-        environment.__enter__()
     return Database.open(path)

@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from alembic import context
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
 from alembic.script import ScriptDirectory
@@ -109,10 +110,22 @@ def replayed(
     with closing(Database(None)) as database:
         membership.found(database, Schema(), [], "history")
         with lock, runner.quiet(), runner.transaction(database) as writer:
-            with EnvironmentContext(Config(), script) as environment:
+            with _rehearsal(script) as environment:
                 runner.Run(writer, after_step).perform(environment, steps_to(script, revision))
             writer.commit()
         yield database, stages
+
+
+@contextmanager
+def _rehearsal(script: ScriptDirectory) -> Iterator[EnvironmentContext]:
+    """Alembic's environments do not nest, so a command's own is put back afterwards."""
+    outer = getattr(context, "_proxy", None)
+    try:
+        with EnvironmentContext(Config(), script) as environment:
+            yield environment
+    finally:
+        if outer is not None:
+            outer.__enter__()
 
 
 def stages(script: ScriptDirectory, origin: str = "") -> list[Stage]:

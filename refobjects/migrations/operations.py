@@ -11,8 +11,10 @@ from alembic.ddl.sqlite import SQLiteImpl
 from alembic.operations import BatchOperations, Operations
 from alembic.operations.batch import BatchOperationsImpl
 from msgspec.structs import replace
+from sqlalchemy.dialects import sqlite
 from sqlalchemy.schema import CreateColumn, CreateIndex, CreateTable
 
+from refobjects.errors import DeclarationError
 from refobjects.migrations import ddl
 from refobjects.migrations.editor import Editor
 from refobjects.orm import constraints, describe
@@ -122,7 +124,9 @@ class Impl(SQLiteImpl):
             None,
         )
         if kw.get("type_") is None and (kind is None or self._type(kind) != old.type):
-            kind = self.dialect.ischema_names.get(ddl.words(old.type)[0].upper(), SqlType(old.type))
+            kind = sqlite.dialect.ischema_names.get(
+                ddl.words(old.type)[0].upper(), SqlType(old.type)
+            )
         nullable = not old.required if kw.get("nullable") is None else kw["nullable"]
         column = sa.Column(old.name, kind, nullable=nullable, server_default=default)
         sa.Table(table.name, sa.MetaData(), column)
@@ -201,6 +205,16 @@ class Impl(SQLiteImpl):
         compiler = self.dialect.ddl_compiler(self.dialect, cast(Any, None))
         added = ddl.Constraint.parse(compiler.process(check))
         definition = ddl.read(editor.db, table.name)
+        columns: list[sa.Column[Any]] = [
+            sa.Column(
+                name,
+                *[sa.Computed("0")] * bool(column.generated),
+                info={constraints.REF: name} if _ref_at(table, name) else {},
+            )
+            for name, column in definition.columns.items()
+        ]
+        condition = sa.CheckConstraint(ddl.escaped(added.body))
+        _check_declaration(editor, sa.Table(table.name, sa.MetaData(), *columns, condition))
         if all(ddl.words(str(other)) != ddl.words(str(added)) for other in definition.checks):
             definition.constraints.append(added)
             ddl.rebuild(editor.db, table.name, definition)
@@ -208,9 +222,10 @@ class Impl(SQLiteImpl):
     def drop_constraint(self, const: Any, **kw: Any) -> None:
         table = self.model(const.table.name)
         if table is None:
-            return super().drop_constraint(const, **kw)
+            super().drop_constraint(const, **kw)
+            return
         if self._drop_index(str(const.name), unique=True):
-            return None
+            return
         named = [c for c in ddl.read(self.edit().db, table.name).checks if c.name == const.name]
         if isinstance(const, sa.CheckConstraint) and not const.name:
             named = [ddl.Constraint(None, "CHECK", f"CHECK ({self._compile(const.sqltext)})")]
@@ -218,7 +233,14 @@ class Impl(SQLiteImpl):
             raise self.edit().refusal(f"{table.name} has no unique or check named {const.name!r}")
         for check in named:
             RefOperations(self).drop_check(table.name, check.body)
-        return None
+
+
+def _check_declaration(editor: Editor, table: sa.Table) -> None:
+    """Holds a revision to the rules for models."""
+    try:
+        constraints.check_table(table.name, table)
+    except DeclarationError as error:
+        raise editor.refusal(str(error).rstrip(".")) from error
 
 
 def _ref_at(table: Table, column: str) -> Reference | None:
@@ -241,7 +263,7 @@ class RefOperations:
         editor = self._impl.edit()
         self._choice("lifetime", lifetime, Lifetime)
         table = sa.Table(name, sa.MetaData(), sa.Column("id", sa.Uuid, primary_key=True), *items)
-        constraints.check_table(name, table)
+        _check_declaration(editor, table)
         fields = [describe.field(c) for c in table.columns if c.name != "id" and not c.computed]
         statement = str(CreateTable(table).compile(dialect=self._impl.dialect))
         editor.create_model(name, lifetime, statement, fields)

@@ -58,11 +58,11 @@ def default(sql: str | None) -> object:
 def column_type(kind: Any) -> Code:
     """A type as SQLite gets it. A revision must outlive the app's own type classes."""
     sql = kind.compile(_DIALECT)
-    while isinstance(kind, sa.TypeDecorator) and getattr(sa, type(kind).__name__, 0) != type(kind):
+    while isinstance(kind, sa.TypeDecorator) and not _is_standard(kind):
         kind = kind.load_dialect_impl(_DIALECT)
     name, options = type(kind).__name__, {}
     arguments: list[object] = list(kind.enums) if isinstance(kind, sa.Enum) else []
-    if getattr(sa, name, None) is type(kind):
+    if _is_standard(kind):
         for option in ("length", "precision", "scale", "collation"):
             if getattr(kind, option, None) is not None:
                 options[option] = getattr(kind, option)
@@ -74,6 +74,10 @@ def column_type(kind: Any) -> Code:
         except TypeError:
             pass
     return call("op.sql_type", sql)
+
+
+def _is_standard(kind: object) -> bool:
+    return getattr(sa, type(kind).__name__, None) is type(kind)
 
 
 def column(declared: sa.Column[Any], stored: ddl.Column) -> Code:

@@ -12,7 +12,7 @@ from typing import Any, cast
 import sqlalchemy as sa
 from alembic.operations import Operations
 from alembic.runtime.environment import EnvironmentContext
-from alembic.runtime.migration import MigrationContext, MigrationStep
+from alembic.runtime.migration import MigrationContext, RevisionStep, StampStep
 from msgspec.structs import replace
 from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
@@ -31,7 +31,8 @@ from refobjects.store.writer import Writer
 
 log = logging.getLogger("refobjects.migrations")
 VERSION_TABLE = "alembic_version"
-Steps = Callable[[Any, MigrationContext], Iterable[MigrationStep]]
+Step = RevisionStep | StampStep
+Steps = Callable[[Any, MigrationContext], Iterable[Step]]
 
 NO_DOWNGRADE = (
     "A replica cannot be downgraded: what it has written since is in the group's log for good. "
@@ -178,7 +179,7 @@ class Run:
                 raise SchemaMismatch(str(cause)) from error
             raise workspace.refused or workspace.refusal(f"SQLite says: {cause}") from error
 
-    def _steps(self, steps: Iterable[MigrationStep]) -> Iterator[MigrationStep]:
+    def _steps(self, steps: Iterable[Step]) -> Iterator[Step]:
         """Alembic runs each step between our own two halves."""
         for step in steps:
             if step.info.is_stamp or not step.info.is_upgrade:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from refobjects.protocol.schema import Schema, differences
 from refobjects.store import reshape, revisions, upkeep
 from refobjects.store.database import Database
 from refobjects.store.inbox import Inbox
+from refobjects.store.writer import Writer
 
 
 def upgrade(
@@ -40,7 +42,6 @@ def migrate(
         before = store.catalog.schema
         if not before.revision:
             store.set_schema(history.recognise(store, environment.script, database.path))
-            environment.__enter__()  # The rehearsal had one of its own.
         run = runner.Run(writer)
         run.perform(environment, steps, **options)
         if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
@@ -57,10 +58,14 @@ def migrate(
 
 def _catch_up(database: Database) -> None:
     """A held entry that turns out to be bad is left for the next sync to report."""
-    with suppress(BadMessage, ReplicaForked), database.write() as writer:
-        if revisions.may_write(writer.store):
+    with suppress(BadMessage, ReplicaForked), database.borrow() as store:
+        # Entries for a still later revision go on waiting, though no models are open just now.
+        writer = Writer(store, replace(database.context, has_models=True))
+        if revisions.may_write(store):
             Inbox(writer).drain()
             writer.settle()
+            writer.commit()
+    database.context.committed()
     upkeep.release(database)
 
 

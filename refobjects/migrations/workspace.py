@@ -1,7 +1,7 @@
 """The application's tables while one revision runs.
 
 They also hold the parked objects, so that a backfill covers those. What the revision writes is
-recorded and then taken back: it reaches the tables for good only as effectors, like any other write.
+recorded and then taken back: it reaches the tables for good only as effectors, like any write.
 """
 
 from __future__ import annotations
@@ -162,7 +162,7 @@ class Workspace:
                 self.db.execute(f"DROP TRIGGER temp._ro_backfill_{at}")
 
     def put_aside(self, table: Table, old: Field) -> None:
-        """Parks a column's values, as they were before this revision, for those who still use it."""
+        """Parks a column's values from before this revision, for the members that use it."""
         catalog, key = self._store.catalog, (table.key, old.key)
         before = self._old.pop(key, {})
         self._heirs.pop(key, None)

@@ -156,7 +156,7 @@ def _untouched(writer: Writer, pointers: list[Pointer]) -> list[generators.Pair]
 
 
 def outvoted(store: Store) -> list[links.Outref]:
-    """The references of backfills that are in conflict with a user's, or with a later backfill's."""
+    """The references of backfills that conflict with a user's, or with a later backfill's."""
     conflicts = store.db.execute("SELECT source, field FROM _ro_conflict").fetchall()
     known = [pair for pair in conflicts if pair[1] in store.catalog.references]
     if not known:
