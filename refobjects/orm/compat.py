@@ -255,6 +255,10 @@ def locks_rows(context: Any) -> bool:
     return getattr(statement, "_for_update_arg", None) is not None
 
 
+def has_returning(statement: Any) -> bool:
+    return bool(statement._returning)
+
+
 def written_parameters(compiled: Any) -> Iterator[tuple[str, Any]]:
     """The name and type of each parameter that an INSERT or UPDATE stores as it is."""
     statement = compiled.compile_state.statement

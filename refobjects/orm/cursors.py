@@ -19,6 +19,10 @@ class Cursor(sqlite3.Cursor):
     """Whether its result was asked for in parts, and so may be large."""
     rest: Iterator[Any]
 
+    def read_ahead(self) -> None:
+        self.rest = iter(self.fetchall())
+        self.__class__ = _ReadAhead
+
 
 class _ReadAhead(Cursor):
     def fetchone(self) -> Any:
@@ -49,5 +53,4 @@ class OpenCursors:
                 cursor.close()
                 continue
             with suppress(sqlite3.ProgrammingError):  # It has been closed.
-                cursor.rest = iter(cursor.fetchall())
-                cursor.__class__ = _ReadAhead
+                cursor.read_ahead()

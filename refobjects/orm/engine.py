@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sqlite3
 from collections.abc import Callable
 from typing import Any, cast
@@ -18,6 +19,7 @@ from refobjects.orm.cursors import Cursor
 from refobjects.protocol.schema import Schema
 from refobjects.store.database import Database, explained, storage_error
 
+_RETURNING = re.compile(r"\A(?!SELECT).*\breturning\b", re.I | re.S)
 _NO_UPSERT_TARGET = (
     "ON CONFLICT names columns that have no unique index. On a model only `id` has one, since "
     "replicas may hold duplicates of the others: look the object up, then edit or add it."
@@ -55,7 +57,9 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
         if clearer := storage_error(error, channel.database.path):
             raise clearer from error
         raise
-    if cursor.description and context is not None:
+    if cursor.description and _RETURNING.search(statement):
+        cursor.read_ahead()  # No savepoint can open or close over an unfinished RETURNING.
+    elif cursor.description and context is not None:
         options = context.execution_options
         cursor.streaming = bool(options.get("yield_per") or options.get("stream_results"))
         channel.cursors.watch(cursor)

@@ -104,12 +104,11 @@ class ReplicaSession(BoundSession):
 
     def _on_dml(self, statement: Any, run: Callable[..., Any]) -> Any:
         inner = getattr(statement, "element", statement)
-        returning = bool(len(inner.exported_columns))
         table = getattr(inner.table, "element", inner.table)
         if inner.is_delete and getattr(table, "name", None) in self._binding.family.by_table:
-            return self._bulk_delete(lambda: _buffered(run(synchronize_session=False), returning))
+            return self._bulk_delete(run, returning=compat.has_returning(inner))
         with self._capturing(Mode.CAPTURE):
-            return _buffered(run(), returning)
+            return run()
 
     @contextmanager
     def _capturing(self, mode: Mode) -> Iterator[Channel]:
@@ -144,12 +143,14 @@ class ReplicaSession(BoundSession):
             if not state.modified and (instance := state.obj()) is not None:
                 self.expire(instance)
 
-    def _bulk_delete(self, run: Callable[[], Result[Any]]) -> Result[Any]:
+    def _bulk_delete(self, run: Callable[..., Result[Any]], returning: bool) -> Result[Any]:
         """Runs the statement to learn its rows, takes it back, and deletes them as one group."""
         self._save()
         with self._capturing(Mode.CAPTURE_DELETES) as channel:
             channel.savepoint("_ro_matching")
-            result, named = run(), channel.capture.deleted
+            result, named = run(synchronize_session=False), channel.capture.deleted
+            if returning:  # The objects are loaded now, to be marked as deleted below.
+                result = result.freeze()()
             channel.rollback_to("_ro_matching")
             channel.release("_ro_matching")
             if named:
@@ -174,11 +175,6 @@ class ReplicaSession(BoundSession):
             if compat.has_unflushed(state, name) and (name in names) != (column in names):
                 names.append(column if name in names else name)
         return names
-
-
-def _buffered(result: Result[Any], returning: bool) -> Result[Any]:
-    """Reads a RETURNING to its end, since a savepoint cannot close over an open statement."""
-    return result.freeze()() if returning else result
 
 
 @event.listens_for(ReplicaSession, "after_begin")
