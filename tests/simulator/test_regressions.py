@@ -3,7 +3,7 @@
 import pytest
 
 from refobjects import NotAMember, StillReferenced
-from refobjects.store import check
+from refobjects.store import check, revisions
 from refobjects.sync import exchange
 
 
@@ -185,3 +185,15 @@ def test_a_rejoin_keeps_the_new_children_of_an_object_that_it_cannot_delete(stag
     assert (len(outcome.skipped), len(outcome.recreated)) == (contested, contested)
     kept = {folder, note, *(id.bytes for id in outcome.recreated.values())} if contested else set()
     assert a.view.model.keys() == {other} | kept
+
+
+def test_replayed_references_are_not_taken_for_a_backfill_of_the_former_member(stage):
+    a, b = stage.cast(2)
+    with b.device.database.write() as writer:
+        revisions.tell(writer, revisions.Record(backfills=[1]))
+    stage.heal()
+    b.create("note", folder=b.create("folder"))
+    a.evicts(b)
+    b.rejoins(a)
+    with b.device.database.read() as store:
+        assert revisions.own(store).backfills == []

@@ -16,7 +16,7 @@ from uuid import UUID
 
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.effectors import Column, Create, Link, Note, Update, Value
-from refobjects.store import fields, links, objects, reachability, tables, unfinished
+from refobjects.store import fields, links, objects, reachability, revisions, tables, unfinished
 from refobjects.store.connection import Store
 from refobjects.store.generators import chunks
 from refobjects.store.objects import Object
@@ -58,9 +58,7 @@ class Replay:
     def run(self) -> Outcome:
         old, writer = self._old, self._writer
         self._new.state.clock = max(self._new.state.clock, old.state.clock)
-        query = "SELECT topic, value FROM _ro_note WHERE member = ? AND topic != ?"
-        for topic, value in old.db.execute(query, (old.group.me, unfinished.REPLAYED)).fetchall():
-            writer.emit(Note(topic, value))
+        self._repeat_notes()
         if not self._undelivered:
             return self._outcome
         dropped = removals.dropped_references(old, self._new, self._history)
@@ -74,6 +72,17 @@ class Replay:
         self._link(added, dropped)
         self._delete()
         return self._outcome
+
+    def _repeat_notes(self) -> None:
+        """Says of the new member what the old one had said of itself."""
+        query = "SELECT topic, value FROM _ro_note WHERE member = ?"
+        for topic, value in self._old.db.execute(query, (self._old.group.me,)).fetchall():
+            if topic == revisions.TOPIC:  # Its counters would name entries of the new member.
+                record = revisions.own(self._old)
+                record.reached, record.backfills = dict.fromkeys(record.reached, 0), []
+                revisions.tell(self._writer, record)
+            elif topic != unfinished.REPLAYED:
+                self._writer.emit(Note(topic, value))
 
     def _undelivered_rows(self, columns: str, table: str) -> Iterator[tuple[int, ...]]:
         query = f"SELECT {columns} FROM {table} WHERE author = ? AND counter > ?"
