@@ -117,10 +117,15 @@ def screen(store: Store, header: Header) -> None:
     forks.examine(store, header)
 
 
+def _has_moved(sender: Member, header: Header) -> bool:
+    """An old header, or a stale copy's, does not tell where a member is now."""
+    return sender.place != header.place and clocks.covers(header.vector, sender.heard)
+
+
 def _has_news(store: Store, header: Header) -> bool:
     group, sender = store.group, store.group.members.get(header.sender)
     return sender is not None and (
-        sender.place != header.place
+        _has_moved(sender, header)
         or store.state.sole_peer not in (-1, sender.id)
         or group.is_news(sender.id, header.vector)
         or any(group.is_news(r.member, header.below(r.gaps)) for r in header.reports)
@@ -170,7 +175,7 @@ class Inbox:
         if sender and sender.active:
             adopted = group.adoptable(header.vector, header.frontier)
             state.sole_peer = sender.id if state.sole_peer in (0, sender.id) else -1
-            if sender.place != header.place:
+            if _has_moved(sender, header):
                 sender.place = header.place
                 group.changed.add(sender.id)
         if group.own.active:
