@@ -7,7 +7,15 @@ from uuid import UUID
 from demo_app import view
 from demo_app.form import Invalid
 from demo_app.models import Attachment, Base
-from refobjects import NotAMember, RejoinReport, Replica, ReplicaForked, SyncState, Unauthorized
+from refobjects import (
+    BadMessage,
+    NotAMember,
+    RejoinReport,
+    Replica,
+    ReplicaForked,
+    SyncState,
+    Unauthorized,
+)
 
 ALEMBIC = Path(__file__).parents[1] / "alembic.ini"
 HUB = "hub"
@@ -72,13 +80,14 @@ class Device:
         # A deleted object cannot be read, so notices use the name under which it was last shown.
         named = {one.object_id for one in deletions}
         self._names = {id: n for id, n in self._names.items() if id in named} | view.names(board)
-        status, sync = self.replica.status(), self.sync.state
+        status = self.replica.status()
+        link, problem = _link(self.sync.state, status.name)
         others = [member for member in status.members if member.active and not member.is_self]
         return {
             "name": self.name,
             "file": str(self.replica.path),
-            "link": _link(sync),
-            "problem": str(sync.error or ""),
+            "link": link,
+            "problem": problem,
             "unsent": min((member.lacks for member in others), default=0),
             "members": [
                 view.member(one, one in others and one.name != HUB) for one in status.members
@@ -96,11 +105,18 @@ class Device:
         self.replica.close()
 
 
-def _link(state: SyncState) -> str:
-    if state.phase == "paused":
-        return "offline"
-    if isinstance(state.error, NotAMember | Unauthorized | ReplicaForked):
-        return "excluded"
-    if state.error:
-        return "failing"
-    return "synced" if state.phase == "synced" else "syncing"
+def _link(state: SyncState, name: str) -> tuple[str, str]:
+    """How the device stands with its hub, and what is wrong, if anything."""
+    match state.error:
+        case _ if state.phase == "paused":
+            return "offline", ""
+        case None:
+            return "synced" if state.phase == "synced" else "syncing", ""
+        case ReplicaForked() if state.error.member == name:
+            return "excluded", "Its database was copied, or restored from a backup."
+        case NotAMember() if not isinstance(state.error, BadMessage):  # Else it is another group.
+            return "excluded", "It was evicted, so it can only be read."
+        case Unauthorized():
+            return "excluded", "The hub does not accept it any more."
+        case _:
+            return "failing", str(state.error)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 from enum import StrEnum
+from uuid import UUID
 
 from sqlalchemy.orm import Mapped, mapped_column
 
@@ -59,7 +60,7 @@ class Task(Base):
     status: Mapped[Status] = mapped_column(default=Status.todo)
     created: Mapped[datetime] = mapped_column(default=now)
 
-    # It goes with its project. Of two concurrent moves, the later one counts.
+    # It goes with its project. After concurrent moves, reading it gives the later one.
     project: Ref[Project] = ref(on_delete="cascade", on_conflict="latest")
     # The defaults: an assignee cannot be deleted, and concurrent choices are a conflict.
     assignee: Ref[Person | None]
@@ -68,9 +69,14 @@ class Task(Base):
     attachments: RefSet[Attachment]
     comments: Backrefs[Comment] = backrefs("task")
 
+    # Each Ref makes such a column. Naming it here only tells type checkers so.
+    project_id: Mapped[UUID]
+    blocked_by_id: Mapped[UUID | None]
+
 
 class Comment(Base):
     text: Mapped[str]
     created: Mapped[datetime] = mapped_column(default=now)
     task: Ref[Task] = ref(on_delete="cascade")
     author: Ref[Person | None] = ref(on_delete="set_null")
+    author_id: Mapped[UUID | None]

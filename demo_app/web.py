@@ -22,7 +22,15 @@ from demo_app.device import Device
 from demo_app.form import Form, Invalid
 from demo_app.guard import Guard
 from demo_app.models import Attachment
-from refobjects import DuplicateValue, RefObjectsError, Replica, RootObject, StillReferenced
+from refobjects import (
+    BadMessage,
+    DuplicateValue,
+    NotAMember,
+    RefObjectsError,
+    Replica,
+    RootObject,
+    StillReferenced,
+)
 
 LARGEST_BODY = 10_000_000
 
@@ -143,6 +151,8 @@ def explain(request: Request, error: Exception) -> Response:
             return Json({"error": "Still in use as:", "referrers": referrers}, 409)
         case DuplicateValue():
             return Json({"error": "There is already a label with that name."}, 409)
+        case NotAMember() if not isinstance(error, BadMessage):
+            return Json({"error": "This device was evicted. It must rejoin first."}, 409)
         case RootObject():
             return Json({"error": "The team cannot be deleted."}, 409)
         case _:

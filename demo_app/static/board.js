@@ -10,7 +10,12 @@ export function boardView(panel) {
     return h(
       "div.view",
       { key: "no-projects" },
-      h("p.empty", {}, h("strong", {}, "No projects yet"), "Tasks live in a project. Name the first."),
+      h(
+        "p.empty",
+        {},
+        h("strong", {}, "No projects yet"),
+        "Tasks live in a project. Name the first.",
+      ),
       adder("New project", (name) => panel.act("add_project", { name })),
     );
   }
@@ -22,11 +27,17 @@ export function boardView(panel) {
     h(
       "div.toolbar",
       {},
-      select({ "aria-label": "Project" }, projects, project.id, (id) => panel.show({ project: id })),
+      select({ "aria-label": "Project" }, projects, project.id, (id) =>
+        panel.show({ project: id }),
+      ),
       adder("New task", (title) => panel.act("add_task", { title, project: project.id })),
     ),
     own.length
-      ? h("div.columns", {}, STATUSES.map((status) => column(panel, status, own)))
+      ? h(
+          "div.columns",
+          {},
+          STATUSES.map((status) => column(panel, status, own)),
+        )
       : h("p.empty", {}, h("strong", {}, "No tasks yet"), "Add one above. It works offline too."),
   );
 }

@@ -28,7 +28,11 @@ function draw() {
     ),
     state.lost && h("p.notice.error", { role: "alert" }, icon("alert"), UNREACHABLE),
     tour.view(),
-    h("main.devices", {}, state.devices?.map(({ name }) => deviceView(panels.get(name)))),
+    h(
+      "main.devices",
+      {},
+      state.devices?.map(({ name }) => deviceView(panels.get(name))),
+    ),
   );
 }
 

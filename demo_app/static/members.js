@@ -6,25 +6,31 @@ import { ask, count, deviceIcon } from "./widgets.js";
 
 export function membersView(panel) {
   const { members, file, files } = panel.data;
-  // A device that has rejoined is listed twice: as it was, and as it is.
-  const current = members.filter((m) => m.active || m.is_self);
-  const former = new Set(members.map((m) => m.name.replace(/#\w+$/, "")));
-  current.forEach((member) => former.delete(member.name.replace(/#\w+$/, "")));
-  const rows = [...current, ...[...former].map((name) => ({ name }))].map((member) =>
+  // A device that has rejoined is a new member of the same name. The active ones come first.
+  const sameName = Map.groupBy(members, (member) => member.name);
+  const rows = [...sameName.values()].map(([member]) =>
     h(
       "li",
       { key: member.name },
       h("span.badge", {}, deviceIcon(member.name)),
       h("div.grow", {}, h("strong", {}, member.name), h("p.hint", {}, standing(member))),
       member.may_evict &&
-        h("button", { "aria-label": `Evict ${member.name}`, onclick: () => evict(panel, member) }, "Evict"),
+        h(
+          "button",
+          { "aria-label": `Evict ${member.name}`, onclick: () => evict(panel, member) },
+          "Evict",
+        ),
     ),
   );
   return h(
     "div.view.narrow",
     { key: "members" },
     h("ul.rows", {}, rows),
-    h("p.hint", {}, "A deletion is final once every device has seen it. Evict a lost one to stop waiting."),
+    h(
+      "p.hint",
+      {},
+      "A deletion is final once every device has seen it. Evict a lost one to stop waiting.",
+    ),
     h("p.hint", {}, "Database: ", h("code", {}, file), ` · ${count(files, "attachment")}`),
   );
 }
@@ -37,7 +43,8 @@ function standing({ active, is_self, lacks, holds_back }) {
 }
 
 async function evict(panel, { name }) {
-  const text = "The group stops waiting for it and refuses its changes. It can rejoin with its work.";
+  const text =
+    "The group stops waiting for it and refuses its changes. It can rejoin with its work.";
   if (await ask({ title: `Evict ${name}?`, text, action: "Evict", danger: true })) {
     await panel.act("evict", { name }, `Cannot evict ${name}`);
   }

@@ -49,14 +49,22 @@ function excluded(panel, problem) {
 
 function message(panel, { tone, title, text, referrers }) {
   const dismiss = () => panel.show({ message: null });
-  const items = referrers?.map(({ table, id, field }) => h("li", {}, role(panel, table, id, field)));
+  const items = referrers?.map(({ table, id, field }) =>
+    h("li", {}, role(panel, table, id, field)),
+  );
   const symbol = tone === "error" ? "alert" : "check";
-  return notice("message", tone, symbol, title, text, { dismiss, more: items && h("ul", {}, items) });
+  return notice("message", tone, symbol, title, text, {
+    dismiss,
+    more: items && h("ul", {}, items),
+  });
 }
 
 /** A reference in words: "the assignee of Task B". */
 function role(panel, table, id, field) {
-  return [`${field === "labels" ? "a" : "the"} ${FIELDS[field] ?? field} of `, mention(panel, table, id)];
+  return [
+    `${field === "labels" ? "a" : "the"} ${FIELDS[field] ?? field} of `,
+    mention(panel, table, id),
+  ];
 }
 
 /** A link to a task. Any other object is only named. */
@@ -64,7 +72,11 @@ function mention(panel, table, id) {
   const name = panel.nameOf(table, id);
   if (!name) return `a ${table}`;
   if (table !== "task") return `“${name}”`;
-  return h("button.link", { onclick: () => panel.openTask(id) }, name);
+  function onclick(event) {
+    event.preventDefault();
+    panel.openTask(id);
+  }
+  return h("a", { href: "#", onclick }, name);
 }
 
 function rivals(panel, { table, field, ids: [id], candidates }) {
@@ -85,7 +97,9 @@ function twins(panel, { ids }) {
   const [id] = ids.toSorted();
   const title = `Conflict: ${ids.length} labels called “${panel.nameOf("label", id)}”`;
   const buttons = h("button", { onclick: () => panel.act("merge_labels", { id }) }, "Merge them");
-  return notice(id, "conflict", "fork", title, "They were named on different devices.", { buttons });
+  return notice(id, "conflict", "fork", title, "They were named on different devices.", {
+    buttons,
+  });
 }
 
 const subject = ({ name, table }) => (name ? `“${name}”` : `a ${table}`);

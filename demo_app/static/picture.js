@@ -28,7 +28,13 @@ export function picture(panel, ids) {
     h(
       `g.box.${kind}`,
       { key: label },
-      h("rect", { x, y: middle - TALL / 2, width: BOX, height: TALL, rx: kind === "task" ? 6 : 15 }),
+      h("rect", {
+        x,
+        y: middle - TALL / 2,
+        width: BOX,
+        height: TALL,
+        rx: kind === "task" ? 6 : 15,
+      }),
       h("text", { x: x + BOX / 2, y: middle + 4 }, label),
     );
   const description = [
@@ -38,7 +44,13 @@ export function picture(panel, ids) {
   return h(
     "figure.picture",
     { key: panel.name },
-    h("figcaption", {}, deviceIcon(panel.name), panel.name, panel.data.link === "offline" && h("span.chip", {}, "offline")),
+    h(
+      "figcaption",
+      {},
+      deviceIcon(panel.name),
+      panel.name,
+      panel.data.link === "offline" && h("span.chip", {}, "offline"),
+    ),
     h(
       "svg",
       {
@@ -49,7 +61,12 @@ export function picture(panel, ids) {
       arrows.map(arrow),
       tasks.map((key) => box("task", `Task ${key}`, 1, y(key, tasks))),
       people.map((key) =>
-        box(hidden(key) ? "person.hidden" : "person", `Person ${key}`, WIDTH - BOX - 1, y(key, people)),
+        box(
+          hidden(key) ? "person.hidden" : "person",
+          `Person ${key}`,
+          WIDTH - BOX - 1,
+          y(key, people),
+        ),
       ),
     ),
   );

@@ -128,7 +128,7 @@ export class Stage {
     const agree = () =>
       new Set(state.devices.map(contents)).size === 1 &&
       state.devices.every(({ link, unsent }) => link !== "excluded" && !unsent);
-    for (const until = Date.now() + PATIENCE; !agree(); ) {
+    for (const until = Date.now() + PATIENCE; !agree();) {
       const out = state.devices.find(({ link }) => link === "excluded");
       if (out) throw new Error(`The ${out.name} is out of the group. Let it rejoin first.`);
       if (Date.now() > until) throw new Error("The devices cannot sync. See their notices below.");

@@ -33,7 +33,7 @@ export function taskView(panel) {
     ),
     editable("input.inline.heading", { "aria-label": "Title" }, task.title, set("title")),
     fields(panel, task, set),
-    h("label.field", {}, "Notes", editable("textarea", { rows: 2 }, task.notes, set("notes"))),
+    labelled("Notes", editable("textarea", { id: panel.id("notes") }, task.notes, set("notes"))),
     labels(panel, task),
     attachments(panel, task),
     comments(panel, task),
@@ -44,12 +44,7 @@ function fields(panel, task, set) {
   const { people, projects, tasks } = panel.data;
   const others = tasks.filter((t) => t !== task).map((t) => ({ id: t.id, name: t.title }));
   const field = (label, name, options, chosen, none) =>
-    h(
-      "div.field",
-      {},
-      h("label", { for: panel.id(name) }, label),
-      select({ id: panel.id(name) }, options, chosen, set(name), none),
-    );
+    labelled(label, select({ id: panel.id(name) }, options, chosen, set(name), none));
   const conflict = { id: "conflict", name: "In conflict: choose", disabled: true };
   return h(
     "div.fields",
@@ -63,6 +58,8 @@ function fields(panel, task, set) {
   );
 }
 
+const labelled = (name, control) =>
+  h("div.field", {}, h("label", { for: control.id }, name), control);
 const group = (name, ...children) =>
   h("div.field", { key: name, role: "group", "aria-label": name }, name, children);
 
@@ -91,7 +88,9 @@ function attachments(panel, task) {
       icon("file"),
       h("a", { href: address(panel.name, `attachments/${id}`), download: true }, name),
       h("span.hint", {}, size < 1000 ? `${size} B` : `${Math.round(size / 1000)} kB`),
-      iconButton("close", `Remove ${name}`, () => panel.act("detach", { id: task.id, attachment: id })),
+      iconButton("close", `Remove ${name}`, () =>
+        panel.act("detach", { id: task.id, attachment: id }),
+      ),
     ),
   );
   const input = h("input.unseen", { type: "file", onchange: upload });

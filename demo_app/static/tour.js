@@ -63,7 +63,11 @@ export class Tour {
         h(
           "div.words",
           { "aria-live": "polite", "aria-busy": this.playing },
-          h("p.eyebrow", {}, `Figure ${step.figure} of the paper · step ${this.at + 1} of ${STEPS.length}`),
+          h(
+            "p.eyebrow",
+            {},
+            `Figure ${step.figure} of the paper · step ${this.at + 1} of ${STEPS.length}`,
+          ),
           h("h2", {}, this.failure ? "This step could not be played" : step.title),
           h("p", {}, this.failure ?? step.text),
         ),

@@ -20,7 +20,11 @@ export function avatar(name) {
 }
 
 export function iconButton(name, label, onclick) {
-  return h("button.quiet", { type: "button", "aria-label": label, title: label, onclick }, icon(name));
+  return h(
+    "button.quiet",
+    { type: "button", "aria-label": label, title: label, onclick },
+    icon(name),
+  );
 }
 
 /** `options` have an id and a name. With `none`, that text is offered for null. */
