@@ -302,13 +302,17 @@ class Replica:
         """
         with _reach(peer, ca_file) as hub:
             report = joining.rejoin(self._database, hub, name, replace, token, _telling(progress))
-        for background in list(self._syncs):
-            background.sync_now()
+        self._retry_syncs()
         return report
 
     def upgrade(self, alembic_config: Config | StrPath, revision: str = "head") -> None:
         """Migrates this replica. `alembic_config` is a `Config`, or the path of an alembic.ini."""
         migrations.upgrade(self._database, alembic_config, revision)
+        self._retry_syncs()
+
+    def _retry_syncs(self) -> None:
+        for background in list(self._syncs):
+            background.sync_now()
 
     def _model(self, table: str) -> Any:
         return self._binding and self._binding.model(table)

@@ -52,8 +52,8 @@ class Attempt:
         self.target = target
         self.token = (token or "").strip()
         self.progress = progress
-        self.download = target.with_name(f"{target.name}.download")
-        self._file = target.with_name(f"{target.name}.joining")
+        self.download = target.with_name(f"{target.name}.join-download")
+        self._file = target.with_name(f"{target.name}.join-state")
         self._new_identity = new_identity
         self._terms: dict[str, object] = {}
         token_hash, kept = membership.credential(self.token.encode(errors="replace")), self._load()

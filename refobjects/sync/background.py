@@ -185,9 +185,10 @@ class BackgroundSync:
             try:
                 with self._changed:
                     self._peer = peer
+                # A retry or a routine sync shows as "syncing" only once it has work.
+                prompted = not self._failures or self._state.phase == "paused"
                 while True:
-                    shared = self._sync(peer)
-                    self._idle(peer, shared)
+                    prompted = self._idle(peer, self._sync(peer, prompted))
             finally:
                 with self._changed:
                     self._interrupt()
@@ -196,7 +197,7 @@ class BackgroundSync:
         if self._halted or self._peer is not peer:
             raise _Halted
 
-    def _sync(self, peer: Peer) -> tuple[int, ...]:
+    def _sync(self, peer: Peer, prompted: bool) -> tuple[int, ...]:
         """Returns what `_extent` will be while the peer has heard all that is known here."""
 
         def step(tally: Tally) -> None:
@@ -207,7 +208,7 @@ class BackgroundSync:
         with self._changed:
             self._require(peer)
             self._begun = self._asked
-        if not self._failures:
+        if prompted:
             self._publish(phase="syncing")
         entries = self._extent()[0]
         try:
@@ -231,7 +232,8 @@ class BackgroundSync:
             heard = sum(sum(member.heard.values()) for member in group.others())
             return sum(group.vector.values()), sum(group.frontier.values()), heard
 
-    def _idle(self, peer: Peer, shared: tuple[int, ...]) -> None:
+    def _idle(self, peer: Peer, shared: tuple[int, ...]) -> bool:
+        """Waits for the next sync. Returns whether something other than the clock asked for it."""
         interval = POLLED_INTERVAL
         if isinstance(peer, Announcer):
             interval = ANNOUNCED_INTERVAL
@@ -247,7 +249,10 @@ class BackgroundSync:
                 if self._asked != self._begun:
                     break
                 self._changed.wait(POLL_SECONDS)
+        else:
+            return False
         time.sleep(_GATHER)
+        return True
 
     def _listen(self, peer: Announcer) -> None:
         def listen() -> None:
@@ -263,7 +268,7 @@ class BackgroundSync:
                     self.sync_now()
 
         with self._changed:
-            if self._listening is not peer and self._peer is peer:
+            if self._listening is not peer and self._peer is peer and self._asked == self._begun:
                 self._listening = peer
                 threading.Thread(target=listen, name="refobjects-listener", daemon=True).start()
 

@@ -86,6 +86,8 @@ class FilePeer:
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         self._require_another(attempt.target)
+        if attempt.resumed:  # That identity was offered to a hub, and may be in use.
+            attempt.renew()
         with self.database.write() as writer:
             membership.admit(writer, attempt.application, str(attempt.target.resolve()))
         snapshot.write(self.database, path)

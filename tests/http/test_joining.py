@@ -184,6 +184,25 @@ def test_neither_side_holds_a_snapshot_in_memory(hub, join):
     assert peak < 6 * MiB
 
 
+def test_an_eviction_ends_a_download(hub, join, tmp_path):
+    def evict(progress):
+        if "a" in active(hub):
+            hub.evict("a")
+
+    add_cover(hub, 16 * MiB)
+    with pytest.raises(PeerUnavailable):
+        join("a", progress=evict)
+    assert (tmp_path / "a.db.join-download").stat().st_size < 16 * MiB
+
+
+def test_tidying_up_spares_the_files_of_the_user(hub, join, tmp_path):
+    names = ["a.db.download", "hub.db.snapshot-2024", "hub.db.snapshot-backup.zst"]
+    for name in names:
+        (tmp_path / name).touch()
+    join("a")
+    assert sorted(leftovers(tmp_path)) == names
+
+
 def test_only_a_newcomer_gets_a_snapshot(url, join):
     assert call(url, "GET", "v1/snapshot", bearer_of(join("a"))).status_code == 401
 

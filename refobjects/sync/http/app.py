@@ -43,6 +43,8 @@ class Hub:
     """`hold` is the longest that a request waits for news, in seconds."""
 
     def __init__(self, database: Database, hold: float) -> None:
+        if not 0 < hold <= wire.LONGEST_HOLD:
+            raise ValueError(f"hold is over 0 and at most {wire.LONGEST_HOLD} seconds, not {hold}.")
         self.closing = False
         """Set by a server that is shutting down, to let the waiting requests go."""
         self._database = database
@@ -52,7 +54,8 @@ class Hub:
         self._packing = anyio.CapacityLimiter(1)
         self._lookups = anyio.CapacityLimiter(8)
         self._polling = anyio.Lock()
-        self._commits, self._mark = -1, Mark(0, 0, 0)
+        self._latest = (-1, Mark(0, 0, 0))
+        """A commit, and the mark as of it."""
         self._tidy_at = 0.0
         routes = [
             ("GET", "/health", self._health),
@@ -109,23 +112,25 @@ class Hub:
             raise BadMessage("A mark is made of whole numbers.") from None
 
         def has_news() -> bool:
-            return any(self._mark[index] > value for index, value in known.items())
+            _, mark = self._latest
+            return any(mark[index] > value for index, value in known.items())
 
+        await self._look(self._read_mark)
         with anyio.move_on_after(self._hold):
             while not self.closing and not has_news():
                 async with self._polling:  # The waiting requests take turns to look for them all.
                     if not self.closing and not has_news():
+                        await anyio.sleep(POLL_SECONDS)
                         await self._look(self._read_mark)
-                        await anyio.sleep(0 if has_news() else POLL_SECONDS)
         if self.closing:
             raise PeerUnavailable("It is shutting down. Try again later.")
         return Response(status_code=200 if has_news() else 204)
 
     def _read_mark(self) -> None:
         with self._database.read() as store:
-            if store.state.commits != self._commits:
-                self._mark = Mark.of(outbox.describe(store, self._database.context))
-                self._commits = store.state.commits
+            if store.state.commits != self._latest[0]:
+                header = outbox.describe(store, self._database.context)
+                self._latest = (store.state.commits, Mark.of(header))
 
     async def _join(self, request: Request) -> Response:
         token = _bearer(request)
@@ -212,10 +217,10 @@ async def _answer(handler: Handler, request: Request) -> Response:
     except ClientDisconnect:
         response = Response(status_code=400)
     except (StorageError, OSError) as error:
-        logger.error("Cannot serve %s: %s", request.url.path, error)
+        logger.error("Cannot serve %s: %s", request.scope["path"], error)
         response = _refuse(PeerUnavailable("It cannot use its file just now. Its log says why."))
     except RefObjectsError as error:
-        logger.info("Refused %s: %s", request.url.path, error)
+        logger.info("Refused %s: %s", request.scope["path"], error)
         response = _refuse(error)
     response.headers["cache-control"] = "no-store, no-transform"
     return response

@@ -27,7 +27,9 @@ from refobjects.sync.http.wire import Credential, Mark
 
 _TIMEOUT = httpx.Timeout(connect=10, write=60, read=600, pool=10)
 """An answer can take long: the last piece of a huge transaction is answered once all is applied."""
-_WAITING = httpx.Timeout(10, read=90)
+_WAITING = httpx.Timeout(10, read=wire.LONGEST_HOLD + 30)
+_PROBES = {"TCP_KEEPIDLE": 20, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 4, "TCP_USER_TIMEOUT": 60_000}
+"""With these, where the system has them, a network that vanishes is noticed in about a minute."""
 _IDLE_SECONDS = 2
 """Less than any server keeps an idle connection, so that a request never meets a closing one."""
 _SNAPSHOT = re.compile(r'(?:W/)?"([0-9a-f]{64})" (\d{1,18}) (?:bytes (\d{1,18})-\d+/)?(\d{1,18})')
@@ -41,7 +43,8 @@ class _NeverSent(PeerUnavailable):
 def connect(address: str, ca_file: Path | None = None) -> AbstractContextManager[HubPeer]:
     try:
         url = httpx.URL(address)
-    except httpx.InvalidURL:
+        url.raw_host.decode().encode("idna")  # As the resolver will.
+    except (httpx.InvalidURL, UnicodeError):
         url = httpx.URL()
     if not url.host or url.userinfo or url.query or url.fragment or (url.port or 0) > 65535:
         # The address is not repeated, for it may hold a secret.
@@ -83,6 +86,7 @@ class HubPeer:
         self._address = address
         self._syncing = threading.Lock()
         self._mark = Mark(0, 0, 0)
+        self._announced: Mark | None = None
         self._sockets: list[socket.socket] = []
         self._sockets_lock = threading.Lock()
         self._interrupted = False
@@ -116,7 +120,10 @@ class HubPeer:
                     raise self._no_hub("a page")
             with self._syncing:  # The news may be what a sync has just brought or fetched.
                 if answer.status_code == 200 and mark == self._mark:
-                    return
+                    break
+        if mark == self._announced:  # Raising keeps the caller from asking again at once.
+            raise PeerUnavailable("The hub announces news that a sync does not bring.")
+        self._announced = mark
 
     def interrupt(self) -> None:
         with self._sockets_lock:
@@ -222,9 +229,14 @@ class HubPeer:
 
     def _note_socket(self, event: str, info: Mapping[str, Any]) -> None:
         if event.endswith((".connect_tcp.complete", ".start_tls.complete")):
+            connection = info["return_value"].get_extra_info("socket")
+            with suppress(OSError):
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+                for name, value in _PROBES.items():
+                    if hasattr(socket, name):
+                        connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
             with self._sockets_lock:
-                self._sockets = [s for s in self._sockets if s.fileno() >= 0]
-                self._sockets.append(info["return_value"].get_extra_info("socket"))
+                self._sockets = [s for s in self._sockets if s.fileno() >= 0] + [connection]
             if self._interrupted:
                 self.interrupt()
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import signal
 import socket
-import ssl
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -52,7 +51,7 @@ class Server(uvicorn.Server):
             host,
             port,
             ssl_certfile=cert_file,
-            ssl_keyfile=cert_file and key_file and str(key_file),
+            ssl_keyfile=key_file,
             interface="asgi3",
             ws="none",
             log_config=None,
@@ -63,7 +62,7 @@ class Server(uvicorn.Server):
         )
         try:
             config.load()
-        except (OSError, ssl.SSLError) as error:
+        except OSError as error:
             raise RefObjectsError(
                 f"{cert_file} and {key_file or 'its key'} are not a PEM certificate and the key "
                 f"that belongs to it: {error}."

@@ -16,9 +16,9 @@ import zstandard
 from refobjects.errors import BadMessage, Unauthorized
 from refobjects.store import membership, snapshot
 from refobjects.store.database import Database
-from refobjects.sync.attempt import private
 from refobjects.sync.http.wire import CHUNK
 
+_NAME = r"\.snapshot-(?P<member>[0-9a-f]+)-(?P<digest>[0-9a-f]{64})-(?P<unpacked>\d+)\.zst"
 _WINDOW = 32 * 1024 * 1024
 
 
@@ -36,7 +36,7 @@ class Shelf:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._path = Path(database.path or "")
-        self._name = re.compile(rf"{re.escape(self._path.name)}\.snapshot-([0-9a-f]+)(.*)")
+        self._name = re.compile(rf"{re.escape(self._path.name)}{_NAME}")
         self._packing = threading.Lock()
 
     def open(self, member: int) -> Packed:
@@ -44,10 +44,10 @@ class Shelf:
             if not membership.is_provisional(store, member):
                 raise Unauthorized("A snapshot is for a newcomer. Rejoin with a new invitation.")
         with self._packing:
-            for owner, rest, path in self._files():
-                found = re.fullmatch(r"-([0-9a-f]{64})-(\d+)\.zst", rest)
-                if owner == member and found:
-                    return Packed(path.open("rb"), found[1], path.stat().st_size, int(found[2]))
+            for owner, name, path in self._files():
+                if owner == member:
+                    size = path.stat().st_size
+                    return Packed(path.open("rb"), name["digest"], size, int(name["unpacked"]))
             return self._pack(member)
 
     def _pack(self, member: int) -> Packed:
@@ -56,7 +56,7 @@ class Shelf:
             for path in (plain, packed):
                 path.chmod(0o600)
             snapshot.write(self._database, plain)
-            with plain.open("rb") as source, open(packed, "wb", opener=private) as target:
+            with plain.open("rb") as source, packed.open("wb") as target:
                 unpacked_size, size = zstandard.ZstdCompressor(3).copy_stream(source, target)
                 target.flush()
                 os.fsync(target.fileno())
@@ -73,9 +73,9 @@ class Shelf:
             with suppress(OSError):
                 path.unlink()
 
-    def _files(self) -> list[tuple[int, str, Path]]:
+    def _files(self) -> list[tuple[int, re.Match[str], Path]]:
         matches = ((self._name.fullmatch(path.name), path) for path in self._path.parent.iterdir())
-        return [(int(match[1], 16), match[2], path) for match, path in matches if match]
+        return [(int(match["member"], 16), match, path) for match, path in matches if match]
 
 
 def unpack(packed: Path, digest: str, size: int, target: Path) -> None:

@@ -29,6 +29,8 @@ BODY = 2 * limits.ROUND
 """The bytes of one step, either way: a round of entries that do not compress, and a header."""
 SMALL_BODY = 16 * limits.KiB
 """The bytes of an application or of a refusal."""
+LONGEST_HOLD = 60
+"""The seconds for which a hub may leave a request for news unanswered."""
 CHUNK = 256 * limits.KiB
 BINARY = "application/octet-stream"
 UNPACKED_SIZE = "refobjects-unpacked-size"
