@@ -124,17 +124,17 @@ def _blocks(pieces: Iterable[bytes]) -> Iterator[bytearray]:
                 raise malformed(f"an effector of {size} bytes is over the limit")
             if len(rest) < 4 + size:
                 break
-            if size > limits.DENSE_EFFECTOR:
-                data, rest = rest, rest[4 + size :]
-                del data[4 + size :], data[:4]
-                if not is_sparse(data):
-                    raise malformed("a large effector holds too many values")
-            else:
-                data = rest[4 : 4 + size]
-                del rest[: 4 + size]
-            yield data
+            yield _take(rest, size)  # No name keeps a large block alive while it is applied.
     if rest:
         raise malformed("it ends inside an effector")
+
+
+def _take(rest: bytearray, size: int) -> bytearray:
+    data = rest[4 : 4 + size]
+    del rest[: 4 + size]
+    if size > limits.DENSE_EFFECTOR and not is_sparse(data):
+        raise malformed("a large effector holds too many values")
+    return data
 
 
 def is_sparse(data: bytes | bytearray | memoryview) -> bool:

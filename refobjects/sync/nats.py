@@ -55,6 +55,7 @@ class _Stream:
         self._subjects: dict[Item, list[str]] = {}
         self._unfinished: list[Item] = []
         self._direct = False
+        self._largest = -1
         self._pending: int | None = None
         """How many messages the consumer has yet to deliver, once it has been asked."""
         self._delivered: dict[str, bytes] = {}
@@ -154,6 +155,7 @@ class _Stream:
             except NotFoundError:
                 info = await stream.add_consumer(
                     self._name,
+                    name=self._durable,
                     durable_name=self._durable,
                     filter_subject=f"{self._prefix}.*.s.>",
                     ack_policy=api.AckPolicy.ALL,

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from refobjects.errors import RefObjectsError
+from refobjects.errors import RefObjectsError, Unauthorized
 
 _ADDRESS = re.compile(
     r"(?P<scheme>nats|tls)://(?:(?P<login>[^/?#]*)@)?(?P<hosts>[^/?#@]+)"
@@ -26,6 +26,10 @@ _ADDRESS = re.compile(
 )
 _HOST = re.compile(r"([\w.-]+|\[[0-9a-fA-F:.]+\])(?::(\d{1,5}))?", re.ASCII)
 _FILES = ("creds", "nkey", "ca", "cert", "key")
+_KEY_FILES = {
+    "creds": ("user_credentials", rb"BEGIN NATS USER JWT.*USER NKEY SEED-*\nSU[A-Z2-7]{56}\n"),
+    "nkey": ("nkeys_seed", rb"\A\s*SU[A-Z2-7]{56}\s*\Z"),
+}
 _OPTIONS = (*_FILES, "replicas", "timeout")
 
 
@@ -56,8 +60,8 @@ class NatsAddress:
             given.setdefault("ca", str(ca_file))
         for name in given.keys() & _FILES:
             given[name] = os.path.expanduser(given[name])
-            if not os.path.isfile(given[name]):
-                raise _unreadable(f"{name}= names no file")
+            if not (os.path.isfile(given[name]) and os.access(given[name], os.R_OK)):
+                raise _unreadable(f"{name}= names no readable file")
         try:
             replicas = int(given["replicas"]) if "replicas" in given else None
             timeout = float(given.get("timeout", 30))
@@ -91,10 +95,16 @@ def _login(login: str | None, given: dict[str, str]) -> dict[str, Any]:
     if login:
         user, colon, password = map(unquote, login.partition(":"))
         options = {"user": user, "password": password} if colon else {"token": user}
-    for name, option in (("creds", "user_credentials"), ("nkey", "nkeys_seed")):
+    for name, (option, shape) in _KEY_FILES.items():
         if name in given:
             if not find_spec("nkeys"):
                 raise _unreadable(f"{name}= needs the package nkeys, which is not installed")
+            # The client hangs or fails obscurely on a file of another shape.
+            if not re.search(shape, Path(given[name]).read_bytes(), re.DOTALL):
+                raise Unauthorized(
+                    f"The file given as {name}= cannot be read as a NATS user's. Give creds= a "
+                    ".creds file, and nkey= a file that holds just a seed."
+                )
             options[option] = given[name]
     return options
 
