@@ -16,6 +16,6 @@ def main() -> None:
     """Inspect, sync and look after refobjects replicas."""
 
 
-for _module in (upkeep, network, listing, explaining, network, adopting, migrations):
+for _module in (upkeep, network, listing, explaining, adopting, migrations):
     for _command in _module.COMMANDS:
         main.add_command(_command)

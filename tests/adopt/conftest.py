@@ -9,6 +9,7 @@ from sqlalchemy import select
 
 from refobjects import Replica
 from tests.cli.running import data
+from tests.helpers import query
 
 _numbers = count()
 
@@ -27,6 +28,7 @@ class Adoption:
         self.replica = Replica.open(folder / "app.db", self.models.Base)
         self.session = self.replica.session()
         assert self.replica.check() == []
+        assert query(self.replica, "PRAGMA journal_mode") == [("wal",)]
 
     def all(self, model):
         """A model's objects, in the order of the source's rows."""

@@ -3,9 +3,12 @@ import sys
 
 from tests.cli.running import run
 
-SOURCE = """CREATE TABLE "The Shelf" (room TEXT COLLATE NOCASE, n INT DEFAULT 1, PRIMARY KEY (room, n));
-    CREATE TABLE book (id INTEGER PRIMARY KEY, title VARCHAR(80) NOT NULL DEFAULT '' CHECK (title != '?'),
-        room, n, price DECIMAL(5,2), mixed, extra JSON, lent BOOL, sequel REFERENCES book ON DELETE SET NULL,
+SOURCE = """CREATE TABLE "The Shelf" (room TEXT COLLATE NOCASE, n INT DEFAULT 1,
+        PRIMARY KEY (room, n));
+    CREATE TABLE book (id INTEGER PRIMARY KEY,
+        title VARCHAR(80) NOT NULL DEFAULT '' CHECK (title != '?'),
+        room, n, price DECIMAL(5,2), mixed, extra JSON, lent BOOL,
+        sequel REFERENCES book ON DELETE SET NULL,
         at DATETIME DEFAULT CURRENT_TIMESTAMP, FOREIGN KEY (room, n) REFERENCES "The Shelf");
     CREATE TABLE cites (book_id REFERENCES book, cited_id REFERENCES book);
     CREATE INDEX titles ON book (lower(title)); CREATE INDEX lent ON book (price) WHERE lent;

@@ -33,6 +33,7 @@ CASES = [
     ("DECIMAL(10,2)", [1.98, 2], [Decimal("1.98"), Decimal(2)], "Numeric(10, 2)"),
     ("DECIMAL(10,2)", [1.98, 0.125], [Decimal("1.98"), Decimal("0.125")], "Numeric(11, 3)"),
     ("DECIMAL(10,2)", [0.1 + 0.2, float("inf")], SAME, "read as float"),
+    ("DECIMAL(20,2)", [12345678901234.56], SAME, "read as float"),
     ("DECIMAL(20,0)", [2**53 + 1], SAME, "read as int"),
     ("DECIMAL(10,2)", [1.5, "free"], SAME, "such as 'free'"),
     ("JSON", ['{"a": [1.50, null]}', "[]", None], [{"a": [1.5, None]}, [], None], "parsed JSON"),
@@ -67,7 +68,12 @@ CASES = [
     ("DATE", ["2024-01-02", ""], SAME, "such as ''"),
     ("DATETIME", ["0000-00-00 00:00:00"], SAME, "read as str"),
     ("DATETIME", ["2024-01-02 03:04:05.123456789"], SAME, "read as str"),
-    ("DATETIME", ["2024-01-02 03:04", "2024-01-02 03:04Z"], SAME, "read as str"),
+    (
+        "DATETIME",
+        ["2024-01-02 03:04", "2024-01-02 03:04:00Z"],
+        [datetime(2024, 1, 2, 3, 4), datetime(2024, 1, 2, 3, 4, tzinfo=UTC)],
+        "The other 1 are read without",
+    ),
     ("DATETIME", ["0001-01-01 00:00+01:00"], SAME, "read as str"),
     ("DATETIME", [1704164645], SAME, "read as int"),
     ("DATETIME", [2460311.5, 1704164645, "2024-01-02"], SAME, "read as int | float | str"),
@@ -122,6 +128,10 @@ def test_times_with_offsets_keep_their_moment_and_their_text(adopt, tmp_path):
         datetime(2024, 1, 2, 3, 4, 5, tzinfo=timezone(timedelta(hours=5.5))),
         datetime(2024, 1, 2, 4, tzinfo=UTC),
     ]
+    at_four = made.session.query(made.models.Event).filter_by(
+        at=datetime(2024, 1, 2, 4, tzinfo=UTC)
+    )
+    assert at_four.count() == 1
     assert made.values("Event", "old_at") == ["2024-01-02T03:04:05+05:30", "2024-01-01 20:00-0800"]
     later = datetime(2025, 1, 1, tzinfo=timezone(timedelta(hours=1)))
     add(made.replica, made.models.Event(at=later))

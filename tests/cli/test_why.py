@@ -105,6 +105,19 @@ def test_the_life_of_a_deletion(group):
     assert "gone for good" in failure("graph", laptop, other.id)
 
 
+def test_an_object_that_has_only_partly_arrived(group):
+    laptop, phone = group("laptop", "phone")
+    album = Album(title="Blue", artist=Artist(name="Joni"))
+    with laptop.begin("causal") as session:
+        session.add(album)
+    for _ in range(20):
+        phone.apply(laptop.changes(phone.summary(), limit=1))
+        if phone.status().parked:
+            break
+    assert data("why", phone, album.id)["verdict"] == "incomplete"
+    assert '"Blue"' in run("why", phone, album.id) and "(parked)" in run("graph", phone, album.id)
+
+
 @pytest.mark.parametrize("command", ["why", "graph", "log"])
 def test_ways_to_give_an_id(group, command):
     laptop, _ = group("laptop", "phone")

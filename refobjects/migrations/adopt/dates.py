@@ -26,20 +26,15 @@ def moment(value: object) -> datetime:
     return datetime(int(year), int(month), int(day), *_clock(*clock), _zone(zone))
 
 
-def naive(value: object) -> datetime:
-    if (read := moment(value)).tzinfo:
-        raise ValueError(value)
-    return read
-
-
-def utc(value: object) -> datetime:
-    if not (read := moment(value)).tzinfo:
-        raise ValueError(value)
-    return read.astimezone(UTC)
+def stamp(value: object) -> str:
+    """A moment as the models store it: in UTC, if it has a zone."""
+    read = moment(value)
+    return (read.astimezone(UTC) if read.tzinfo else read).isoformat(" ", "microseconds")
 
 
 def day(value: object) -> date:
-    if (read := naive(value)).time() != time():
+    read = moment(value)
+    if read.tzinfo or read.time() != time():
         raise ValueError(value)
     return read.date()
 

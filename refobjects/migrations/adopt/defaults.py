@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from refobjects.migrations.adopt import sqltext
@@ -62,10 +61,10 @@ def _is_readable(value: Any, kind: Kind) -> bool:
     if kind.parse is None:
         return kind.fits(value)
     try:
-        read = kind.parse(value)
+        kind.parse(value)
     except (ValueError, TypeError):
         return False
-    return not isinstance(read, datetime) or not read.tzinfo or kind.fits(value)
+    return True
 
 
 def _literal(value: str | bytes | float) -> str | Sql:

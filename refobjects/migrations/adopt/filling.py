@@ -61,16 +61,17 @@ def fill(
     with closing(Database(path)) as database:
         membership.found(database, *load(code), name)
         with database.borrow() as store:
-            # The finished file is flushed once, before it gets its name.
-            store.db.executescript("PRAGMA foreign_keys = OFF; PRAGMA synchronous = OFF")
+            # After a failure the file is discarded. Otherwise it is flushed once, at the end.
+            store.db.executescript(
+                "PRAGMA foreign_keys = OFF; PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF"
+            )
             _Filler(database, store, source, advance).fill(models)
             store.begin_read()
             if broken := store.db.execute("PRAGMA foreign_key_check").fetchone():
                 raise _unfaithful(f"a reference in {broken[0]} leads nowhere")
             _report_duplicates(store, models, report)
             store.rollback()
-            # Closing would do it too, but would keep quiet about a full disk.
-            store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            store.db.execute("PRAGMA journal_mode = WAL").fetchall()
 
 
 class _Filler:

@@ -60,8 +60,9 @@ def _exactly(kind: type) -> Kind:
 
 def _decimal(precision: int, scale: int) -> Kind:
     def fits(value: int | float) -> bool:
-        read = Decimal(f"{value:.{scale}f}")  # As SQLAlchemy reads it.
-        return read.is_finite() and read == Decimal(repr(value))
+        # The models round to the scale, and to the 15 digits that a double always keeps.
+        read = Decimal(f"{value:.{scale}f}")
+        return read.is_finite() and read == Decimal(repr(value)) == Decimal(f"{value:.15g}")
 
     return Kind("Decimal", _only(fits), f"sa.Numeric({precision}, {scale})")
 
@@ -77,10 +78,6 @@ def _is_json(value: object) -> bool:
     )
 
 
-def _stamp(moment: datetime) -> str:
-    return moment.isoformat(" ", "microseconds").removesuffix("+00:00")
-
-
 _FLOAT = Kind("float", _only(lambda value: type(value) in (int, float) and float(value) == value))
 _BOOL = Kind("bool", _only(lambda value: type(value) is int and value in (0, 1)))
 _JSON = Kind("Any", _only(_is_json), "sa.JSON(none_as_null=True)")
@@ -88,8 +85,7 @@ _DATE = Kind("dt.date", lambda v: dates.day(v).isoformat(), "", date.fromisoform
 _TIME = Kind(
     "dt.time", lambda v: dates.time_of_day(v).isoformat("microseconds"), "", time.fromisoformat
 )
-_NAIVE = Kind("dt.datetime", lambda v: _stamp(dates.naive(v)), "", datetime.fromisoformat)
-UTC = Kind("dt.datetime", lambda v: _stamp(dates.utc(v)), "UtcDateTime", datetime.fromisoformat)
+_DATETIME = Kind("dt.datetime", dates.stamp, "", datetime.fromisoformat)
 
 
 @dataclass(frozen=True)
@@ -118,7 +114,7 @@ def survey(source: Source, table: Table, column: Column, default: object, report
     else:
         wish = _by_values(present or Counter([type(default)] * (default is not None)), values)
     kind = _with_collation(source, table, column, wish, report)
-    if misfit is not None and kind is not UTC:
+    if misfit is not None:
         counts = ", ".join(f"{n:,} {_WORDS[type_]}" for type_, n in present.items())
         report.change(
             label,
@@ -128,8 +124,13 @@ def survey(source: Source, table: Table, column: Column, default: object, report
     elif kind.type == "Untyped" and present:
         report.change(label, f"It has no one type, and is read as {kind.annotation}, unchanged.")
     _report_reading(label, kind, present, values, report)
-    has_offsets = kind is UTC and any(dates.moment(value).utcoffset() for value in values())
-    return Survey(kind, has_nulls, has_offsets)
+    if kind is not _DATETIME:
+        return Survey(kind, has_nulls)
+    offsets = Counter(dates.moment(value).utcoffset() for value in values())
+    if zoned := offsets.total() - offsets[None]:
+        others = f" The other {offsets[None]:,} are read without one." if offsets[None] else ""
+        report.change(label, f"Times with a zone ({zoned:,}) are read in UTC.{others}")
+    return Survey(kind, has_nulls, any(offsets))
 
 
 def _census(source: Source, table: Table, column: Column, report: Report) -> Counter[type]:
@@ -156,9 +157,9 @@ def _wishes(column: Column, present: Counter[type]) -> list[Kind]:
     declared = column.declared.upper()
     words = set(re.findall("[A-Z]+", declared))
     if words & {"DATETIME", "TIMESTAMP", "TIMESTAMPTZ", "SMALLDATETIME"}:
-        return [_NAIVE, UTC]
+        return [_DATETIME]
     if "DATE" in words:
-        return [_DATE, _NAIVE, UTC]
+        return [_DATE, _DATETIME]
     if "TIME" in words:
         return [_TIME]
     if words & {"BOOL", "BOOLEAN", "BIT"}:
@@ -227,9 +228,8 @@ def _report_reading(
             if (stored := kind.store(value)) != value:
                 count += 1
                 example = example or f"{value!r} as {stored!r}"
-        zone = " in UTC" if kind is UTC else ""
         respelled = f" The spelling changes in {count:,} of its rows: {example}." if count else ""
-        report.change(label, f"Its text is read as {kind.annotation[3:]}{zone}.{respelled}")
+        report.change(label, f"Its text is read as {kind.annotation[3:]}.{respelled}")
     elif kind is _FLOAT and int in present:
         report.change(label, f"Its integers ({present[int]:,}) are read as equal floats.")
     elif kind.annotation == "Decimal":

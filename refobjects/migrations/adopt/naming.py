@@ -16,8 +16,8 @@ _LETTERS = str.maketrans(
     {"ß": "ss", "æ": "ae", "Æ": "Ae", "œ": "oe", "Œ": "Oe", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L"}
 )
 NOT_CLASSES = {
-    *("Base", "Model", "Ref", "RefSet", "Backrefs", "Mapped", "Any", "Decimal", "ValueError"),
-    *("Untyped", "UtcDateTime", "I", "O", *keyword.kwlist),
+    *("Base", "Model", "Ref", "RefSet", "Backrefs", "Mapped", "Any", "Decimal"),
+    *("Untyped", "Self", "I", "O", *keyword.kwlist),
 }
 """The names that the module of models uses, or that Python or a linter does not allow."""
 NOT_ATTRIBUTES = {

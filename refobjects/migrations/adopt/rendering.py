@@ -23,20 +23,6 @@ _UNTYPED = '''class Untyped(sa.types.UserDefinedType[Any]):
     def get_col_spec(self, **options: Any) -> str:
         return "BLOB"'''
 
-_UTC_DATE_TIME = '''class UtcDateTime(sa.TypeDecorator[dt.datetime]):
-    """A moment with a time zone. It is stored, and read back, in UTC."""
-
-    impl = sa.DateTime
-    cache_ok = True
-
-    def process_bind_param(self, value: dt.datetime | None, dialect: sa.Dialect) -> Any:
-        if value is not None and value.tzinfo is None:
-            raise ValueError(f"{value} needs a time zone.")
-        return value and value.astimezone(dt.UTC)
-
-    def process_result_value(self, value: Any, dialect: sa.Dialect) -> Any:
-        return value and value.replace(tzinfo=value.tzinfo or dt.UTC)'''
-
 
 @dataclass
 class _Call:
@@ -62,7 +48,7 @@ _Code = str | _Call | _Text
 
 def render(models: list[ModelPlan]) -> str:
     types = {field.kind.type for model in models for field in model.fields}
-    helpers = [_UNTYPED] * ("Untyped" in types) + [_UTC_DATE_TIME] * ("UtcDateTime" in types)
+    helpers = [_UNTYPED] * ("Untyped" in types)
     blocks = [*helpers, "class Base(Model):\n    pass", *("\n".join(_class(m)) for m in models)]
     body = "\n\n\n".join(blocks)
     return f"{_header(body)}\n\n\n{body}\n"
