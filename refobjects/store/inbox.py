@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 from refobjects.errors import BadMessage, NotAMember, OtherGroup, ReplicaForked
 from refobjects.protocol import clocks, entries, limits, messages
@@ -139,7 +140,11 @@ def held_heads(store: Store, upcoming: bool) -> Iterator[tuple[Member, Head]]:
     for author, counter in store.db.execute(query).fetchall():
         member = store.group.members.get(author)
         if member and member.active and (not upcoming or counter == member.counter + 1):
-            yield member, entries.read(log.pieces(store, author, counter, "_ro_held"))[0]
+            try:
+                head, _ = entries.read(islice(log.pieces(store, author, counter, "_ro_held"), 1))
+            except BadMessage:
+                continue  # It is refused when its turn comes.
+            yield member, head
 
 
 def is_blocked(store: Store, context: Context, head: Head) -> bool:
