@@ -23,7 +23,6 @@ from demo_app.form import Form, Invalid
 from demo_app.guard import Guard
 from demo_app.models import Attachment
 from refobjects import (
-    BadMessage,
     DuplicateValue,
     NotAMember,
     RefObjectsError,
@@ -105,9 +104,12 @@ def act(device: Device, name: str, form: Form, hub: Replica | None) -> view.Json
 
 
 def commit(device: Device, action: board.Action, form: Form) -> view.Json:
-    # With the lock taken first, sync cannot change what the action has just read.
-    with device.replica.begin(lock=True) as session:
-        return {"id": action(session, form).id}
+    try:
+        # With the lock taken first, sync cannot change what the action has just read.
+        with device.replica.begin(lock=True) as session:
+            return {"id": action(session, form).id}
+    except NotAMember:
+        raise Invalid("This device was evicted. It must rejoin first.") from None
 
 
 async def post_attachment(request: Request) -> Response:
@@ -151,8 +153,6 @@ def explain(request: Request, error: Exception) -> Response:
             return Json({"error": "Still in use as:", "referrers": referrers}, 409)
         case DuplicateValue():
             return Json({"error": "There is already a label with that name."}, 409)
-        case NotAMember() if not isinstance(error, BadMessage):
-            return Json({"error": "This device was evicted. It must rejoin first."}, 409)
         case RootObject():
             return Json({"error": "The team cannot be deleted."}, 409)
         case _:
