@@ -14,6 +14,7 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +27,12 @@ from refobjects.protocol import limits
 from refobjects.sync.relay import items
 from refobjects.sync.relay.items import Item
 from refobjects.sync.relay.nats_address import NatsAddress
-from refobjects.sync.relay.nats_link import Link
+from refobjects.sync.relay.nats_link import Link, TryAgain
 from refobjects.sync.relay.visit import Relay
 
 _SMALL = 32 * limits.KiB
+_LARGEST = 256 * limits.KiB
+"""Keeps each request short on a slow line, whatever the server allows."""
 _BATCH = 128
 _HEADROOM = 512
 """The bytes of a payload that are left for NATS's own headers."""
@@ -40,13 +43,24 @@ _STREAM_EXISTS = 10058
 
 @contextmanager
 def connect(address: str, ca_file: Path | None = None) -> Iterator[Relay]:
-    parsed = NatsAddress.parse(address, ca_file)
+    parsed, listing = NatsAddress.parse(address, ca_file), _Listing()
     with closing(Link(parsed)) as link:
-        yield Relay(str(parsed), lambda group, me: _Stream(link, parsed, group, me))
+        yield Relay(str(parsed), lambda group, me: _Stream(link, parsed, listing, group, me))
+
+
+@dataclass
+class _Listing:
+    """The subjects last seen, so that polling an unchanged stream costs the same for any group."""
+
+    version: tuple[object, ...] = ()
+    subjects: list[str] = field(default_factory=list)
 
 
 class _Stream:
-    def __init__(self, link: Link, address: NatsAddress, group: bytes, me: int) -> None:
+    def __init__(
+        self, link: Link, address: NatsAddress, listing: _Listing, group: bytes, me: int
+    ) -> None:
+        self._listing = listing
         self._link = link
         self._address = address
         self._name = address.stream
@@ -77,27 +91,39 @@ class _Stream:
         return list(self._subjects)
 
     async def _list(self, client: Client, timeout: float) -> list[str]:
+        known = self._listing
+        if known.version:
+            info = await self._info(client, timeout)
+            if self._version(info) == known.version:
+                return known.subjects
         subjects: list[str] = []
         while True:
-            # The library's stream_info() cannot ask for the pages after the first.
-            request = {"subjects_filter": f"{self._prefix}.>", "offset": len(subjects)}
-            reply = await client.request(
-                f"{api.DEFAULT_PREFIX}.STREAM.INFO.{self._name}",
-                json.dumps(request).encode(),
-                timeout,
-            )
-            info = json.loads(reply.data)
-            try:
-                if "error" in info:
-                    APIError.from_error(info["error"])
-            except NotFoundError:
-                await self._create(client, timeout)
-                continue
-            self._require_fit(info["config"])
+            wanted = f"{self._prefix}.>"
+            info = await self._info(client, timeout, subjects_filter=wanted, offset=len(subjects))
+            if not subjects:
+                version = self._version(info)
             page = info["state"].get("subjects") or {}
             subjects += page
             if not page or len(subjects) >= info.get("total", 0):
+                known.version, known.subjects = version, subjects
                 return subjects
+
+    def _version(self, info: dict[str, Any]) -> tuple[object, ...]:
+        return self._prefix, info["created"], info["state"]["last_seq"], info["state"]["messages"]
+
+    async def _info(self, client: Client, timeout: float, **request: object) -> dict[str, Any]:
+        """The library's stream_info() cannot ask for the subjects after the first page."""
+        subject = f"{api.DEFAULT_PREFIX}.STREAM.INFO.{self._name}"
+        reply = await client.request(subject, json.dumps(request).encode(), timeout)
+        info: dict[str, Any] = json.loads(reply.data)
+        if "error" in info:
+            try:
+                APIError.from_error(info["error"])
+            except NotFoundError:
+                await self._create(client, timeout)
+                raise TryAgain("the stream has only just been made") from None
+        self._require_fit(info["config"])
+        return info
 
     def _require_fit(self, config: dict[str, Any]) -> None:
         if config["retention"] != "limits" or f"{self._name}.>" not in config.get("subjects", ()):
@@ -186,7 +212,7 @@ class _Stream:
         return None
 
     def write(self, item: Item, data: bytes) -> None:
-        largest = min(self._link.max_payload, limits.MiB)
+        largest = min(self._link.max_payload, _LARGEST)
         if self._largest > 0:
             largest = min(largest, self._largest)
         step = max(largest - _HEADROOM, largest // 2)

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import tracemalloc
 from pathlib import Path
 
 from refobjects import Replica
@@ -12,8 +11,7 @@ from tests.transports.memory import peak_megabytes
 from tests.transports.routes import route
 
 
-def main(kind, directory, trace):
-    """Tracing measures Python's memory alone, without SQLite's page caches of fixed size."""
+def main(kind, directory):
     steps, seen = [], set()
 
     def watch(step):
@@ -26,14 +24,11 @@ def main(kind, directory, trace):
         Replica.open(directory / "phone.db", Base) as phone,
     ):
         before = peak_megabytes()
-        if trace:
-            tracemalloc.start()
         laptop.sync(address)
         phone.sync(address, watch)
     largest = max(after - before for before, after in zip([0, *steps], steps, strict=False))
-    memory = {"growth": peak_megabytes() - before, "traced": tracemalloc.get_traced_memory()[1]}
-    print(json.dumps({"seen": sorted(seen), "step": largest, **memory}))
+    print(json.dumps({"seen": sorted(seen), "step": largest, "growth": peak_megabytes() - before}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]), "trace" in sys.argv[3:])
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -1,7 +1,10 @@
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
+from refobjects.protocol import limits
+from refobjects.sync import exchange
 from tests.transports import routes
 from tests.transports.servers import NatsServer
 
@@ -24,6 +27,14 @@ def devices(kind, group, tmp_path):
             return stack.enter_context(routes.route(kind, tmp_path)), *replicas
 
         yield make
+
+
+@pytest.fixture
+def step(monkeypatch):
+    """Makes the steps of a sync small, so that a few megabytes take many. Returns their size."""
+    monkeypatch.setattr(exchange, "compose", partial(exchange.compose, limit=limits.PIECE))
+    monkeypatch.setattr(limits, "PARCEL", limits.PIECE)
+    return limits.PIECE
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import shutil
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -95,16 +96,16 @@ def test_an_idle_sync_moves_no_entry_and_writes_nothing(devices):
     assert query(laptop, "SELECT * FROM _ro_state") == state
 
 
-def test_progress_is_reported_and_a_cut_sync_resumes(devices):
+def test_progress_is_reported_and_a_cut_sync_resumes(devices, step):
     address, laptop, phone = devices("laptop", "phone")
-    size, noise = 12 << 20, random.Random(1)
-    for title in "AB":  # The cut falls inside the first of these entries, or inside the second.
+    size, noise = 8 * step, random.Random(1)
+    for title in "AB":
         cover = Cover(png=noise.randbytes(size // 2))
         add(laptop, Album(title=title, artist=Artist(name="Joni"), cover=cover))
 
-    def cut(step):
-        if step.bytes_sent + step.bytes_received > size // 4:
-            assert step.sent + step.received < step.total == 2
+    def cut(progress):
+        if progress.bytes_sent + progress.bytes_received > size // 4:
+            assert (progress.sent + progress.received, progress.total) == (0, 2)
             raise Cut
 
     for replica in (laptop, phone):
@@ -118,6 +119,21 @@ def test_progress_is_reported_and_a_cut_sync_resumes(devices):
         assert done == sorted(done)
         assert done[-1][0] == steps[-1].total == report.sent + report.received > 0
     assert column(phone, Cover.png) == column(laptop, Cover.png)
+
+
+def test_memory_follows_the_size_of_a_step_and_not_of_a_transaction(devices, step):
+    """Traces Python's memory, the hub's included. SQLite's page caches have a fixed size."""
+    address, laptop, phone = devices("laptop", "phone")
+    take_turns(address, laptop, phone, rounds=1)
+    noise = random.Random(1)
+    add(laptop, *(Cover(png=noise.randbytes(step)) for _ in range(64)))
+    tracemalloc.start()
+    try:
+        take_turns(address, laptop, phone, rounds=1)
+        assert tracemalloc.get_traced_memory()[1] < 36 * step
+    finally:
+        tracemalloc.stop()
+    assert query(phone, "SELECT sum(length(png)) FROM cover") == [(64 * step,)]
 
 
 def test_an_evicted_device_is_ignored_and_told(devices):

@@ -63,12 +63,15 @@ def test_items_that_the_consumer_has_passed_are_still_fetched(nats_server, group
     assert phone.sync(address).received == 1
 
 
-def test_a_deleted_stream_is_made_again_and_refilled(nats_server, pair):
+def test_a_deleted_or_purged_stream_is_refilled(nats_server, pair):
     server, (laptop, phone) = nats_server(), pair
     with nats.connect(f"nats://{server.host}") as kept_open:
         kept_open.sync(laptop._database)
-        server.ask(lambda js: js.delete_stream("refobjects"))
-        assert kept_open.sync(laptop._database).sent == 1
+        for wipe in ("delete_stream", "purge_stream"):
+            for _ in range(2):
+                assert kept_open.sync(laptop._database).bytes_sent == 0
+            server.ask(lambda js, wipe=wipe: getattr(js, wipe)("refobjects"))
+            assert kept_open.sync(laptop._database).sent == 1
         server.kill()
         server.start()
         assert kept_open.sync(phone._database).received == 1
@@ -227,9 +230,8 @@ def test_tls_verifies_the_server_and_can_present_a_certificate(nats_server, pair
     authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
     pem = tmp_path / "own.pem"
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-    server = nats_server(
-        f'tls {{ cert_file: "{pem}", key_file: "{pem}", ca_file: "{ca}", verify: true, timeout: 30 }}'
-    )
+    files = f'cert_file: "{pem}", key_file: "{pem}", ca_file: "{ca}"'
+    server = nats_server(f"tls {{ {files}, verify: true, timeout: 30 }}")
     assert_refused(pair[0], f"tls://{server.host}", PeerUnavailable, "not trusted")
     assert_refused(pair[0], f"tls://{server.host}?ca={ca}", PeerUnavailable, "cannot be reached")
     pair[0].sync(f"tls://{server.host}?cert={pem}", ca_file=ca)

@@ -7,7 +7,6 @@ import pytest
 from msgspec.structs import replace
 
 from refobjects import NotAMember, RefObjectsError, Replica, ReplicaForked, SchemaMismatch
-from refobjects.protocol import limits
 from refobjects.sync import peers
 from refobjects.sync.relay.items import Complaint, Parcel, Summary
 from tests.helpers import add, assert_agree, column, query, remove
@@ -94,17 +93,17 @@ def test_a_wiped_medium_is_refilled_by_whoever_holds_the_entries(devices):
     assert laptop.sync(address).sent == 0
 
 
-def test_only_what_went_missing_is_published_again(devices):
+def test_only_what_went_missing_is_published_again(devices, step):
     address, laptop, phone = devices("laptop", "phone")
     medium = Outsider(address, laptop)
-    cover = Cover(png=random.Random(1).randbytes(2 * limits.PARCEL + 1000))
+    cover = Cover(png=random.Random(1).randbytes(2 * step + 1000))
     add(laptop, Album(title="Blue", artist=Artist(name="Joni"), cover=cover))
     laptop.sync(address)
     _, middle, _ = sorted(medium.items(Parcel), key=lambda parcel: parcel.start)
     medium.take([middle])
     assert phone.sync(address).received == 0
-    assert laptop.sync(address).bytes_sent < 1.1 * limits.PARCEL
-    assert phone.sync(address).bytes_received < 1.1 * limits.PARCEL
+    assert laptop.sync(address).bytes_sent < 1.1 * step
+    assert phone.sync(address).bytes_received < 1.1 * step
     assert column(phone, Cover.png) == [cover.png]
 
 

@@ -27,9 +27,12 @@ Operation = Callable[..., Awaitable[T]]
 
 _FAILURES = (errors.Error, OSError, TimeoutError)
 _FIRST_TIMEOUT = 2.0
-_PAUSE = 0.2
 _PASSING = {10005, 10008, 10009, 10118}
 """JetStream's codes for: too few peers, no quorum yet, not the leader, stream offline."""
+
+
+class TryAgain(errors.Error):
+    """Raised by an operation that wants to be repeated."""
 
 
 class Link:
@@ -38,6 +41,7 @@ class Link:
         self._hosts = list(address.hosts)
         self._client: Client | None = None
         self._denied = ""
+        self._timeout = _FIRST_TIMEOUT
         self.max_payload = 0
         self.clustered = False
         self._loop = asyncio.new_event_loop()
@@ -79,11 +83,14 @@ class Link:
 
     async def _persist(self, operation: Operation[T], arguments: tuple[object, ...]) -> T:
         deadline = time.monotonic() + self._address.timeout
-        timeout = min(_FIRST_TIMEOUT, self._address.timeout)
+        timeout, pause = min(self._timeout, self._address.timeout), 0.01
         while True:
             client = await self._connected()
             try:
-                return await operation(client, timeout, *arguments)
+                started = time.monotonic()
+                result = await operation(client, timeout, *arguments)
+                self._timeout = max(_FIRST_TIMEOUT, 3 * (time.monotonic() - started))
+                return result
             except _FAILURES as error:
                 if denied := self._denied:
                     self._denied = ""
@@ -95,9 +102,10 @@ class Link:
                     raise self._unavailable(error) from None
                 if isinstance(error, TimeoutError):
                     # Either the line is slow, or this server is cut off from the others.
-                    timeout = max(_PAUSE, min(2 * timeout, deadline - time.monotonic()))
+                    timeout = min(2 * timeout, max(1, deadline - time.monotonic()))
                     await self._drop()
-            await asyncio.sleep(_PAUSE)
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 1)
 
     def _may_pass(self, error: Exception) -> bool:
         if isinstance(error, APIError) and error.err_code:

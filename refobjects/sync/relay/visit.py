@@ -53,7 +53,7 @@ class _Visit:
         self._where = where
         self._progress = progress
         self._tally = Tally()
-        self._items = medium.items()
+        self._items = sorted(medium.items(), key=lambda item: item.tag)
         self._damaged: set[int] = set()
         self._forked: set[int] = set()
         """The tags of the items that could not be used in this visit."""
