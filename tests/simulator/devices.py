@@ -60,6 +60,8 @@ class Device:
         db.execute("BEGIN")
         db.execute("UPDATE _ro_state SET writing = 0")
         for name in sorted(rows, key="_ro_state".__eq__):
+            if name == "_ro_key" and db.execute("SELECT * FROM _ro_key").fetchall() == rows[name]:
+                continue
             db.execute(f"DELETE FROM {name}")
             if some := rows[name]:
                 db.executemany(f"INSERT INTO {name} VALUES ({','.join('?' * len(some[0]))})", some)

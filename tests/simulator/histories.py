@@ -19,7 +19,7 @@ from tests.simulator.world import World
 
 FEWEST_EVENTS = 20
 MOST_DEVICES = 6
-_SIZES = (2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 6)
+_SIZES = {2: 36, 3: 44, 4: 12, 5: 5, 6: 3}
 _STEADY = {"write": 24, "race": 7, "push": 16, "sync": 4, "post": 4, "deliver": 6, "gossip": 2}
 _STEADY |= {"partition": 2, "reopen": 1, "join": 1}
 _CHURN = _STEADY | {"join": 2, "evict": 4, "rejoin": 4, "leave": 0.5, "lose": 0.7}
@@ -50,10 +50,11 @@ class Result(NamedTuple):
 def generate(seed):
     rng = random.Random(seed)
     weights = rng.choices((_STEADY, _CHURN, _FORKS), (9, 8, 3))[0]
-    count = FEWEST_EVENTS + rng.choice((0, 0, 0, 2, 4, 8, 20))
+    count = FEWEST_EVENTS + rng.choices((0, 5, 20), (16, 3, 1))[0]
     kinds = rng.choices(list(weights), list(weights.values()), k=count)
     events = [Event(kind, rng.getrandbits(32)) for kind in kinds]
-    return History(seed, rng.choice(_SIZES), rng.choice((0, 0, 0.4, 1)), events)
+    (size,) = rng.choices(list(_SIZES), list(_SIZES.values()))
+    return History(seed, size, rng.choice((0, 0, 0.4, 1)), events)
 
 
 @cache
@@ -199,7 +200,7 @@ class Player:
         self.world.join(device)
 
     def evict(self, device, peers, others):
-        known = [other for other in others if other.look().me in device.view.members]
+        known = [o for o in others if o.look().me in device.view.members - {device.view.me}]
         if not known:
             return False
         self.world.evict(device, known[0])

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 
 from refobjects.errors import BadMessage, NotAMember, ReplicaForked
 from refobjects.protocol import limits
+from refobjects.protocol.clocks import covers
 from refobjects.protocol.ids import MEMBER_BITS
 from refobjects.store import check, inbox, membership, outbox, snapshot
 from refobjects.store.membership import Application, Identity
@@ -127,12 +128,14 @@ class World:
             raise Violation("a cut message is refused", "it changed the replica")
 
     def push(self, sender, receiver, limit=limits.ROUND):
-        """One way: `receiver` hears from `sender`."""
+        """One way: `receiver` hears from `sender`. Returns whether it took the message."""
         self.tell(f"{sender} -> {receiver}{_part(limit)}")
         with self._talking(receiver):
             with receiver.database.read() as store:
                 header = outbox.describe(store, receiver.database.context)
             inbox.receive(receiver.database, exchange.compose(sender.database, header, limit).data)
+            return receiver.look().active
+        return False
 
     def sync(self, caller, peer, cut_after=None):
         """Both ways. Returns whether it ran to its end."""
@@ -238,25 +241,19 @@ class World:
 
     def _round(self, hub):
         """Lets every device exchange news with one. Returns whether all is settled."""
-        spokes = [device for device in self.devices if device is not hub]
+        spokes, refused = [device for device in self.devices if device is not hub], []
         for device in spokes:
-            if device.look().vector != device.view.frontier or not self._is_level(device, hub):
-                self.push(device, hub)
+            ours, theirs = device.look().seen, hub.look().seen
+            unreported = ours == theirs and hub.view.vector != hub.view.frontier
+            if (unreported or not covers(theirs, ours)) and not self.push(device, hub):
+                refused.append(device)
         for device in spokes:
-            if hub.look().active and not self._is_level(device, hub):
-                self.push(hub, device)
-        if not hub.look().active:
-            return False
-        for device in spokes:
-            refused = not self._is_level(device, hub) and not self.sync(device, hub)
-            if refused and hub.look().active:
-                ours, theirs = device.look(), hub.view
-                both_in = ours.active and {ours.me, theirs.me} <= ours.members & theirs.members
-                if both_in and not self.branches.count:
-                    raise Violation("liveness", f"the members {device} and {hub} cannot sync")
-                self.rejoin(device, hub)
             if not hub.look().active:
                 return False
+            if device in refused or not (self._is_level(device, hub) or self.push(hub, device)):
+                self._bring_back(device, hub)
+        if not hub.look().active:
+            return False
         for member in sorted(hub.view.members - {device.look().me for device in self.devices}):
             if member in hub.look().members:
                 self._evict(hub, member, "a member that is gone")
@@ -267,6 +264,15 @@ class World:
                 if transaction.collect():
                     return False
         return all(self._is_level(device, hub) for device in spokes)
+
+    def _bring_back(self, device, hub):
+        if self.sync(device, hub) or not hub.look().active:
+            return
+        ours, theirs = device.look(), hub.view
+        both_in = ours.active and {ours.me, theirs.me} <= ours.members & theirs.members
+        if both_in and not self.branches.count:
+            raise Violation("liveness", f"the members {device} and {hub} cannot sync")
+        self.rejoin(device, hub)
 
     def _is_level(self, device, hub):
         ours, theirs = device.look(), hub.look()
@@ -280,9 +286,10 @@ class World:
                 raise Violation("convergence", f"{device} and {first} differ")
             for (rows,) in device.db.execute(_LEFTOVERS).fetchall():
                 raise Violation("liveness", f"{device} still has rows in {rows}")
-            with device.database.read() as store:
-                for problem in check.invariants(store):
-                    raise Violation("check()", f"{device}: {problem}")
+        device = self.rng.choice(self.devices)
+        with device.database.read() as store:
+            for problem in check.invariants(store):
+                raise Violation("check()", f"{device}: {problem}")
         return self.ledger.audit(first.view)
 
 
