@@ -220,6 +220,12 @@ def force_write(state: State, name: str) -> None:
         state.committed_state[name] = NO_VALUE
 
 
+def info(state: State) -> dict[str, Any]:
+    """`state.info`, without the cost of its first use."""
+    found: dict[str, Any] = state.__dict__.setdefault("info", {})
+    return found
+
+
 def has_unflushed(state: State, name: str) -> bool:
     return name in state.committed_state
 
@@ -228,6 +234,15 @@ def forget(state: State, name: str) -> None:
     """Unloads an attribute, whether or not its object is in a session."""
     state.dict.pop(name, None)
     state.committed_state.pop(name, None)
+
+
+def members_in_memory(state: State, name: str) -> Iterable[Any]:
+    """Of a collection that has changed: all its members, or if it is not loaded the new ones."""
+    if name not in state.committed_state:
+        return ()
+    pending = state._pending_mutations.get(name)
+    members: Iterable[Any] = state.dict.get(name, pending.added_items if pending else ())
+    return members
 
 
 def show_in(state: State, name: str, member: object, present: bool) -> None:
@@ -350,13 +365,15 @@ class SessionInternals(Session):
 
     def _close_impl(self, invalidate: bool, is_reset: bool = False) -> None:
         """What closing takes back is no longer taken for saved, or for deleted."""
-        for transaction in (
-            self._transaction._iterate_self_and_parents() if self._transaction else ()
-        ):
-            for state in list(transaction._deleted):
-                state._deleted = False
-                self._expunge_states([state])
-            self._expunge_states(list(transaction._new), to_transient=True)
+        innermost = self._transaction
+        transactions = list(innermost._iterate_self_and_parents()) if innermost else []
+        new = [s for one in transactions for s in one._new if s.session_id == self.hash_key]
+        gone = [s for one in transactions for s in one._deleted if s.session_id == self.hash_key]
+        for state in gone:
+            state._deleted = False
+        if new or gone:
+            self._expunge_states(gone)
+            self._expunge_states(new, to_transient=True)
         super()._close_impl(invalidate, is_reset)
 
     def _is_flushing(self) -> bool:

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any
-from weakref import WeakSet
+from weakref import ref
+
+_TIDY_AT = 100
 
 
 class Cursor(sqlite3.Cursor):
@@ -37,18 +39,21 @@ class _ReadAhead(Cursor):
 
 class OpenCursors:
     def __init__(self) -> None:
-        self._cursors: WeakSet[Cursor] = WeakSet()
+        self._cursors: list[ref[Cursor]] = []
+        self._limit = _TIDY_AT
 
     def watch(self, cursor: Cursor) -> None:
-        self._cursors.add(cursor)
+        self._cursors.append(ref(cursor))
+        if len(self._cursors) > self._limit:
+            self._cursors = [weak for weak in self._cursors if weak()]
+            self._limit = 2 * len(self._cursors) + _TIDY_AT
 
     def read_ahead(self, streams: bool = True) -> None:
         """Finishes every statement. Without `streams`, those read in parts are closed instead."""
-        if not self._cursors:
-            return
-        cursors = list(self._cursors)
-        self._cursors.clear()
-        for cursor in cursors:
+        cursors, self._cursors = self._cursors, []
+        for weak in cursors:
+            if (cursor := weak()) is None:
+                continue
             if cursor.streaming and not streams:
                 cursor.close()
                 continue

@@ -19,7 +19,7 @@ from refobjects.orm.cursors import Cursor
 from refobjects.protocol.schema import Schema
 from refobjects.store.database import Database, explained, storage_error
 
-_RETURNING = re.compile(r"\A(?!SELECT).*\breturning\b", re.I | re.S)
+_RETURNING = re.compile(r"\breturning\b", re.I)
 _NO_UPSERT_TARGET = (
     "ON CONFLICT names columns that have no unique index. On a model only `id` has one, since "
     "replicas may hold duplicates of the others: look the object up, then edit or add it."
@@ -28,7 +28,8 @@ _NO_UPSERT_TARGET = (
 
 class _Context(SQLiteExecutionContext):
     def create_default_cursor(self) -> Any:
-        return self.root_connection.connection.cursor(Cursor)
+        channel: Any = self.root_connection.connection.dbapi_connection
+        return channel.cursor(Cursor)
 
     def pre_exec(self) -> None:
         if self.isinsert or self.isupdate:
@@ -36,9 +37,9 @@ class _Context(SQLiteExecutionContext):
 
 
 def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, context: Any) -> None:
-    channel = cast(Channel, cursor.connection)
+    channel, selects = cast(Channel, cursor.connection), statement.startswith("SELECT")
     try:
-        if statement.startswith("SELECT"):
+        if selects:
             if compat.locks_rows(context):
                 channel.write()
             elif not channel.in_transaction:
@@ -57,9 +58,11 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
         if clearer := storage_error(error, channel.database.path):
             raise clearer from error
         raise
-    if cursor.description and _RETURNING.search(statement):
+    if not cursor.description:
+        return
+    if not selects and _RETURNING.search(statement):
         cursor.read_ahead()  # No savepoint can open or close over an unfinished RETURNING.
-    elif cursor.description and context is not None:
+    elif context is not None:
         options = context.execution_options
         cursor.streaming = bool(options.get("yield_per") or options.get("stream_results"))
         channel.cursors.watch(cursor)

@@ -76,7 +76,7 @@ def warn_of_unsaved(session: BoundSession) -> None:
     for state in list(session._unflushed()[1]):
         mapping = mapping_of(state.class_)
         for name in mapping.backrefs if mapping else ():
-            for source in _changes(state, name).added if compat.has_unflushed(state, name) else ():
+            for source in compat.members_in_memory(state, name):
                 if instance_state(source).transient:
                     warnings.warn(
                         f"A new {type(source).__name__} in {state.class_.__name__}.{name} is not "

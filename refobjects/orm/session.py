@@ -164,8 +164,9 @@ class ReplicaSession(BoundSession):
     def _on_detach(self, states: Iterable[State]) -> None:
         found = self._last_channel.conflicts if self._last_channel else {}
         for state in states:
-            state.info[assignment.HOME] = self._home
-            if found or conflicts.CONFLICTED in state.info:
+            info = compat.info(state)
+            info[assignment.HOME] = self._home
+            if found or conflicts.CONFLICTED in info:
                 conflicts.remember(state, found)
 
     def _expired_with(self, state: State, names: Iterable[str]) -> list[str]:

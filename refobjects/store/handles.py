@@ -9,7 +9,8 @@ from datetime import UTC, datetime
 from uuid import UUID
 
 from refobjects.protocol import ids
-from refobjects.store import queries
+from refobjects.protocol.effectors import Value
+from refobjects.store import fields, objects, queries
 from refobjects.store.connection import Store
 from refobjects.store.database import Database
 from refobjects.store.queries import DeletionRow, DeletionStatus
@@ -89,6 +90,15 @@ class Deletion:
                 catalog.field_name(cause.model, cause.field),
                 *catalog.label(cause.target_model, cause.target),
             )
+
+    @property
+    def values(self) -> dict[str, Value]:
+        """The first object's columns as SQLite stores them, while committed and pending."""
+        with self._read() as store:
+            row, known = queries.deletion(store, self.id.bytes), store.catalog.fields
+            found = objects.one(store, row.model, row.object) if row and not row.cause else None
+            parked = fields.parked(store, [found.number]) if found else {}
+            return {known[f].name: value for (_, f), value in parked.items() if f in known}
 
     @contextmanager
     def _read(self) -> Iterator[Store]:

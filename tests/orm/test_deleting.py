@@ -201,9 +201,10 @@ def test_a_deletion_is_read_afresh_even_after_its_replica_is_closed(group):
         assert (deletion.status, deletion.waiting_for) == ("pending", ["b", "c"])
     a.sync(b)
     assert (deletion.waiting_for, deletion.cancelled_by, deletion.author) == (["c"], None, "a")
+    assert deletion.values == b.deletion(deletion.id).values == {"name": "Joni", "country": None}
     a.close()
     c.sync(a.path)
-    assert (deletion.status, deletion.waiting_for) == ("done", [])
+    assert (deletion.status, deletion.waiting_for, deletion.values) == ("done", [], {})
 
 
 def test_a_parent_is_deleted_after_its_child_and_comes_back_with_it(group):

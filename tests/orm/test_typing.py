@@ -10,7 +10,7 @@ SAMPLE = Path(__file__).with_name("typed_sample.py")
 
 def test_mypy_flags_exactly_the_wrong_lines():
     root = SAMPLE.parents[2]
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", SAMPLE]
+    command = [sys.executable, "-m", "mypy", "--strict", SAMPLE]
     output = subprocess.run(command, cwd=root, capture_output=True, text=True).stdout
     flagged = {int(line) for line in re.findall(r"typed_sample\.py:(\d+): error", output)}
     lines = enumerate(SAMPLE.read_text().splitlines(), 1)
