@@ -7,29 +7,34 @@ Every replica runs the same backfill, at its own time, on the data that it has b
 - Its writes are weak: they lose to any concurrent edit.
 - It fills a new field only for objects that no other run is known to have seen as they are. Between
   concurrent runs, the one that saw the object's latest edit wins.
+- It does not convert a value that missed an earlier revision's conversion, by arriving after it.
+  The value's author will run both.
 - A value that changes its type keeps its place in time, so the latest edit wins in either type.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from refobjects.errors import SchemaMismatch
+from refobjects.migrations.provenance import Provenance
 from refobjects.migrations.workspace import UNSET, Key, Workspace, Written
-from refobjects.protocol import clocks, ids
+from refobjects.protocol import clocks
 from refobjects.protocol.effectors import Update, Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 from refobjects.store import backfills, fields, generators, links, objects, reshape, sql, tables
 from refobjects.store.backfills import NewObject, Pointer, Work
-from refobjects.store.objects import Object
-from refobjects.store.revisions import Records
 from refobjects.store.sql import quote
 from refobjects.store.writer import Writer
 
 _FILLED = clocks.weak_stamp(clocks.stamp(1))
 """The least stamp of a new field's backfill. It beats a later revision's work on the mere fill."""
+_EDITED = clocks.stamp(clocks.MAX_TIME >> 10)
+"""Stamps from here on stem from a user's edit, and smaller ones from backfills alone."""
 _FRESHNESS = clocks.stamp(1024)
 """Divides an edit's stamp into a time that keeps its order, and is before any real one."""
 
@@ -43,32 +48,26 @@ class Outcome(NamedTuple):
     linked: bool
 
 
-class Subject(NamedTuple):
-    """An object that a backfill names."""
-
-    number: int
-    is_newer: bool
-    """It was created at or beyond this revision."""
-    is_done: bool
-    """It is newer, or another run has seen all that was written to it before this revision."""
-    edited: int
-    """The stamp of the last such write."""
-
-
 class Backfill:
-    def __init__(self, writer: Writer, workspace: Workspace, revision: str) -> None:
+    def __init__(
+        self, writer: Writer, workspace: Workspace, revision: str, ran: Collection[str]
+    ) -> None:
+        """`ran` holds the revisions that have run before it in this transaction."""
         self._writer = writer
         self._store = writer.store
         self._workspace = workspace
         self._revision = revision
-        self._records = Records(writer.store)
-        self._runs = self._records.runs(revision)
+        self._past = Provenance(writer.store, workspace, revision, ran)
         self._known = _keys(writer.store.catalog.schema)
-        self._subjects: defaultdict[str, dict[str, Subject]] = defaultdict(dict)
-        self._repeat: bool | None = None
+        self._converted = {
+            (table.key, field.key): field.converted
+            for table in writer.store.catalog.schema.tables
+            for field in table.fields
+        }
 
     def finish(self, schema: Schema) -> Outcome:
         written = self._workspace.close()
+        schema = replace(schema, tables=tuple(map(self._with_conversions, schema.tables)))
         self._store.set_schema(schema)
         unset = {
             (table, ref): self._unset(table, ref)
@@ -91,6 +90,16 @@ class Backfill:
         for (table, ref), some in unset.items():
             self._require_targets(table, ref, some)
         return Outcome(bool(updates or work), linked)
+
+    def _with_conversions(self, table: Table) -> Table:
+        converted = self._workspace.updated & self._known
+        marked = (
+            replace(field, converted=self._revision)
+            if (table.key, field.key) in converted
+            else field
+            for field in table.fields
+        )
+        return replace(table, fields=tuple(marked))
 
     def _unset(self, table: Table, ref: Reference) -> list[str]:
         query = f"SELECT id FROM {quote(table.name)} WHERE {quote(ref.place)} = ?"
@@ -126,58 +135,17 @@ class Backfill:
         values = fields.showable(field, [row[0] for row in rows])
         tables.update(db, table, field.name, [(v, r[1]) for v, r in zip(values, rows, strict=True)])
 
-    def _is_newer(self, author: int, counter: int) -> bool:
-        mine = author == self._store.group.me
-        return not mine and self._records.had_reached(author, counter, self._revision)
-
-    def _id(self, text: Value, where: str) -> bytes:
-        if text is None or text == UNSET:
-            return ids.NIL
-        try:
-            if isinstance(text, str) and len(id := bytes.fromhex(text)) == 16 and id.hex() == text:
-                return id
-        except ValueError:
-            pass
-        raise self._workspace.refusal(
-            f"it sets {where} to {text!r}, which is no id. Use another row's id, or stable_id(...)"
-        )
-
-    def _find(self, model: str, wanted: Iterable[str]) -> dict[str, Subject]:
-        """The objects of a model that exist, by their ids as SQL holds them."""
-        store, known = self._store, self._subjects[model]
-        name, number = store.catalog.table_name(model), store.catalog.number(model)
-        missing = [self._id(id, f"an id of {name}") for id in set(wanted) - known.keys()]
-        found = [o for o in objects.by_ids(store, missing) if o.model == number] if missing else []
-        writes = defaultdict(list)
-        for source, *write in store.db.execute(
-            f"""SELECT object, stamp, author, counter FROM _ro_stamp WHERE object IN {sql.EACH}
-            UNION ALL SELECT source, time * {clocks.stamp(1)}, author, counter FROM _ro_outref
-            WHERE source IN {sql.EACH}""",
-            (sql.listed(one.number for one in found),) * 2,
-        ):
-            writes[source].append(write)
-        for one in found:
-            known[one.id.hex()] = self._subject(one, writes[one.number])
-        return known
-
-    def _subject(self, one: Object, writes: list[list[int]]) -> Subject:
-        older = [write for write in writes if not self._is_newer(*write[1:])]
-        newer = self._is_newer(one.author, one.counter)
-        older.append([0, one.author, one.counter])
-        seen = any(all(run.get(a, 0) >= c for _, a, c in older) for run in self._runs)
-        return Subject(one.number, newer, newer or seen, max(older)[0])
-
     def _updates(self, table: Table, field: Field, written: Written) -> list[Update]:
         store, key = self._store, (table.key, field.key)
         values = written.values.get(key, {})
         if not values:
             return []
-        subjects = self._find(table.key, values)
+        subjects = self._past.find(table.key, values)
         numbers = [subjects[id].number for id in values]
         held = fields.stamps(store, store.catalog.number(*key), numbers)
         former = written.heirs.get(key)
         was = fields.stamps(store, store.catalog.find(table.key, former or "") or 0, numbers)
-        rows = []
+        earlier, rows = self._converted.get((table.key, former or field.key), ""), []
         for id, (old, new) in values.items():
             subject = subjects[id]
             last, changes = held.get(subject.number), type(old) is not type(new) or old != new
@@ -185,14 +153,20 @@ class Backfill:
             stamp = clocks.weak_stamp(seen)
             if former:
                 edit = was.get(subject.number)
-                stamp = max(clocks.weak_stamp(edit.stamp if edit else 0), _FILLED)
+                stamp = edit.stamp if edit else 0
+                stamp = stamp + _FILLED if stamp < _EDITED else clocks.weak_stamp(stamp)
                 due = stamp > seen and (bool(edit) or not subject.is_newer)
+                due = due and self._past.has_passed(edit[1:] if edit else subject.created, earlier)
             elif key in self._known:
-                is_newer = self._is_newer(last.author, last.counter) if last else subject.is_newer
-                due = changes and not is_newer
+                dot = last[1:] if last else subject.created
+                due = (
+                    changes
+                    and not self._past.is_newer(*dot)
+                    and self._past.has_passed(dot, earlier)
+                )
             else:
                 fresh = clocks.weak_stamp(clocks.stamp(subject.edited // _FRESHNESS))
-                stamp = max(stamp, fresh, _FILLED)
+                stamp = max(stamp, max(fresh, _FILLED) + clocks.is_weak(subject.edited))
                 due = not subject.is_done and (_is_filled(seen) if last else changes)
             if due:
                 rows.append((bytes.fromhex(id), new, stamp))
@@ -215,7 +189,7 @@ class Backfill:
         catalog = self._store.catalog
         new = set()
         for model, rows in written.rows.items():
-            existing = self._find(model, rows)
+            existing = self._past.find(model, rows)
             new |= {(model, id) for id in rows if id not in existing}
         pointers: list[tuple[Pointer, Key, Key]] = []
         ties: defaultdict[Key, list[bool]] = defaultdict(list)
@@ -226,11 +200,11 @@ class Backfill:
                     target = (ref.target, pointer.target.hex())
                     if source not in new:
                         ties[target].append(due)
-                    elif subject := self._subjects[ref.target].get(target[1]):
+                    elif subject := self._past.subjects[ref.target].get(target[1]):
                         ties[source].append(not subject.is_done)
                     if due:
                         pointers.append((pointer, source, target))
-        wanted = {one for one in new if any(ties[one]) or not (ties[one] or self._is_repeat())}
+        wanted = {one for one in new if any(ties[one]) or not (ties[one] or self._past.is_repeat())}
         needs = defaultdict(list)
         for _, source, target in pointers:
             needs[source].append(target)
@@ -244,15 +218,6 @@ class Backfill:
             values: dict[str, object] = {f.key: row[f.key] for f in catalog.tables[model].fields}
             work.objects.append(NewObject(model, bytes.fromhex(id), values))
         return work
-
-    def _is_repeat(self) -> bool:
-        """Whether another run has seen every object that was created before this revision."""
-        if self._repeat is None:
-            query = "SELECT DISTINCT author, counter FROM _ro_object"
-            dots = self._store.db.execute(query).fetchall() if self._runs else []
-            older = [dot for dot in dots if not self._is_newer(*dot)]
-            self._repeat = any(all(run.get(a, 0) >= c for a, c in older) for run in self._runs)
-        return self._repeat
 
     def _pointers(
         self, table: Table, ref: Reference, written: Written, new: set[Key]
@@ -268,9 +233,9 @@ class Backfill:
         if not pairs:
             return
         where = f"{table.name}.{ref.name}"
-        targets = [self._id(target, where) for _, target in pairs]
-        sources = self._find(table.key, (source for source, _ in pairs))
-        existing = self._find(ref.target, (target.hex() for target in targets))
+        targets = [self._past.id(target, where) for _, target in pairs]
+        sources = self._past.find(table.key, (source for source, _ in pairs))
+        existing = self._past.find(ref.target, (target.hex() for target in targets))
         held = defaultdict(list)
         numbers = {sources[source].number for source, _ in pairs if source in sources}
         for outref in links.outrefs(self._store, numbers, self._store.catalog.number(*key)):
@@ -298,7 +263,7 @@ class Backfill:
             elif ref.many:
                 due = not subject.is_done
             elif values:
-                due = not any(self._is_newer(value.author, value.counter) for value in values)
+                due = not any(self._past.is_newer(value.author, value.counter) for value in values)
             else:
                 due = ref.required or not subject.is_done
             dots = [] if ref.many else [(value.author, value.counter) for value in values]
@@ -306,7 +271,7 @@ class Backfill:
 
     def _require_targets(self, table: Table, ref: Reference, unset: list[str]) -> None:
         """Refuses to hide what the user sees. What a later revision left without is just parked."""
-        subjects = self._find(table.key, unset)
+        subjects = self._past.find(table.key, unset)
         lacking = {subjects[id].number: id for id in unset}
         self._writer.applier.projection.doubtful.update(lacking)
         self._writer.applier.flush()
@@ -316,8 +281,8 @@ class Backfill:
                 lacking.pop(outref.source, None)
         if missed := [id for id in lacking.values() if not subjects[id].is_done]:
             error = self._workspace.refusal(
-                f"{table.name}.{ref.name} is required, and {len(missed):,} objects are left with "
-                f"no target or a deleted one. Have the revision set {ref.place}, as with "
+                f"{table.name}.{ref.name} is required, and {len(missed):,} of its objects would "
+                f"have no target or a deleted one. Have the revision set {ref.place}, as with "
                 'op.execute("UPDATE ..."), or make the Ref optional'
             )
             labels = [
@@ -328,7 +293,7 @@ class Backfill:
 
 def _is_filled(stamp: int) -> bool:
     """Whether a write is a backfill's, and no user's edit came before it."""
-    return clocks.is_weak(stamp) and stamp < clocks.stamp(clocks.MAX_TIME >> 10)
+    return clocks.is_weak(stamp) and stamp < _EDITED
 
 
 def _keys(schema: Schema) -> set[Key]:

@@ -29,6 +29,7 @@ class Editor:
         self.gaps: list[str] = []
         """The changes that older replicas cannot bridge, in words."""
         self.renamed_indexes: dict[str, str] = {}
+        self.renamed_tables: dict[str, str] = {}
         self._before = {table.key: table for table in workspace.schema.tables}
 
     def find(self, name: str) -> Table | None:
@@ -161,7 +162,8 @@ class Editor:
             self._retire(table.key, old.key, new.key)
         else:
             keep = old.default is not None or not new.required
-            new = replace(new, key=old.key, default=old.default if keep else new.default)
+            default = old.default if keep else new.default
+            new = replace(new, key=old.key, default=default, converted=old.converted)
         parameters: tuple[object, ...] = ()
         if new.required:
             value, parameters = f"coalesce({name}, ?)", (new.fill,)
@@ -232,6 +234,14 @@ class Editor:
         uniques = {*table.uniques, *key} if unique else {*table.uniques} - key
         self._update(table, uniques=tuple(sorted(uniques)))
 
+    def drop_check(self, table: Table, condition: str) -> None:
+        definition = ddl.read(self.db, table.name)
+        gone = [c for c in definition.checks if ddl.words(c.body) == ddl.words(condition)]
+        if not gone:
+            raise self.refusal(f"{table.name} has no CHECK ({condition})")
+        definition.constraints = [c for c in definition.constraints if c not in gone]
+        ddl.rebuild(self.db, table.name, definition)
+
     def _create_index(self, table: str, columns: list[str]) -> None:
         name = quote("_".join(["ix", table, *columns]))
         self.db.execute(f"CREATE INDEX {name} ON {quote(table)} ({', '.join(map(quote, columns))})")
@@ -240,6 +250,7 @@ class Editor:
         before = ddl.indexes(self.db, old)
         self.db.execute(f"ALTER TABLE {quote(old)} RENAME TO {quote(new)}")
         self._rename_indexes(old, new, before)
+        self.renamed_tables[old] = new
 
     def _rename_column(self, table: Table, old: str, new: str) -> None:
         before, name = ddl.indexes(self.db, table.name), quote(table.name)

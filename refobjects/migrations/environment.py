@@ -49,14 +49,15 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
     if not spec:
         raise CommandError(f"Name the models in {locating.INI}: [refobjects] models = module:Base")
     _, family = locating.load(spec)
-    with history.replayed(environment.script) as (database, _), database.read() as store:
-        with runner.connection_to(store.db) as connection:
-            ours = autogenerate.options(
-                store, family, options.pop("process_revision_directives", None)
-            )
-            with runner.quiet():
-                environment.configure(connection, **ours | options)
-            environment.run_migrations()
+    with (
+        history.replayed(environment.script) as (database, _),
+        database.read() as store,
+        runner.connection_to(store.db) as connection,
+    ):
+        ours = autogenerate.options(store, family, options.pop("process_revision_directives", None))
+        with runner.quiet():
+            environment.configure(connection, **ours | options)
+        environment.run_migrations()
 
 
 def _open(environment: EnvironmentContext, may_create: bool) -> Database:

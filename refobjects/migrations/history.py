@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sqlite3
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -26,6 +27,7 @@ from refobjects.protocol.schema import Schema, differences
 from refobjects.store import membership, reshape, sql, tables
 from refobjects.store.connection import Store
 from refobjects.store.database import Database
+from refobjects.store.snapshot import VERSION_TABLE
 from refobjects.store.sql import quote
 
 lock = threading.RLock()
@@ -62,11 +64,12 @@ def script_at(place: Config | str | os.PathLike[str]) -> ScriptDirectory:
             f"There are no migrations at {place}. Check the path, or run `refobjects init`."
         )
     with explained():
-        if isinstance(place, Config):
-            return ScriptDirectory.from_config(place)
-        if os.path.isdir(place):
+        if not isinstance(place, Config) and os.path.isdir(place):
             return ScriptDirectory(os.fspath(place))
-        return ScriptDirectory.from_config(Config(os.fspath(place)))
+        config = place if isinstance(place, Config) else Config(os.fspath(place))
+        script = ScriptDirectory.from_config(config)
+    sys.path[:] = dict.fromkeys(sys.path)  # Alembic prepends the app's folder each time.
+    return script
 
 
 def stage_of(family: Family, place: Path, origin: str = "") -> Stage | None:
@@ -136,7 +139,7 @@ def stages(script: ScriptDirectory, origin: str = "") -> list[Stage]:
 def _stage(store: Store) -> Stage:
     """Rows that revisions put in the user's own tables are part of it."""
     schema, db = store.catalog.schema, store.db
-    created = [s for s in reshape.all_definitions(store) if runner.VERSION_TABLE not in s[:40]]
+    created = reshape.all_definitions(store)
     triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
     rows = [row for name in _own_tables(store) for row in _rows(db, name)]
     statements = [s for s in created if s not in triggers] + rows + triggers
@@ -148,7 +151,7 @@ def _own_tables(store: Store) -> list[str]:
         """SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'
         AND name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"""
     )
-    shared = {runner.VERSION_TABLE, *tables.managed(store.catalog.schema)}
+    shared = {VERSION_TABLE, *tables.managed(store.catalog.schema)}
     return [name for (name,) in rows if name not in shared]
 
 
@@ -165,7 +168,7 @@ def _names(db: sqlite3.Connection) -> frozenset[str]:
     query = (
         "SELECT name FROM sqlite_master WHERE name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
     )
-    return frozenset(row[0] for row in db.execute(query)) - {runner.VERSION_TABLE}
+    return frozenset(row[0] for row in db.execute(query)) - {VERSION_TABLE}
 
 
 def keyed_by_name(schema: Schema) -> Schema:

@@ -18,19 +18,19 @@ from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
 from refobjects.errors import SchemaMismatch
-from refobjects.migrations import operations
+from refobjects.migrations import operations, redirecting
 from refobjects.migrations.backfilling import Backfill
 from refobjects.migrations.editor import Editor
-from refobjects.migrations.workspace import Workspace
+from refobjects.migrations.workspace import Workspace, detach
 from refobjects.protocol.schema import Schema
 from refobjects.store import revisions, structure, tables
 from refobjects.store.connection import Store
 from refobjects.store.database import Database, storage_error
-from refobjects.store.sql import literal
+from refobjects.store.snapshot import VERSION_TABLE
+from refobjects.store.sql import literal, names, quote
 from refobjects.store.writer import Writer
 
 log = logging.getLogger("refobjects.migrations")
-VERSION_TABLE = "alembic_version"
 Step = RevisionStep | StampStep
 Steps = Callable[[Any, MigrationContext], Iterable[Step]]
 
@@ -66,6 +66,7 @@ class Dialect(SQLiteDialect_pysqlite):
 
 
 registry.register("sqlite.refobjects_migration", __name__, Dialect.__name__)
+operations.register()
 
 
 @contextmanager
@@ -116,9 +117,24 @@ def transaction(database: Database) -> Iterator[Writer]:
             writer = Writer(store, database.context)
             yield writer
         finally:
-            store.db.set_authorizer(None)
+            detach(store.db)
             store.rollback()
             store.db.execute("PRAGMA foreign_keys = ON")
+
+
+def _broken_triggers(store: Store) -> list[str]:
+    """SQLite compiles a trigger only with a statement that fires it, which may be during a sync."""
+    found = []
+    for table in tables.managed(store.catalog.schema):
+        rows = store.db.execute("SELECT name FROM pragma_table_info(?)", (table,)).fetchall()
+        name, columns = quote(table), names(row[0] for row in rows)
+        try:
+            store.db.execute(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {name} WHERE 0")
+            store.db.execute(f"UPDATE {name} SET ({columns}) = ({columns}) WHERE 0")
+            store.db.execute(f"DELETE FROM {name} WHERE 0")
+        except sqlite3.OperationalError as error:
+            found.append(f"a trigger on {table} no longer works ({error})")
+    return found
 
 
 class Run:
@@ -142,16 +158,16 @@ class Run:
             with quiet():
                 environment.configure(connection, fn=lambda *a: self._steps(steps(*a)), **options)
             context = environment.get_context()
-            self._impl = operations.Impl(
+            self._impl = redirecting.Impl(
                 context.dialect, connection, False, True, None, context.opts
             )
             context.impl = self._impl
             with Operations.context(context) as op, self._explained():
-                operations.extend(op)
+                redirecting.extend(op)
                 context.run_migrations()
         if self.gaps:
             tables.install_guards(store.db, store.catalog.schema)
-            if problems := structure.problems(store):
+            if problems := structure.problems(store) or _broken_triggers(store):
                 raise SchemaMismatch(
                     f"The migration would leave a file that cannot sync: {'; '.join(problems)}. "
                     "Nothing changed."
@@ -210,7 +226,7 @@ class Run:
             needs=revision if editor.gaps else schema.needs,
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
-        outcome = Backfill(self._writer, workspace, revision).finish(schema)
+        outcome = Backfill(self._writer, workspace, revision, self.gaps).finish(schema)
         self.gaps[revision] = editor.gaps
         self._record.reached[revision] = counter
         if outcome.wrote:

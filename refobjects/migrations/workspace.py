@@ -47,6 +47,8 @@ class Workspace:
         self.schema = writer.store.catalog.schema
         self.refused: SchemaMismatch | None = None
         """Why SQLite was last told to deny a statement."""
+        self.updated: set[Key] = set()
+        """The fields that a statement sets, whether or not any row matches it."""
         self._writer = writer
         self._store = writer.store
         self._revision = revision
@@ -58,6 +60,7 @@ class Workspace:
         self._heirs: dict[Key, str] = {}
         self._hooks: list[Any] = []
         self._managed: set[str] = set()
+        self._keys: dict[tuple[str, str], Key] = {}
         self._watching = False
 
     def refusal(self, reason: str) -> SchemaMismatch:
@@ -104,6 +107,9 @@ class Workspace:
         for table in self.schema.tables:
             self._watch_table(table)
         self._managed = {name.lower() for name in tables.managed(self.schema)}
+        self._keys = {
+            (t.name, f.name): (t.key, f.key) for t in self.schema.tables for f in t.fields
+        }
         self.db.set_authorizer(self._authorize)
 
     def _watch_table(self, table: Table) -> None:
@@ -149,6 +155,8 @@ class Workspace:
         elif reshapes and table in self._managed:
             reason = f"it alters or drops {table} in raw SQL. Use the operations of `op`"
         else:
+            if action == sqlite3.SQLITE_UPDATE and (first, second) in self._keys:
+                self.updated.add(self._keys[str(first), str(second)])
             return sqlite3.SQLITE_OK
         self.refused = self.refusal(reason)
         return sqlite3.SQLITE_DENY
@@ -241,6 +249,13 @@ class Workspace:
         pairs = {id: (old[id], row[0]) for id, row in self._read(table, [column], old).items()}
         tables.update(self.db, table, column, [(value, id) for id, value in old.items()])
         return pairs
+
+
+def detach(db: sqlite3.Connection) -> None:
+    """Makes a connection forget its last workspace, and all that it recorded."""
+    db.set_authorizer(None)
+    db.create_function("is_deleted", 1, None)
+    db.create_function("_ro_record", 3, None)
 
 
 def _columns(table: Table) -> dict[str, str]:

@@ -22,6 +22,8 @@ class Field(Struct, frozen=True, omit_defaults=True):
     required: bool = False
     default: int | float | str | tuple[bytes] | None = None
     """A blob is wrapped, so that JSON can tell it from text."""
+    converted: str = ""
+    """The last revision that rewrote its values in place."""
 
     @property
     def fill(self) -> int | float | str | bytes | None:

@@ -37,6 +37,7 @@ class Records:
         self._store = store
         self._notes = store.notes(TOPIC)
         self._decoded: dict[int, Record | None] = {}
+        self._runs: dict[str, list[dict[int, int]]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._notes)
@@ -74,8 +75,10 @@ class Records:
 
     def runs(self, revision: str) -> list[dict[int, int]]:
         """The vectors on which members have run a revision's backfill."""
-        records = filter(None, map(self.of, self._notes))
-        return [record.seen[revision] for record in records if revision in record.seen]
+        if revision not in self._runs:
+            records = filter(None, map(self.of, self._notes))
+            self._runs[revision] = [one.seen[revision] for one in records if revision in one.seen]
+        return self._runs[revision]
 
 
 def own(store: Store) -> Record:

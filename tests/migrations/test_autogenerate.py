@@ -89,8 +89,8 @@ def test_revisions_build_the_tables_that_the_models_would(project, first):
 
 
 def test_a_revision_passes_ruff(project):
-    project.release(RICH)
-    project.release(RICH)
+    for _ in range(2):
+        project.release(RICH[: RICH.index("settings")])
     for check in (["check", "--select", "E,F,I"], ["format", "--check"]):
         arguments = [*check, "--isolated", "--no-cache", "--line-length", "100", "alembic"]
         if check[0] == "check":

@@ -105,6 +105,40 @@ def test_a_conversion_in_place_happens_once(project, start, heard):
     assert values(a, "SELECT price FROM album") == [200, 350, 400]
 
 
+@pytest.mark.parametrize("heard", [True, False])
+@pytest.mark.parametrize(
+    ("later", "column", "expected"),
+    [
+        ('op.execute("UPDATE album SET price = price + 1")', "price", [101, 501]),
+        ('op.alter_column("album", "price", type_=sa.String())', "price", ["100", "500"]),
+        (
+            'op.add_column("album", sa.Column("tax", sa.Integer()))\n'
+            'op.execute("UPDATE album SET tax = price / 5")',
+            "tax",
+            [100, 20],
+        ),
+    ],
+    ids=["in place", "type", "derived"],
+)
+def test_a_value_that_came_after_one_conversion_gets_it_before_the_next(
+    project, start, heard, later, column, expected
+):
+    v1, old, new, _ = start
+    project.revise('op.execute("UPDATE album SET price = price * 100")')
+    new = project.upgrade(new)
+    add(old, v1.Album(title="Late", price=5, artist=v1.Artist(name="Nina")))
+    old = project.reopen(old)
+    settle(old, new)
+    project.revise(later)
+    new = project.upgrade(new)
+    if heard:
+        settle(old, new)
+    old = project.upgrade(old)
+    settle(old, new)
+    assert_agree(old, new)
+    assert values(new, f"SELECT {column} FROM album") == expected
+
+
 def test_a_second_run_on_the_same_data_writes_nothing(project, start):
     v1, a, b, _ = start
     add(a, *(v1.Album(title=f"T{n}", artist=v1.Artist(name="x")) for n in range(200)))
@@ -190,15 +224,6 @@ def test_a_late_backfill_does_not_bring_back_what_a_user_removed(project, start)
     assert values(a, "SELECT * FROM album_fans") == []
 
 
-def hide_and_upgrade(project, start, release):
-    v1, a, b, id = start
-    deletion = remove(a, v1.Album, id)
-    v2 = project.release(*release)
-    a = project.upgrade(a, v2)
-    assert values(a, "SELECT * FROM album") == []
-    return v2, a, a.deletion(deletion.id)
-
-
 @pytest.mark.parametrize(
     ("release", "statement", "expected"),
     [
@@ -218,9 +243,12 @@ def test_a_cancelled_deletion_brings_the_object_back_in_the_new_shape(
     id = add(a, v1.Album(title="Blue", artist=v1.Artist(name="Joni")))
     settle(a, b)
     add(b, v1.Note(album_id=id))
-    v2, a, deletion = hide_and_upgrade(project, (v1, a, b, id), (release[0] + notes, release[1]))
+    deletion = remove(a, v1.Album, id).id
+    v2 = project.release(release[0] + notes, release[1])
+    a = project.upgrade(a, v2)
+    assert values(a, "SELECT * FROM album") == []
     a.apply(b.changes(a.summary()))
-    assert deletion.status == "cancelled"
+    assert a.deletion(deletion).status == "cancelled"
     assert values(a, statement) == [expected]
     assert len(values(a, "SELECT * FROM note")) == 1
     b = project.upgrade(b, v2)
@@ -249,7 +277,8 @@ def test_a_backfill_can_tell_deleted_rows(project, start):
     project.revise(
         """
         op.add_column("artist", sa.Column("albums", sa.Integer()))
-        op.execute("UPDATE artist SET albums = (SELECT count(*) FROM album WHERE NOT is_deleted(id))")
+        count = "SELECT count(*) FROM album WHERE NOT is_deleted(id)"
+        op.execute(f"UPDATE artist SET albums = ({count})")
         """
     )
     assert values(project.upgrade(a), "SELECT albums FROM artist") == [1]

@@ -139,6 +139,23 @@ def test_evicting_the_last_user_releases_and_it_can_rejoin_with_its_work(project
     assert values(new, "SELECT title FROM album") == ["Hejira"]
 
 
+def test_a_replica_that_upgraded_while_evicted_rejoins_an_older_one(project):
+    v1 = project.release(MUSIC)
+    old, lost = project.group(v1, "old", "lost")
+    id = add(old, blue(v1))
+    settle(old, lost)
+    old.evict("lost")
+    v2 = project.release(*RENAMED)
+    lost = project.upgrade(lost, v2)
+    edit(lost, v2.Album, id, slug="mine")
+    add(lost, v2.Album(name="Harvest", slug="given", artist=v2.Artist(name="Neil")))
+    lost.rejoin(old)
+    old = project.upgrade(old, v2)
+    settle(old, lost)
+    assert_agree(old, lost)
+    assert values(old, "SELECT slug FROM album") == ["given", "mine"]
+
+
 def test_upkeep_takes_no_write_lock_while_it_waits_for_a_member(project):
     v1 = project.release(MUSIC)
     new, old = project.group(v1, "new", "old")

@@ -34,7 +34,9 @@ op.alter_column("band", "name", new_column_name="label")
 with op.batch_alter_table("record") as batch:
     batch.alter_column("title", new_column_name="name")
     batch.alter_column("artist_id", new_column_name="band_id")
-op.rename_ref("record", "guests", "helpers")
+op.rename_table("album_guests", "record_guests")
+op.rename_table("record_guests", "record_fans")
+op.rename_ref("record", "fans", "helpers")
 """
 
 
@@ -213,7 +215,12 @@ def test_a_changed_default_does_not_depend_on_when_an_object_arrives(project):
         ('op.add_ref("album", "title", "artist")', "already has"),
         ('op.add_ref("album", "by", "nobody")', "no model"),
         ('op.add_ref("album", "by", "artist", on_delete="explode")', "not one of"),
-        ('op.add_ref("album", "by", "artist", required=True)', "1 objects are left with no target"),
+        ('op.add_ref("album", "by", "artist", required=True)', "1 of its objects would have no"),
+        (
+            'op.execute("CREATE TRIGGER t AFTER INSERT ON album BEGIN SELECT NEW.title; END")\n'
+            'op.drop_column("album", "title")',
+            "a trigger on album no longer works",
+        ),
         ('op.drop_ref("album", "nothing")', "no Ref or RefSet"),
         ('op.rename_table("album_guests", "x")', "rename_ref"),
     ],
