@@ -26,14 +26,6 @@ def unused(store: Store, records: Records) -> list[Retired]:
     return [one for one in retired if one.revision in free]
 
 
-def users(store: Store, key: tuple[str, str] | None = None) -> list[str]:
-    """The names of the members that still use a dropped (model, field), or anything dropped."""
-    records, wanted = Records(store), key and (key, (key[0], ""))
-    retired = store.catalog.schema.retired
-    dropping = {one.revision for one in retired if not wanted or (one.model, one.field) in wanted}
-    return sorted({store.group.name(id) for one in dropping for id in records.users(one)})
-
-
 def release(writer: Writer, retired: Sequence[Retired]) -> bool:
     """Releases a batch of what these keys hold. Returns whether that was all."""
     store, db = writer.store, writer.store.db

@@ -81,6 +81,13 @@ class Records:
         return self._runs[revision]
 
 
+def users(store: Store, key: tuple[str, str]) -> list[str]:
+    """The names of the members that still use a (model, field), if it is dropped here."""
+    retired, keys = store.catalog.schema.retired, (key, (key[0], ""))
+    dropping = {one.revision for one in retired if (one.model, one.field) in keys}
+    return sorted({store.group.name(id) for one in dropping for id in Records(store).users(one)})
+
+
 def own(store: Store) -> Record:
     """This member's record, as it should be. Until it migrates, it has had its whole lineage."""
     query = "SELECT value FROM _ro_note WHERE topic = ? AND member = ?"
