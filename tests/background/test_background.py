@@ -85,6 +85,17 @@ def test_files_sync_in_the_background_and_pass_news_on(group):
     b.close()
 
 
+def test_a_peer_that_cannot_announce_news_is_polled(group, tmp_path):
+    a, b = group("a", "b")
+    (tmp_path / "shared").mkdir()
+    for replica in (a, b):
+        replica.sync_in_background(f"folder://{tmp_path / 'shared'}", interval=0.05)
+    joni = add(a, Artist(name="Joni"))
+    until(lambda: column(b, Artist.name))
+    deletion = remove(b, Artist, joni)
+    until(lambda: deletion.status == "done")
+
+
 def test_an_idle_device_only_waits_and_writes_nothing(hub, link, tmp_path):
     with running(hub.asgi_app(hold=0.05)) as link.target, hub.clone(tmp_path / "a.db") as a:
         started(a, link.address)

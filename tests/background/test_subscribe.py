@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from queue import SimpleQueue
 from uuid import UUID
@@ -29,6 +30,18 @@ with Replica.open(sys.argv[1], Base) as replica:
 """
 
 
+def trace(database, note):
+    borrow = database.borrow
+
+    @contextmanager
+    def traced():
+        with borrow() as store:
+            store.db.set_trace_callback(note)
+            yield store
+
+    database.borrow = traced
+
+
 def test_f20_two_processes_hear_each_other_and_idle_without_load(hub):
     heard = SimpleQueue()
     hub.subscribe(heard.put)
@@ -48,9 +61,8 @@ def test_f20_two_processes_hear_each_other_and_idle_without_load(hub):
 
         # Neither wakes the other: no commit and no callback, only one small read in each period.
         commits, statements = query(hub, "SELECT commits FROM _ro_state"), []
-        for store in list(hub._database._idle):
-            store.db.set_trace_callback(statements.append)
         start = time.monotonic()
+        trace(hub._database, statements.append)
         until(lambda: statements.count("BEGIN") >= 5)
         seen, periods = list(statements), (time.monotonic() - start) / subscriptions.POLL_SECONDS
         assert seen.count("BEGIN") <= periods + 2

@@ -1,5 +1,6 @@
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
@@ -80,6 +81,14 @@ def test_a_reused_invitation_is_refused(hub, join):
     with pytest.raises(Unauthorized, match="has been used"):
         join("b", token)
     assert active(hub) == ["a", "hub"]
+
+
+def test_of_devices_that_race_for_one_invitation_one_gets_in(hub, join):
+    token = hub.invite()
+    with ThreadPoolExecutor() as pool:
+        errors = [each.exception() for each in [pool.submit(join, name, token) for name in "abcd"]]
+    assert sorted(type(error).__name__ for error in errors) == ["NoneType", *["Unauthorized"] * 3]
+    assert len(hub.status().members) == 2
 
 
 def test_a_revoked_invitation_is_refused(hub, join):

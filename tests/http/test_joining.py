@@ -5,9 +5,11 @@ import tracemalloc
 
 import pytest
 import zstandard
+from sqlalchemy.orm import Mapped
 
 from refobjects import (
     BadMessage,
+    Model,
     PeerUnavailable,
     RefObjectsError,
     Replica,
@@ -57,6 +59,21 @@ def test_a_newcomer_gets_the_data_with_progress(hub, join, tmp_path):
     assert seen[-1].bytes_total < SIZE + 20 * KiB < os.path.getsize(a.path)
     assert leftovers(tmp_path) == []
     assert_agree(hub, a)
+
+
+def test_a_newcomer_takes_the_shape_of_its_own_models(hub, url, tmp_path):
+    class Newer(Model):
+        pass
+
+    class Note(Newer):
+        text: Mapped[str]
+
+    add(hub, Artist(name="Joni"))
+    with Replica.join(url, tmp_path / "a.db", Newer, token=hub.invite()) as a:
+        add(a, Note(text="hello"))
+        a.sync(url)
+        assert a.check() == []
+        assert a.status().parked == hub.status().parked == 1
 
 
 def test_a_cut_download_resumes_even_after_the_hub_restarted(hub, link, join, cut, tmp_path):

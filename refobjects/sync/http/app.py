@@ -22,13 +22,13 @@ from starlette.types import Receive, Scope, Send
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, StorageError
 from refobjects.store import membership, outbox
 from refobjects.store.database import Database
+from refobjects.store.subscriptions import POLL_SECONDS
 from refobjects.sync.http import access, wire
 from refobjects.sync.http.snapshots import Packed, Shelf
 from refobjects.sync.http.wire import Mark
 
 logger = logging.getLogger("refobjects")
 
-POLL_SECONDS = 0.05
 TIDY_SECONDS = 60.0
 STALL_SECONDS = 60.0
 """How long a request's body may stand still."""
@@ -54,6 +54,7 @@ class Hub:
         self._packing = anyio.CapacityLimiter(1)
         self._lookups = anyio.CapacityLimiter(8)
         self._polling = anyio.Lock()
+        self._stirred: anyio.Event | None = None
         self._latest = (-1, Mark(0, 0, 0))
         """A commit, and the mark as of it."""
         self._tidy_at = 0.0
@@ -98,6 +99,8 @@ class Hub:
         await self._tidy_if_due()  # A mounted app has no lifespan, so it cannot rely on a timer.
         async with _body(request, wire.BODY) as body:
             answer = await self._step(lambda: access.respond(self._database, member, body.read()))
+        if self._stirred:
+            self._stirred.set()
         return Response(answer, media_type=wire.BINARY)
 
     async def _wait(self, request: Request) -> Response:
@@ -120,11 +123,17 @@ class Hub:
             while not self.closing and not has_news():
                 async with self._polling:  # The waiting requests take turns to look for them all.
                     if not self.closing and not has_news():
-                        await anyio.sleep(POLL_SECONDS)
-                        await self._look(self._read_mark)
+                        await self._poll()
         if self.closing:
             raise PeerUnavailable("It is shutting down. Try again later.")
         return Response(status_code=200 if has_news() else 204)
+
+    async def _poll(self) -> None:
+        """Reads the mark after the next step, or a little later in case another process writes."""
+        self._stirred = anyio.Event()
+        with anyio.move_on_after(POLL_SECONDS):
+            await self._stirred.wait()
+        await self._look(self._read_mark)
 
     def _read_mark(self) -> None:
         with self._database.read() as store:

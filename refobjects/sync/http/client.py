@@ -36,10 +36,6 @@ _SNAPSHOT = re.compile(r'(?:W/)?"([0-9a-f]{64})" (\d{1,18}) (?:bytes (\d{1,18})-
 """A snapshot's digest, its unpacked size, where the response starts in it, and its size."""
 
 
-class _NeverSent(PeerUnavailable):
-    """No connection came about, so the hub has seen nothing."""
-
-
 def connect(address: str, ca_file: Path | None = None) -> AbstractContextManager[HubPeer]:
     try:
         url = httpx.URL(address)
@@ -89,14 +85,16 @@ class HubPeer:
         self._announced: Mark | None = None
         self._sockets: list[socket.socket] = []
         self._sockets_lock = threading.Lock()
-        self._interrupted = False
+        self._interrupted = self._has_sent = False
 
     def sync(self, database: Database, progress: Progress | None) -> Tally:
         bearer, answer = _bearer(database), b""
 
         def send(data: bytes) -> bytes:
             nonlocal answer
-            with self._request("POST", "v1/sync", bearer, content=data) as response:
+            # A request lingers in a reference cycle, but a spent iterator lets go of its bytes.
+            length = {"content-length": str(len(data))}
+            with self._request("POST", "v1/sync", bearer, length, content=iter([data])) as response:
                 answer = _read(response, wire.BODY)
             if not answer.startswith(messages.MAGIC):
                 raise self._no_hub("something else than a message")
@@ -163,7 +161,7 @@ class HubPeer:
         except (msgspec.DecodeError, UnicodeError):
             raise self._no_hub("a page") from None
         except RefObjectsError as error:
-            in_doubt = isinstance(error, PeerUnavailable) and not isinstance(error, _NeverSent)
+            in_doubt = isinstance(error, PeerUnavailable) and self._has_sent
             if not in_doubt and not attempt.resumed:
                 attempt.discard()
             raise
@@ -208,7 +206,7 @@ class HubPeer:
                 method,
                 path,
                 headers={**headers, "authorization": f"Bearer {bearer}"},
-                extensions={"trace": self._note_socket},
+                extensions={"trace": self._trace},
                 **options,
             ) as response:
                 if not response.is_success:
@@ -218,7 +216,7 @@ class HubPeer:
             remedy = "Check the address and the network, and try again"
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 remedy = "If a private authority signed its certificate, pass that as the CA file"
-            raise _NeverSent(
+            raise PeerUnavailable(
                 f"The hub at {self._address} cannot be reached ({_cause(error)}). {remedy}."
             ) from None
         except httpx.HTTPError as error:
@@ -227,7 +225,8 @@ class HubPeer:
                 "Try again: it resumes where it stopped."
             ) from None
 
-    def _note_socket(self, event: str, info: Mapping[str, Any]) -> None:
+    def _trace(self, event: str, info: Mapping[str, Any]) -> None:
+        self._has_sent |= event.endswith(".send_request_headers.started")
         if event.endswith((".connect_tcp.complete", ".start_tls.complete")):
             connection = info["return_value"].get_extra_info("socket")
             with suppress(OSError):
