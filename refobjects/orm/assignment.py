@@ -24,6 +24,9 @@ def listen(mapping: Mapping) -> None:
     event.listen(mapping.cls, "expire", _keep_id, raw=True)
     for name in (*mapping.sets, *mapping.backrefs):
         _check_members(mapping, name)
+    if mapping.sets:
+        for moment in ("before_insert", "before_update"):
+            event.listen(mapping.cls, moment, _require_replica, raw=True)
 
 
 def instrument(mapping: Mapping) -> None:
@@ -53,6 +56,17 @@ def foreign_error(instance: Any) -> RefTypeError:
         f"Get this replica's own with session.get({type(instance).__name__}, id).",
         objects=[(instance.__tablename__, instance.id)],
     )
+
+
+def _require_replica(mapper: object, connection: object, state: State) -> None:
+    """Any other session would flush the object and leave its RefSets out."""
+    if not isinstance(state.session, compat.SessionInternals):
+        for name in state.class_.__mapping__.sets:
+            if compat.has_unflushed(state, name):
+                raise WriteRefused(
+                    f"{state.class_.__name__}.{name} is a RefSet, which only a replica's session "
+                    "can save. Get one from replica.session() or replica.begin()."
+                )
 
 
 def _give_id(instance: object, args: object, kwargs: dict[str, Any]) -> None:

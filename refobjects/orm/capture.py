@@ -121,6 +121,13 @@ class Capture:
     def __bool__(self) -> bool:
         return bool(self._inserted or self._updated)
 
+    def assigned(self) -> set[tuple[str, str]]:
+        """The (table, Ref) names that have been updated."""
+        parts = (self._columns[column] for column in self._updated)
+        return {
+            (self._tables[at].name, one.name) for at, one in parts if isinstance(one, Reference)
+        }
+
     def clear(self) -> None:
         self._inserted.clear()
         self._updated.clear()

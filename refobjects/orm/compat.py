@@ -14,7 +14,7 @@ from sqlalchemy.orm import (
     registry,
 )
 from sqlalchemy.orm.attributes import instance_state
-from sqlalchemy.orm.base import NO_VALUE
+from sqlalchemy.orm.base import NO_VALUE, PassiveFlag
 from sqlalchemy.orm.exc import ObjectDeletedError
 from sqlalchemy.orm.instrumentation import opt_manager_of_class
 
@@ -92,12 +92,19 @@ def is_deleted(state: State) -> bool:
     return state._deleted and state.key is not None
 
 
+def load_expired(state: State) -> None:
+    if state.persistent and state.expired:
+        state._load_expired(state, PassiveFlag.PASSIVE_OFF)
+
+
 def explain_missing_rows(mapper: Mapper[Any]) -> None:
     """Makes the loading of a deleted object's expired attributes raise `ObjectDeleted`."""
     manager: Any = mapper.class_manager
     load = manager.expired_attribute_loader
 
     def load_or_explain(state: State, *arguments: Any) -> None:
+        if is_deleted(state):
+            raise deleted_error(state.obj(), _RowGone)
         try:
             load(state, *arguments)
         except ObjectDeletedError:
@@ -270,6 +277,11 @@ def locks_rows(context: Any) -> bool:
     return getattr(statement, "_for_update_arg", None) is not None
 
 
+def takes_rows(statement: Any) -> bool:
+    """Whether the parameters of an INSERT or UPDATE can only be the names of attributes."""
+    return not (statement._values or getattr(statement, "_where_criteria", None))
+
+
 def has_returning(statement: Any) -> bool:
     return bool(statement._returning)
 
@@ -294,7 +306,7 @@ class SessionInternals(Session):
 
     merging = False
 
-    def _on_dml(self, statement: Any, run: Callable[..., Any]) -> Any:
+    def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
         """Called for an INSERT, UPDATE or DELETE. `run(**execution_options)` executes it."""
         return run()
 
@@ -311,7 +323,8 @@ class SessionInternals(Session):
     if not TYPE_CHECKING:
 
         def _execute_internal(self, statement, params=None, **kwargs):
-            if not getattr(statement, "is_dml", False):
+            # A do_orm_execute handler that invokes its statement comes through here again.
+            if not getattr(statement, "is_dml", False) or kwargs.get("_parent_execute_state"):
                 return super()._execute_internal(statement, params, **kwargs)
             scalar = kwargs.pop("_scalar_result", False)
             given = kwargs.pop("execution_options", None) or {}
@@ -321,7 +334,7 @@ class SessionInternals(Session):
                     self, statement, params, execution_options={**given, **options}, **kwargs
                 )
 
-            result = self._on_dml(statement, run)
+            result = self._on_dml(statement, params, run)
             return result.scalar() if scalar else result
 
         def _merge(self, *args, **kwargs):

@@ -13,10 +13,10 @@ from sqlalchemy.orm.attributes import History, get_history
 
 from refobjects.orm import compat
 from refobjects.orm.bound import BoundSession, keys
+from refobjects.orm.channel import Channel
 from refobjects.orm.compat import State, instance_state
 from refobjects.orm.mapping import Mapping, mapping_of
 from refobjects.store import generators
-from refobjects.store.writer import Writer
 
 _IN_MEMORY = PassiveFlag.PASSIVE_NO_INITIALIZE | PassiveFlag.INCLUDE_PENDING_MUTATIONS
 ById = list[tuple[State, Mapping, str]]
@@ -53,7 +53,7 @@ def prepare(session: BoundSession) -> ById:
     return by_id
 
 
-def save_sets(session: BoundSession, writer: Writer) -> None:
+def save_sets(session: BoundSession, channel: Channel) -> None:
     added: defaultdict[tuple[str, str], list[generators.Pair]] = defaultdict(list)
     removed: defaultdict[tuple[str, str], list[generators.Pair]] = defaultdict(list)
     new, changed = session._unflushed()
@@ -68,7 +68,8 @@ def save_sets(session: BoundSession, writer: Writer) -> None:
     for generator, by_field in ((generators.add, added), (generators.remove, removed)):
         for (table, name), pairs in by_field.items():
             if pairs:
-                generator(writer, *keys(writer.store, table, name), sorted(pairs))
+                with channel.generating() as writer:
+                    generator(writer, *keys(writer.store, table, name), sorted(pairs))
 
 
 def warn_of_unsaved(session: BoundSession) -> None:
@@ -97,6 +98,18 @@ def follow_columns(session: BoundSession, by_id: ById) -> None:
             target = session._loaded(mapping.targets[name].cls, id)
             if target is not None and not target.__dict__.keys().isdisjoint(names):
                 session._expire_as_written(target, names)
+
+
+def follow_statement(session: BoundSession, assigned: set[tuple[str, str]]) -> None:
+    """After a bulk update of some (table, Ref) pairs, unloads them and their Backrefs."""
+    stale = defaultdict(set)
+    for table, name in assigned:
+        mapping = session._binding.family.by_table[table]
+        stale[mapping.cls].add(name)
+        stale[mapping.targets[name].cls].update(mapping.mirrors(name))
+    for state in session.identity_map.all_states() if stale else ():
+        if names := state.dict.keys() & stale.get(state.class_, ()):
+            session._expire_as_written(state.obj(), names)
 
 
 def _changes(state: State, name: str) -> History:

@@ -54,6 +54,9 @@ def delete(session: BoundSession, instances: Sequence[Any]) -> Deletion:
         store = channel.write().store
         found = [_stored(store, instance) for instance in instances]
         if named := [(store.catalog.key(o.model)[0], o.id) for o in found if o.shown]:
+            for instance, stored in zip(instances, found, strict=True):
+                if stored.shown:  # So that it can still be read afterwards.
+                    compat.load_expired(compat.instance_state(instance))
             return delete_named(session, named)
         for row in queries.hiding(store, found[0].number):
             started = [deletion for deletion in channel.deletions if deletion.id.bytes == row.id]

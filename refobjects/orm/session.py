@@ -11,14 +11,14 @@ from sqlalchemy import Connection, Result, event
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.exc import StaleDataError
 
-from refobjects.errors import ObjectDeleted
+from refobjects.errors import ObjectDeleted, WriteRefused
 from refobjects.orm import assignment, compat, conflicts, flushing, operations
 from refobjects.orm.binding import Binding
 from refobjects.orm.bound import BoundSession
 from refobjects.orm.capture import Mode
 from refobjects.orm.channel import Channel
 from refobjects.orm.compat import State
-from refobjects.orm.mapping import mapping_of
+from refobjects.orm.mapping import Mapping, mapping_of
 from refobjects.store import objects
 from refobjects.store.handles import Deletion
 from refobjects.store.writer import Delivery
@@ -76,7 +76,7 @@ class ReplicaSession(BoundSession):
         try:
             super().flush(objects)
         except StaleDataError:
-            if deleted := self._deleted_among(edited):
+            if (deleted := self._deleted_among(edited)) is not None:
                 raise compat.deleted_error(deleted) from None
             raise
         finally:
@@ -102,11 +102,14 @@ class ReplicaSession(BoundSession):
                     return instance
         return None
 
-    def _on_dml(self, statement: Any, run: Callable[..., Any]) -> Any:
+    def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
         inner = getattr(statement, "element", statement)
         table = getattr(inner.table, "element", inner.table)
-        if inner.is_delete and getattr(table, "name", None) in self._binding.family.by_table:
-            return self._bulk_delete(run, returning=compat.has_returning(inner))
+        if mapping := self._binding.family.by_table.get(getattr(table, "name", "")):
+            if inner.is_delete:
+                return self._bulk_delete(run, returning=compat.has_returning(inner))
+            if compat.takes_rows(inner):
+                _require_columns(mapping, parameters)
         with self._capturing(Mode.CAPTURE):
             return run()
 
@@ -125,7 +128,9 @@ class ReplicaSession(BoundSession):
                 channel.write()
                 channel.capture.mode = mode
                 yield channel
+                assigned = channel.capture.assigned()
                 channel.generate()
+            flushing.follow_statement(self, assigned)
         except BaseException as error:
             if self.is_active and not self._is_flushing():
                 self._forget_statement()
@@ -178,6 +183,18 @@ class ReplicaSession(BoundSession):
         return names
 
 
+def _require_columns(mapping: Mapping, parameters: Any) -> None:
+    """SQLAlchemy would drop, without a word, a reference among a bulk statement's rows."""
+    rows = parameters if isinstance(parameters, list | tuple) else [parameters or {}]
+    for name in mapping.fields:
+        if any(name in row for row in rows):
+            remedy = f"Give {name}_id" if name in mapping.refs else "Change it on the objects"
+            raise WriteRefused(
+                f"A bulk statement sets only columns, and {mapping.cls.__name__}.{name} is none. "
+                f"{remedy} instead."
+            )
+
+
 @event.listens_for(ReplicaSession, "after_begin")
 def _after_begin(session: ReplicaSession, transaction: object, connection: Connection) -> None:
     channel = connection.connection.dbapi_connection
@@ -198,11 +215,9 @@ def _before_flush(session: ReplicaSession, *_: object) -> None:
 def _after_flush(session: ReplicaSession, *_: object) -> None:
     flushing.warn_of_unsaved(session)
     channel = cast(Channel, session._flush_channel)
+    channel.generate()
     if session._binding.has_sets:
-        with channel.generating() as writer:
-            flushing.save_sets(session, writer)
-    else:
-        channel.generate()
+        flushing.save_sets(session, channel)
 
 
 @event.listens_for(ReplicaSession, "after_flush_postexec")

@@ -163,6 +163,18 @@ def test_a_handle_goes_stale_when_a_deletion_arrives(group, purged, expired):
     assert (column(a, Artist.name), a.check()) == ([], [])
 
 
+def test_an_expired_object_can_be_read_after_its_deletion_but_its_cascade_cannot(replica):
+    with replica.session() as session:
+        session.add(blue := new_album())
+        (track,) = blue.tracks
+        session.commit()
+        blue.delete()
+        session.commit()
+        assert blue.title == "Blue"
+        with pytest.raises(ObjectDeleted):
+            track.name  # noqa: B018
+
+
 def test_reading_a_stale_handle(replica):
     id = add(replica, Artist(name="Joni"))
     with replica.session() as session:

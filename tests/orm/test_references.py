@@ -241,6 +241,14 @@ def test_validators_have_the_last_word(base, mirrored):
     assert column(replica, Job.owner_id) == [deputy.id]
 
 
+def test_an_id_may_be_a_sql_expression(replica, blue):
+    with replica.begin() as session:
+        album = session.get(Album, blue.id)
+        album.artist_id = select(Artist.id).filter_by(name="Neil").scalar_subquery()
+        session.flush()
+        assert album.artist.name == "Neil"
+
+
 def test_expiring_a_ref_takes_its_assignment_back(replica, blue):
     with replica.begin() as session:
         album, neil = session.get(Album, blue.id), named(session, Artist, "Neil")

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 from sqlalchemy import delete, func, insert, lambda_stmt, select, text, update
 from sqlalchemy.dialects.sqlite import insert as upsert
-from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, mapped_column, relationship
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, aliased, mapped_column, relationship
 
 from refobjects import (
     DuplicateValue,
@@ -64,6 +64,39 @@ def test_updates(replica, blue):
     assert column(replica, Album.genre_id) == column(replica, folk)
 
 
+def test_loaded_references_follow_a_bulk_update(replica, blue):
+    with replica.begin() as session:
+        album, neil = session.get(Album, blue.id), Artist(name="Neil", albums=[])
+        joni = album.artist
+        session.add(neil)
+        assert joni.albums == [album]
+        session.execute(update(Album).values(artist_id=neil.id))
+        assert (album.artist, joni.albums, neil.albums) == (neil, [], [album])
+
+
+def test_a_handler_may_rewrite_and_invoke_a_statement(replica, blue):
+    with replica.begin() as session:
+
+        @sa.event.listens_for(session, "do_orm_execute")
+        def narrow(state):
+            return state.invoke_statement(state.statement.where(Track.name == "River"))
+
+        assert session.execute(delete(Track)).rowcount == 1
+    assert column(replica, Track.name) == ["Carey"]
+
+
+def test_an_ordinary_session_reads_the_file_but_cannot_write(replica, blue):
+    engine = sa.create_engine(f"sqlite:///{replica.path}", poolclass=sa.NullPool)
+    with Session(engine) as session:
+        session.get(Album, blue.id).artist.name = "x"
+        with pytest.raises(sa.exc.IntegrityError, match="would not replicate"):
+            session.commit()
+    with Session(engine) as session:
+        session.scalars(select(Playlist)).one().tracks.clear()
+        with pytest.raises(WriteRefused, match="only a replica's session"):
+            session.commit()
+
+
 def test_upserts(replica, blue):
     statement = upsert(Artist).values(
         [{"id": blue.artist_id, "name": "J"}, {"name": "N", "id": uuid4()}]
@@ -118,6 +151,7 @@ def test_a_refused_statement_changes_nothing_and_holds_no_lock(replica, blue):
             (RefTypeError, insert(Artist).values(id=func.hex(b"\xab" * 16), name="x")),
             (WriteRefused, update(Album).values(id=uuid4())),
             (WriteRefused, delete(Album.metadata.tables["playlist_tracks"])),
+            (WriteRefused, insert(Genre), [{"name": "x", "parent": album.genre}]),
             (WriteRefused, delete(sa.table("_ro_inref"))),
             (sa.exc.IntegrityError, insert(Artist), [{"name": "x"}, {"name": None}]),
         ]:

@@ -71,6 +71,14 @@ def test_a_savepoint_contains_a_failed_flush(replica):
     assert column(replica, Genre.name) == column(replica, Artist.name) == ["a", "b"]
 
 
+def test_a_flush_that_changes_nothing_takes_no_lock(replica):
+    id = add(replica, Artist(name="Joni"))
+    with replica.session() as session:
+        session.get(Artist, id).name = "Joni"
+        session.flush()
+        assert not is_locked(replica)
+
+
 def test_a_failed_flush_gives_up_the_lock(replica):
     with replica.session() as session:
         session.add_all([Genre(name="a"), Genre(name="a")])
