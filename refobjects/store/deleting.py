@@ -17,7 +17,7 @@ from typing import NamedTuple
 from refobjects.errors import NotYetStable, RootObject, StillReferenced
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Delete
-from refobjects.store import generators, objects, reachability, sql, unfinished
+from refobjects.store import generators, objects, reachability, revisions, sql, unfinished
 from refobjects.store.connection import Store
 from refobjects.store.objects import Object
 from refobjects.store.writer import Writer
@@ -217,7 +217,12 @@ def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inr
     catalog, first = store.catalog, blockers[0]
     target = group[first.target]
     model, source = catalog.key(target.model)[0], catalog.key(first.field)
-    if first.field not in catalog.references or first.source.model not in catalog.models:
+    if users := revisions.users(store, source):
+        remedy = (
+            f"That field is dropped here, but belongs to another revision that "
+            f"{', '.join(map(repr, users))} still use: upgrade or evict them, then sync."
+        )
+    elif first.field not in catalog.references or first.source.model not in catalog.models:
         remedy = "That field belongs to another revision: upgrade, or delete from another replica."
     elif not _is_plain(first):
         remedy = "That reference has only partly arrived: sync, then try again."

@@ -197,3 +197,18 @@ def test_replayed_references_are_not_taken_for_a_backfill_of_the_former_member(s
     b.rejoins(a)
     with b.device.database.read() as store:
         assert revisions.own(store).backfills == []
+
+
+def test_a_rejoin_does_not_repeat_a_deletion_that_the_group_cancelled(stage):
+    (a,) = stage.cast(1)
+    folder = a.create("folder")
+    a, b = stage.cast(2)
+    b.delete(folder)
+    a.assign(a.create("folder", parent=folder), "parent", None)
+    b.tells(a)
+    text = a.edit(folder)
+    b.evicts(a)
+    assert folder not in b.view.model
+    b.rejoins(a)
+    stage.heal()
+    assert a.view.text[folder] == text

@@ -12,6 +12,7 @@ from refobjects.store.membership import Application, Identity
 from refobjects.store.rejoin import rejoin
 from refobjects.sync import exchange
 from tests.simulator import devices
+from tests.simulator.audit import Audit
 from tests.simulator.branches import Branches
 from tests.simulator.devices import Device
 from tests.simulator.ledger import Ledger
@@ -290,7 +291,7 @@ class World:
         with device.database.read() as store:
             for problem in check.invariants(store):
                 raise Violation("check()", f"{device}: {problem}")
-        return self.ledger.audit(first.view)
+        return Audit(self.ledger, first.view).run()
 
 
 def _part(limit):

@@ -74,7 +74,20 @@ def deleted_groups(
         for theirs, own in batch:
             if own is None and _had_seen(history, theirs):
                 purged[theirs.number] = theirs
-    return [*_connected(new, purged), *filter(None, groups.values())]
+    spared = _cancelled_since(old, new, history)
+    own = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
+    return [*own, *filter(None, groups.values())]
+
+
+def _cancelled_since(old: Store, new: Store, history: History) -> set[bytes]:
+    """The first objects of the deletions that the old replica took for done, and are cancelled."""
+    recorded = {id for (id,) in old.db.execute("SELECT id FROM _ro_deletion")}
+    query = "SELECT id, author, counter, object FROM _ro_deletion WHERE cause IS NOT NULL"
+    return {
+        first
+        for id, author, counter, first in new.db.execute(query)
+        if id not in recorded and counter <= history.common.get(author, 0)
+    }
 
 
 def _had_seen(history: History, theirs: Object) -> bool:
