@@ -75,8 +75,8 @@ def deleted_groups(
             if own is None and _had_seen(history, theirs):
                 purged[theirs.number] = theirs
     spared = _cancelled_since(old, new, history)
-    own = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
-    return [*own, *filter(None, groups.values())]
+    done = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
+    return [*done, *filter(None, groups.values())]
 
 
 def _cancelled_since(old: Store, new: Store, history: History) -> set[bytes]:
