@@ -3,7 +3,9 @@
 %>\
 <% body = upgrades if upgrades else "pass" %>\
 """${message.replace("\\", "\\\\").replace('"', '\\"')}"""
+% if "op." in body or not upgrades:
 
+% endif
 % if "sa." in body or not upgrades:
 import sqlalchemy as sa
 % endif

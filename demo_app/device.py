@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from uuid import UUID
 
 from demo_app import view
 from demo_app.form import Invalid
@@ -35,7 +34,6 @@ class Device:
         self.hub = hub
         self.changes = 0
         """Grows whenever the page has something new to show."""
-        self._names: dict[UUID, str] = {}
         self._offline = path.with_suffix(".offline")
         if path.exists():
             self.replica = open_upgraded(path)
@@ -76,10 +74,6 @@ class Device:
         return report
 
     def state(self) -> view.Json:
-        board, deletions = view.board(self.replica), self.replica.deletions()
-        # A deleted object cannot be read, so notices use the name under which it was last shown.
-        named = {one.object_id for one in deletions}
-        self._names = {id: n for id, n in self._names.items() if id in named} | view.names(board)
         status = self.replica.status()
         link, problem = _link(self.sync.state, status.name)
         others = [member for member in status.members if member.active and not member.is_self]
@@ -94,11 +88,11 @@ class Device:
             ],
             "conflicts": [view.conflict(one) for one in self.replica.conflicts()],
             "deletions": [
-                view.deletion(one, self._names)
-                for one in deletions
+                view.deletion(one)
+                for one in self.replica.deletions()
                 if one.table != Attachment.__tablename__
             ],
-            **board,
+            **view.board(self.replica),
         }
 
     def close(self) -> None:

@@ -1,7 +1,6 @@
 """What the page shows of one replica, as JSON."""
 
 from typing import Any
-from uuid import UUID
 
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session, selectinload
@@ -59,11 +58,6 @@ def _task(task: Task) -> Json:
     }
 
 
-def names(board: Json) -> dict[UUID, str]:
-    found = {one["id"]: one["name"] for k in ("projects", "people", "labels") for one in board[k]}
-    return found | {task["id"]: task["title"] for task in board["tasks"]}
-
-
 def conflict(one: Conflict) -> Json:
     return {
         "kind": one.kind,
@@ -74,13 +68,14 @@ def conflict(one: Conflict) -> Json:
     }
 
 
-def deletion(one: Deletion, names: dict[UUID, str]) -> Json:
-    status, cause = one.status, one.cancelled_by
+def deletion(one: Deletion) -> Json:
+    # While it is pending the object is hidden from queries, and its name comes from `values`.
+    status, cause, values = one.status, one.cancelled_by, one.values
     return {
         "id": one.id,
         "table": one.table,
         "object": one.object_id,
-        "name": one.object_id and names.get(one.object_id),
+        "name": values.get("name") or values.get("title"),
         "author": one.author,
         "status": status,
         "waiting_for": one.waiting_for,

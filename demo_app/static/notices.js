@@ -11,6 +11,7 @@ export function notices(panel) {
   const { conflicts, deletions, link, problem } = panel.data;
   const cancelled = deletions
     .filter((one) => one.cause && !panel.isDismissed(one.id))
+    .filter((one) => one.table === "comment" || panel.find(one.table, one.object))
     .slice(-MOST_CANCELLED);
   return h(
     "div.notices",
@@ -102,11 +103,17 @@ function twins(panel, { ids }) {
   });
 }
 
-const subject = ({ name, table }) => (name ? `“${name}”` : `a ${table}`);
+const subject = (table, name) => (name ? `“${name}”` : `a ${table}`);
 
 function pending(deletion) {
   const text = `Waiting to hear from ${listed(deletion.waiting_for) || "the others"}.`;
-  return notice(deletion.id, "warning", "clock", `Deleting ${subject(deletion)}`, text);
+  return notice(
+    deletion.id,
+    "warning",
+    "clock",
+    `Deleting ${subject(deletion.table, deletion.name)}`,
+    text,
+  );
 }
 
 function cancellation(panel, deletion) {
@@ -118,6 +125,7 @@ function cancellation(panel, deletion) {
     ".",
   ];
   const dismiss = () => panel.dismiss(deletion.id);
-  const title = `Deletion cancelled: ${subject(deletion)} is back`;
+  const name = panel.nameOf(deletion.table, deletion.object);
+  const title = `Deletion cancelled: ${subject(deletion.table, name)} is back`;
   return notice(deletion.id, "info", "undo", title, text, { dismiss });
 }

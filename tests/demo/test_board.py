@@ -42,10 +42,11 @@ def test_concurrent_moves_and_edits_merge_and_a_comment_saves_its_project(app):
 
     app.switch(False, "laptop")
     app.act("laptop", "delete", kind="project", id=later)
+    assert [one["name"] for one in app.devices()["laptop"]["deletions"]] == ["Later"]
     app.act("phone", "add_comment", task=crash, comment="Wait")
     app.switch(True, "laptop")
     (deletion,) = app.settle()["deletions"]
-    assert (deletion["name"], deletion["cause"]["author"]) == ("Later", "phone")
+    assert (deletion["object"], deletion["cause"]["author"]) == (later, "phone")
     assert app.find("Fix it")["comments"][-1]["text"] == "Wait"
 
 
