@@ -202,7 +202,7 @@ def test_closing_the_replica_cuts_a_request_that_hangs(hub):
 def test_stopping_leaves_no_thread_behind(link, join):
     a, before = join("a"), set(threading.enumerate())
     background = started(a, link.address)
-    until(lambda: "/wait" in link.requests[-1])
+    until(lambda: any("/wait" in request for request in link.requests))
     ours = [t for t in set(threading.enumerate()) - before if t.name.startswith("refobjects")]
     assert ours
     background.stop()

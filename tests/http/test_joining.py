@@ -13,6 +13,7 @@ from refobjects import (
     PeerUnavailable,
     RefObjectsError,
     Replica,
+    SchemaMismatch,
     StorageError,
     Unauthorized,
 )
@@ -61,19 +62,19 @@ def test_a_newcomer_gets_the_data_with_progress(hub, join, tmp_path):
     assert_agree(hub, a)
 
 
-def test_a_newcomer_takes_the_shape_of_its_own_models(hub, url, tmp_path):
-    class Newer(Model):
+def test_models_that_do_not_fit_leave_no_file_and_can_be_corrected(hub, url, join, tmp_path):
+    class Other(Model):
         pass
 
-    class Note(Newer):
+    class Note(Other):
         text: Mapped[str]
 
-    add(hub, Artist(name="Joni"))
-    with Replica.join(url, tmp_path / "a.db", Newer, token=hub.invite()) as a:
-        add(a, Note(text="hello"))
-        a.sync(url)
-        assert a.check() == []
-        assert a.status().parked == hub.status().parked == 1
+    token = hub.invite()
+    with pytest.raises(SchemaMismatch, match="note"):
+        Replica.join(url, tmp_path / "a.db", Other, token=token)
+    assert not (tmp_path / "a.db").exists()
+    assert_agree(hub, join("a", token))
+    assert len(hub.status().members) == 2
 
 
 def test_a_cut_download_resumes_even_after_the_hub_restarted(hub, link, join, cut, tmp_path):
