@@ -24,11 +24,11 @@ from refobjects.orm.fields import Backrefs, Ref, RefSet, backrefs, ref
 from refobjects.orm.model import Model, delete
 from refobjects.orm.operations import Referrer
 from refobjects.replica import Replica
-from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
 from refobjects.store.handles import Cancellation, Deletion
 from refobjects.store.status import MemberStatus, Status
 from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
+from refobjects.sync.reports import Change, Conflict, SyncProgress, SyncReport
 
 __all__ = [
     "BackgroundSync",

@@ -14,13 +14,12 @@ from weakref import WeakSet
 
 from sqlalchemy.orm import Session
 
-from refobjects import migrations, reports
+from refobjects import migrations
 from refobjects.errors import RefObjectsError, SchemaMismatch
 from refobjects.orm.binding import Binding
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.session import ReplicaSession
 from refobjects.protocol import limits
-from refobjects.reports import Change, Conflict, SyncProgress, SyncReport
 from refobjects.store import (
     check,
     deleting,
@@ -37,10 +36,11 @@ from refobjects.store.handles import Deletion
 from refobjects.store.status import Status
 from refobjects.store.subscriptions import Watcher
 from refobjects.store.writer import Delivery
-from refobjects.sync import exchange, joining, peers
+from refobjects.sync import exchange, joining, peers, reports
 from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
 from refobjects.sync.peers import Address, Peer
+from refobjects.sync.reports import Change, Conflict, SyncProgress, SyncReport
 
 if TYPE_CHECKING:
     from alembic.config import Config

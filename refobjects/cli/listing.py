@@ -22,9 +22,9 @@ from refobjects.cli.shared import (
     store_of,
     when,
 )
-from refobjects.reports import Conflict
 from refobjects.store.connection import Store
 from refobjects.store.inspection import history, naming
+from refobjects.sync.reports import Conflict
 
 
 @click.command()

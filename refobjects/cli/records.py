@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from refobjects.reports import Conflict
 from refobjects.store.handles import Deletion
+from refobjects.sync.reports import Conflict
 
 
 def deletion(found: Deletion) -> dict[str, Any]:

@@ -16,13 +16,13 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 
-from refobjects import reports
 from refobjects.errors import PeerUnavailable, RefObjectsError
-from refobjects.reports import ModelOf, SyncProgress, SyncReport
 from refobjects.store.database import Database
 from refobjects.store.subscriptions import POLL_SECONDS
+from refobjects.sync import reports
 from refobjects.sync.exchange import Tally
 from refobjects.sync.peers import Announcer, Peer
+from refobjects.sync.reports import ModelOf, SyncProgress, SyncReport
 
 logger = logging.getLogger("refobjects")
 
