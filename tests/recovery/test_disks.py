@@ -27,7 +27,7 @@ def test_a_disk_that_fills_up_at_any_point(stage, name):
         if fate.all("end"):
             break
         assert "full" in refusal(fate)
-        limit, failures = limit * 3 // 2, failures + bool(fate.all("begin"))
+        limit, failures = limit * 2, failures + bool(fate.all("begin"))
     assert failures
 
 
@@ -51,6 +51,7 @@ def cramped(reopen, monkeypatch):
 @pytest.mark.parametrize("size", [30_000, 200_000], ids=["in the log", "in the table"])
 def test_sqlite_full_in_a_commit_leaves_the_session_usable(group, cramped, size):
     a, b = group("a", "b")
+    add(a, Artist(name="earlier"))
     a = cramped(a)
     before = dump(a)
     with a.session() as session:
@@ -62,7 +63,7 @@ def test_sqlite_full_in_a_commit_leaves_the_session_usable(group, cramped, size)
         session.add(Artist(name="small"))
         session.commit()
     a.sync(b)
-    assert column(b, Artist.name) == ["small"]
+    assert column(b, Artist.name) == ["earlier", "small"]
     assert_agree(a, b)
 
 

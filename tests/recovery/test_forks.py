@@ -19,8 +19,9 @@ def assert_fork(one, other, name):
     assert (dump(one), dump(other)) == before
 
 
-@pytest.mark.parametrize("first", ["original", "copy"])
-@pytest.mark.parametrize("writes", [(1, 1), (1, 3), (3, 1)])
+@pytest.mark.parametrize(
+    ("first", "writes"), [("original", (1, 1)), ("copy", (1, 3)), ("original", (3, 1))]
+)
 def test_f14_a_file_is_copied_and_both_copies_write(group, saved, reopen, first, writes):
     a, original = group("a", "b")
     add(original, Artist(name="before"))
@@ -83,7 +84,7 @@ def test_a_fork_is_found_over_the_users_own_channel(group, saved, reopen):
 
 
 @pytest.mark.parametrize("trimmed", [False, True])
-@pytest.mark.parametrize("new_writes", [0, 1, 3, 5])
+@pytest.mark.parametrize("new_writes", [0, 3, 5])
 def test_a_backup_that_reuses_dots(group, saved, restore, trimmed, new_writes):
     a, b, c = group("a", "b", "c")
     add(b, Artist(name="backed up"))

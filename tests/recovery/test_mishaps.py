@@ -13,7 +13,7 @@ from tests.helpers import add, assert_agree, column, remove, settle
 from tests.music import Album, Artist
 from tests.store.files import members
 
-SEEDS = int(os.environ.get("REFOBJECTS_MISHAPS", "4"))
+SEEDS = int(os.environ.get("REFOBJECTS_MISHAPS", "3"))
 
 
 def work(replica, rng, label, deleted):

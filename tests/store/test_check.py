@@ -204,7 +204,7 @@ def test_any_value_in_any_column_is_survived_and_a_wrong_type_is_found(sound, da
         wrong, odd = {
             "INTEGER": (f"'x' || coalesce({name}, '')", f"-1 - {name}"),
             "TEXT": (f"CAST({name} AS BLOB)", f"{name} || '?'"),
-            "BLOB": (f"hex({name})", f"substr({name}, 2)"),
+            "BLOB": (f"hex({name})", f"coalesce(substr({name}, 2), {name})"),
         }[kind]
         damaged(f"UPDATE OR REPLACE {table} SET {name} = {odd}")
         try:
