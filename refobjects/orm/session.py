@@ -28,6 +28,10 @@ class _Deletable(Protocol):
     def __deletable__(self) -> None: ...
 
 
+class _RowsGone(ObjectDeleted, StaleDataError):
+    """A bulk update by id found fewer rows than it was given."""
+
+
 def _captured(method: Callable[..., None]) -> Callable[..., None]:
     @wraps(method)
     def capturing(session: ReplicaSession, *args: Any, **kwargs: Any) -> None:
@@ -134,9 +138,9 @@ class ReplicaSession(BoundSession):
         except BaseException as error:
             if self.is_active and not self._is_flushing():
                 self._forget_statement()
-            if isinstance(error, StaleDataError) and "version" not in str(error):
-                raise ObjectDeleted(
-                    f"Some of these objects have been deleted: {error} Query for them again."
+            if isinstance(error, StaleDataError):
+                raise _RowsGone(
+                    f"{error} The others have been deleted or changed: query for them again."
                 ) from None
             raise
         finally:
