@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING, Any, Self, get_args
 from uuid import UUID
 from weakref import WeakSet
 
-from sqlalchemy.orm import Session
-
 from refobjects import migrations
 from refobjects.errors import RefObjectsError, SchemaMismatch
 from refobjects.orm.binding import Binding
@@ -159,7 +157,7 @@ class Replica:
 
     def session(
         self, delivery: Delivery = "atomic", *, lock: bool = False, **options: Any
-    ) -> Session:
+    ) -> ReplicaSession:
         """A SQLAlchemy session, which takes `options`. It does not commit for you.
 
         It reads a snapshot, and takes the write lock at its first write. With `lock` it takes the
@@ -175,7 +173,7 @@ class Replica:
     @contextmanager
     def begin(
         self, delivery: Delivery = "atomic", *, lock: bool = False, **options: Any
-    ) -> Iterator[Session]:
+    ) -> Iterator[ReplicaSession]:
         """A session that commits when the block ends well. Its objects stay readable after."""
         options.setdefault("expire_on_commit", False)
         with self.session(delivery, lock=lock, **options) as session:
