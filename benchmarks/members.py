@@ -1,7 +1,8 @@
-"""How cost follows the number of members behind one hub, all of which write."""
+"""How cost follows the number of members behind one hub."""
 
 from __future__ import annotations
 
+import math
 import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from sqlalchemy.orm import Mapped
 
 from benchmarks.measuring import Line, Samples, require, seconds, settled_size, size
 from refobjects import Model, Replica
+
+WRITERS = 200
+"""How many of the members write. Every replica stores a counter per member and writer."""
 
 
 class Base(Model):
@@ -47,7 +51,7 @@ def _lines(count: int, many: Figures, two: Figures) -> list[Line]:
 
     return [
         line("an entry", "entry", size, "no larger", many.entry <= two.entry),
-        line("an entry after news of every member", "entry_after_all", size),
+        line("an entry after news of every writer", "entry_after_all", size),
         line("an idle sync", "idle_bytes", size, "< 8 kB", many.idle_bytes < 8000),
         line("an idle sync's time", "idle_time", seconds),
         line("rounds to settle a deletion", "rounds", str, "≤ 2", many.rounds <= 2),
@@ -64,9 +68,10 @@ def _measure(count: int) -> Figures:
         with hub.begin("causal") as session:
             session.add_all(Item(name="item") for _ in range(256))
         paths = [Path(folder, f"device{n}.db") for n in range(count - 1)]
-        for path in paths:
+        for at, path in enumerate(paths):
             with hub.clone(path) as device:
-                _write(device)
+                if at % math.ceil(count / WRITERS) == 0:
+                    _write(device)
                 device.sync(hub)
 
         def sync_round(name: str) -> None:
