@@ -7,17 +7,16 @@ want to read is dropped last.
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 import sqlalchemy as sa
 from alembic.autogenerate import renderers
 from alembic.operations import MigrateOperation, ops
 
-from refobjects.migrations import bridging, ddl, rendering
+from refobjects.migrations import bridging, ddl, history, rendering, runner
 from refobjects.migrations.rendering import Code, call, comment
-from refobjects.migrations.runner import log
 from refobjects.orm import constraints, describe
 from refobjects.orm.declaration import Family
 from refobjects.protocol.schema import Reference, Table
@@ -42,6 +41,17 @@ def _render(_: object, line: Line) -> str:
     return line.source
 
 
+@contextmanager
+def own_tables(store: Store) -> Iterator[sa.Connection]:
+    """A database of just the user's own ordinary tables, which is all that Alembic gets to see."""
+    statements = tables.definitions(store.db, history.own_tables(store), triggers=False)
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+        for statement in statements + runner.stamp(runner.heads(store.catalog.schema)):
+            db.execute(statement)
+        with runner.connection_to(db) as connection:
+            yield connection
+
+
 def options(store: Store, family: Family, then: Callable[..., None] | None) -> dict[str, Any]:
     """The options of Alembic's `configure`, for a store that is at the last revision."""
     family.configure()
@@ -49,11 +59,6 @@ def options(store: Store, family: Family, then: Callable[..., None] | None) -> d
     for table in family.metadata.tables.values():
         if constraints.MANAGED not in table.info:
             table.to_metadata(unmanaged)
-    special = store.db.execute("SELECT name FROM pragma_table_list WHERE type != 'table'")
-    ignored = {*tables.managed(store.catalog.schema), *(row[0] for row in special)}
-
-    def include_name(name: str | None, kind: str, _: object) -> bool:
-        return kind != "table" or not (name in ignored or str(name).startswith("_ro_"))
 
     def add_lines(context: Any, revision: Any, scripts: list[ops.MigrationScript]) -> None:
         if context.opts["revision_context"].command_args.get("autogenerate", True):
@@ -68,7 +73,6 @@ def options(store: Store, family: Family, then: Callable[..., None] | None) -> d
 
     return {
         "target_metadata": unmanaged,
-        "include_name": include_name,
         "render_as_batch": True,
         "process_revision_directives": add_lines,
     }
@@ -124,7 +128,7 @@ class _Comparison:
                 "stops syncing at the first entry from this one until it upgrades. Nothing is lost."
             )
         for note in notes:
-            log.warning("%s", " ".join(line[2:] for line in comment(note)))
+            runner.log.warning("%s", " ".join(line[2:] for line in comment(note)))
         header = [line for note in notes for line in comment(note)]
         return header + [line for phase in self._phases for line in phase]
 

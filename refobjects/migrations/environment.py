@@ -52,7 +52,7 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
     with (
         history.replayed(environment.script) as (database, _),
         database.read() as store,
-        runner.connection_to(store.db) as connection,
+        autogenerate.own_tables(store) as connection,
     ):
         ours = autogenerate.options(store, family, options.pop("process_revision_directives", None))
         with runner.quiet():

@@ -141,12 +141,12 @@ def _stage(store: Store) -> Stage:
     schema, db = store.catalog.schema, store.db
     created = reshape.all_definitions(store)
     triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
-    rows = [row for name in _own_tables(store) for row in _rows(db, name)]
+    rows = [row for name in own_tables(store) for row in _rows(db, name)]
     statements = [s for s in created if s not in triggers] + rows + triggers
     return Stage(schema, statements + runner.stamp(runner.heads(schema)), _names(db))
 
 
-def _own_tables(store: Store) -> list[str]:
+def own_tables(store: Store) -> list[str]:
     rows = store.db.execute(
         """SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'
         AND name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"""
