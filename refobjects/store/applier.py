@@ -95,12 +95,22 @@ class Applier:
             if not showable:
                 self.objects.set_shown(sources, False)
                 self.projection.doubtful.update(sources)
+            if table and not showable:
+                self._park_fills(table, create, sources)
             for column in create.columns:
                 field = number(create.model, column.field)
                 if not showable or field not in store.catalog.fields:
                     fields.park(store, field, sources, column.values)
         self._changes.touch(create.model, created, written)
         self._rows += len(created)
+
+    def _park_fills(self, table: Table, create: Create, sources: range) -> None:
+        """Gives parked objects the required values that shown ones would have got."""
+        given = {column.field for column in create.columns}
+        for field in table.fields:
+            if field.required and field.key not in given:
+                number = self._store.catalog.number(table.key, field.key)
+                fields.park(self._store, number, sources, [field.fill] * len(sources))
 
     def _show(
         self,

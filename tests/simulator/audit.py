@@ -124,7 +124,8 @@ class Audit:
                 if unseen and write.value in group and self.as_written(write):
                     reference = describe(write.subject, write.field, write.value)
                     raise Violation("a concurrent reference cancels", f"{name}; {reference}")
-            if not group.isdisjoint(final.model):
+            left = group & final.model.keys()
+            if any(w.subject in left and self.came_once(w) for w in self.creations):
                 raise Violation("a done deletion leaves no row", name)
         elif (cancelled or not group.isdisjoint(final.model)) and not self.is_contested(deletion):
             raise Violation("no write is lost", f"{name} was given up for no reason")
@@ -138,6 +139,10 @@ class Audit:
             group = set(map(first_id, some.value))
             if some in self.ledger.blurred:
                 return True
+            if not self.as_written(some):  # A replay leaves out what the group has hidden already.
+                overlapping = {d for d in self.deletions if d.value & some.value} - seen
+                contested += overlapping
+                seen |= overlapping
             if any(w.subject in group and not self.came_once(w) for w in self.creations):
                 return True
             for write in self.adds:

@@ -65,7 +65,8 @@ class Ledger:
             if not self.may_hold(old.seen, write):
                 continue
             theirs = [some for some in spans if some.whole(group.seen)]
-            if any(not covers(old.seen, self._rejoins.get(some, {})) for some in theirs):
+            twice = sum(some.begun(old.seen) for some in spans) > 1
+            if twice or any(not covers(old.seen, self._rejoins.get(some, {})) for some in theirs):
                 self.blurred.add(write)
             # A purged deletion has left no record, and shares the fate of its neighbours.
             purged = not write.field and write.subject not in old.pending | old.cancelled

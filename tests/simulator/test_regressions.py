@@ -212,3 +212,20 @@ def test_a_rejoin_does_not_repeat_a_deletion_that_the_group_cancelled(stage):
     b.rejoins(a)
     stage.heal()
     assert a.view.text[folder] == text
+
+
+def test_a_rejoin_drops_a_reference_that_another_rejoin_pointed_at_a_copy(stage):
+    (a,) = stage.cast(1)
+    parent, child = a.create("folder"), a.create("folder")
+    a, b, c = stage.cast(3)
+    a.evicts(b)
+    a.evicts(c)
+    a.delete(parent)
+    b.assign(child, "parent", parent)
+    b.tells(c)
+    c.assign(child, "parent", None)
+    assert b.rejoins(a).recreated
+    b.tells(a)
+    c.rejoins(a)
+    stage.heal()
+    assert a.view.refs[child, "parent"] == {None}

@@ -7,7 +7,7 @@ from refobjects.errors import BadMessage, NotAMember, ReplicaForked
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.ids import MEMBER_BITS
-from refobjects.store import check, inbox, membership, outbox, snapshot
+from refobjects.store import check, forks, inbox, membership, outbox, snapshot
 from refobjects.store.membership import Application, Identity
 from refobjects.store.rejoin import rejoin
 from refobjects.sync import exchange
@@ -96,7 +96,8 @@ class World:
     def _talking(self, *sides):
         try:
             yield
-        except (NotAMember, ReplicaForked) as refusal:
+        except (NotAMember, ReplicaForked, BadMessage) as refusal:
+            # An entry that builds on the other version of a forked chain may make no sense here.
             if not (self.branches.count or (self.troubled and isinstance(refusal, NotAMember))):
                 raise
             self.story[-1] += f": refused ({type(refusal).__name__})"
@@ -134,6 +135,9 @@ class World:
         with self._talking(receiver):
             with receiver.database.read() as store:
                 header = outbox.describe(store, receiver.database.context)
+            if self.branches.count:  # The side that is ahead is the one that can see a fork.
+                with sender.database.read() as store:
+                    forks.examine(store, header)
             inbox.receive(receiver.database, exchange.compose(sender.database, header, limit).data)
             return receiver.look().active
         return False

@@ -26,8 +26,10 @@ class Replayed(Struct, array_like=True):
 
     counter: int
     runs: list[Run]
-    copies: list[bytes]
-    """The ids of the objects that it created again."""
+    inherited: list[Run]
+    """The runs whose work came along inside those, because they hold earlier replays."""
+    copies: dict[bytes, bytes]
+    """For each object that it created again, the id of the original."""
 
 
 class History:
@@ -39,14 +41,14 @@ class History:
         """The old replica's entries whose work the group has, by a replay too."""
         self.absorbed: Vector = {}
         """The group's replays of work that the old replica has seen all of."""
-        self.copies: set[bytes] = set()
+        self.copies: dict[bytes, bytes] = {}
         """The objects that those replays created again, which the old replica cannot know."""
         own = {(a, s, h): stop for a in old.group.vector for s, h, stop in log.runs(old, a)}
         for member, note in _notes(new).items():
-            reached = [(a, min(stop, own.get((a, s, h), 0)), stop) for a, s, h, stop in note.runs]
-            for author, counter, _ in reached:
-                self.delivered = join(self.delivered, {author: counter})
-            if all(counter == stop for _, counter, stop in reached):
+            for author, start, hash, stop in note.runs + note.inherited:
+                reached = min(stop, own.get((author, start, hash), 0))
+                self.delivered = join(self.delivered, {author: reached})
+            if all(own.get(run[:3], 0) >= run[3] for run in note.runs):
                 self.absorbed[member] = note.counter
                 self.copies.update(note.copies)
 
@@ -55,18 +57,20 @@ class History:
         vector = self._old.group.vector
         return {a: counter for a, counter in self.delivered.items() if counter < vector[a]}
 
-    def note(self, counter: int, copies: list[bytes]) -> bytes:
+    def note(self, counter: int, copies: dict[bytes, bytes]) -> bytes:
         runs = [
             (author, start, hash, stop)
             for author, delivered in self.undelivered().items()
             for start, hash, stop in log.runs(self._old, author)
             if stop > delivered
         ]
-        for member, earlier in _notes(self._old).items():
-            if earlier.counter > self.delivered.get(member, 0):
-                runs += earlier.runs
-                copies = copies + earlier.copies
-        return msgspec.msgpack.encode(Replayed(counter, runs, copies))
+        inherited = {
+            run
+            for member, earlier in _notes(self._old).items()
+            if earlier.counter > self.delivered.get(member, 0)
+            for run in earlier.runs + earlier.inherited
+        }
+        return msgspec.msgpack.encode(Replayed(counter, runs, sorted(inherited), copies))
 
 
 def _notes(store: Store) -> dict[int, Replayed]:

@@ -38,13 +38,15 @@ def dropped_references(old: Store, new: Store, history: History) -> list[links.O
         for r in links.outrefs(old, ours.values()):
             held[r.source, old.catalog.key(r.field), r.target_id].add((r.author, r.counter))
         for r in links.outrefs(new, ours):
-            source, dot = ours[r.source], (r.author, r.counter)
-            same = held.get((source, new.catalog.key(r.field), r.target_id), ())
+            cell = (ours[r.source], new.catalog.key(r.field))
+            same = held.get((*cell, r.target_id), ())
             if r.since <= history.common.get(r.author, 0):
-                gone = dot not in same
+                gone = (r.author, r.counter) not in same
             else:  # Another replay gave it a new id, and perhaps a target that was made again.
                 replayed = r.counter <= history.absorbed.get(r.author, 0)
-                gone = replayed and not same and r.target_id not in history.copies
+                gone = (
+                    replayed and not same and (*cell, history.copies.get(r.target_id)) not in held
+                )
             if gone:
                 dropped.append(r)
     return dropped

@@ -64,7 +64,7 @@ class Replay:
         dropped = removals.dropped_references(old, self._new, self._history)
         self._choose_new_objects()
         added = self._choose_references()
-        copies = list(self._copies)
+        copies = {now.bytes: was.bytes for was, now in self._outcome.recreated.items()}
         writer.emit(Note(unfinished.REPLAYED, self._history.note(writer.next_counter(), copies)))
         self._create()
         self._edit()
