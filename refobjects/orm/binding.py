@@ -27,8 +27,9 @@ class Binding:
             at = f" (at revision {stored.revision})" if stored.revision else ""
             raise SchemaMismatch(
                 f"The models do not fit {path}{at}: {'; '.join(found)}. Run `alembic upgrade head` "
-                f"on it, or Replica.open(path).upgrade(config). If no revision has the change yet, "
-                "write one with `alembic revision --autogenerate` (after `refobjects init`)."
+                "(with `-x db=PATH` before `upgrade` unless alembic.ini names this file), or call "
+                "Replica.open(path).upgrade(config). If no revision has the change yet, write one "
+                "with `alembic revision --autogenerate` (after `refobjects init`)."
             )
 
     def model(self, table: str) -> Any:

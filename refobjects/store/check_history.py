@@ -26,7 +26,7 @@ _RULES = {
         SELECT 1 FROM _ro_state WHERE (clock_leader AND clock_leader NOT IN {_MEMBERS})
             OR (sole_peer NOT IN (0, -1) AND sole_peer NOT IN {_MEMBERS})""",
     "the clock is behind a write that it has seen": f"""
-        SELECT 1 FROM _ro_state WHERE clock < (SELECT max(time) FROM _ro_outref) / 2
+        SELECT 1 FROM _ro_state WHERE clock < (SELECT max(time) FROM _ro_outref)
             OR clock < (SELECT max(time) FROM _ro_deletion)
             OR clock < (SELECT max(stamp) FROM _ro_stamp) / {clocks.stamp(1)}""",
     "a member was saved by a commit that has not happened": """
