@@ -106,13 +106,10 @@ def test_reusing_an_id_spares_another_deletion_of_it_that_is_still_open(stage):
     c.tells(a)
     note = c.create("note", folder=other)
     a.create_all([("folder", reused, {})])
-    a.device.forget()
     a.tells(b)
-    b.device.forget()
     c.tells(b)
     assert b.view.text.keys() == {reused, other, note}
     a.tells(c)
-    c.device.forget()
     for one, another in [(b, a), (a, b), (b, c), (c, b)] * 2:
         one.tells(another)
     for actor in (a, b, c):

@@ -52,7 +52,7 @@ class View:
         self.pending = set()
         self.cancelled = set()
         self.unreferenced = set()
-        """The objects that have ever been stably unreferenced or purged here."""
+        """The numbers of the objects that have ever been stably unreferenced here."""
 
     @property
     def hidden(self):
@@ -71,14 +71,14 @@ def keys(db):
 
 def read(store, keys, before):
     db, view = store.db, View(store)
-    ids, settled = {0: None}, {}
+    ids, settled = {0: None}, set()
     for number, id, model, author, counter in db.execute(
         "SELECT number, id, model, author, counter FROM _ro_object"
     ):
         ids[number] = id
         model = view.model[id] = keys[model][0]
         if TABLES[model].lifetime == "referenced" and counter <= view.frontier.get(author, 0):
-            settled[number] = id
+            settled.add(number)
     for id, field, value in db.execute(_CELLS):
         if field == "text":
             view.text[bytes.fromhex(id)] = value
@@ -112,11 +112,13 @@ def read(store, keys, before):
         if target not in view.refs.get((source, field), ()):
             raise Violation("a reference has its outref", describe(source, field, target))
 
-    view.unreferenced = {id for number, id in settled.items() if number not in referred}
+    view.unreferenced = settled - referred
     if before:
-        for id in before.unreferenced.intersection(map(ids.get, referred)):
-            raise Violation("unreachable for good", f"{spell(id)} is referred to again")
-        view.unreferenced |= before.unreferenced | (before.model.keys() - view.model.keys())
+        for number in before.unreferenced & referred:
+            raise Violation(
+                "unreachable for good", f"{spell(ids.get(number))} is referred to again"
+            )
+        view.unreferenced |= before.unreferenced
         if any(view.frontier.get(a, 0) < counter for a, counter in before.frontier.items()):
             raise Violation("the frontier only grows", f"{before.frontier} to {view.frontier}")
         if vanished := view.hidden & before.text.keys():
