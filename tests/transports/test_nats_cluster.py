@@ -61,6 +61,13 @@ def client(path, address, seed):
     return albums, artists, deleted
 
 
+def under_way(clients, directory):
+    for future in clients:
+        if future.done():
+            future.result()  # None ends before the kill, unless it failed.
+    return len(list(directory.glob("*.synced"))) >= 5
+
+
 def test_all_converge_and_no_write_is_missing_after_the_leader_is_killed(cluster, tmp_path):
     address = f"nats://{','.join(server.host for server in cluster.values())}?timeout=120"
     paths = [tmp_path / f"client-{number}.db" for number in range(CLIENTS)]
@@ -77,7 +84,7 @@ def test_all_converge_and_no_write_is_missing_after_the_leader_is_killed(cluster
     with ProcessPoolExecutor(CLIENTS, context) as pool:
         clients = [pool.submit(client, path, address, n) for n, path in enumerate(paths)]
         try:
-            wait_for(lambda: len(list(tmp_path.glob("*.synced"))) >= 5, "some clients to sync")
+            wait_for(lambda: under_way(clients, tmp_path), "some clients to sync", 250)
             leader = wait_for(lambda: stream_at(cluster["a"]), "a leader").cluster.leader
             cluster.pop(leader).kill()
         finally:
