@@ -13,7 +13,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from refobjects.errors import NotAMember, OtherGroup, RefObjectsError
+from refobjects.errors import OtherGroup, RefObjectsError
 from refobjects.protocol import ids, limits
 from refobjects.protocol.effectors import Admit, Evict, MemberId
 from refobjects.protocol.group import Member
@@ -111,7 +111,7 @@ def find(store: Store, name: str) -> Member:
     group = store.group
     active = {name: id for id, name in group.names().items() if group.members[id].active}
     if name not in active:
-        raise NotAMember(
+        raise RefObjectsError(
             f"No active member is called {name!r}. "
             f"The members are {', '.join(map(repr, sorted(active)))}."
         )

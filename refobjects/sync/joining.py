@@ -11,8 +11,8 @@ from itertools import count
 from pathlib import Path
 from uuid import UUID
 
-from refobjects.errors import OtherGroup, PeerUnavailable, RefObjectsError
-from refobjects.store import membership, snapshot
+from refobjects.errors import NotAMember, OtherGroup, PeerUnavailable, RefObjectsError
+from refobjects.store import files, membership, snapshot
 from refobjects.store import rejoin as replaying
 from refobjects.store.database import Database
 from refobjects.store.membership import Identity
@@ -51,7 +51,7 @@ def join(
     sponsor = _require_sponsor(peer)
     attempt = Attempt(path, name, partial(Identity.new, Database(path).context), token, progress)
     if not (attempt.resumed and path.is_file() and _has_arrived(path, attempt)):
-        with snapshot.new_file(path) as partial_file:
+        with files.new_file(path) as partial_file:
             sponsor.sponsor(attempt, partial_file)
             with closing(Database.open(partial_file)) as fresh:
                 snapshot.take_over(fresh, attempt.identity)
@@ -102,8 +102,10 @@ def rejoin(
 
 def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinReport:
     _, kept = _kept_files(attempt.target)
-
-    with snapshot.scratch_file(attempt.target) as partial_file:
+    # The sponsor evicts the former identity, so a file that cannot be written must fail first.
+    with database.borrow() as store:
+        store.begin_write()
+    with files.scratch_file(attempt.target) as partial_file:
         sponsor.sponsor(attempt, partial_file)
         with closing(Database.open(partial_file)) as fresh:
             snapshot.take_over(fresh, attempt.identity)
@@ -127,6 +129,12 @@ def leave(database: Database, peer: Peer | None) -> None:
     """A first sync proves the peer, so that a wrong address does not leave the replica half out."""
     with database.read() as store:
         active = store.group.own.active
+        if store.state.dismissed:
+            raise NotAMember(
+                f"{store.group.own.name!r} is out of its group already. If it left, the group has "
+                "heard of that. If it was evicted, it may hold unsynced work: to hand that over, "
+                "call rejoin(peer), and then leave."
+            )
     if active and peer:
         peer.sync(database, None)
     with database.write() as writer:

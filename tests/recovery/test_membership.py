@@ -84,8 +84,9 @@ def test_a_wrong_name_evicts_nobody(group, name, advice):
     a, _, _ = group("a", "b", "c")
     a.evict("c")
     before = dump(a)
-    with pytest.raises(RefObjectsError, match=advice):
+    with pytest.raises(RefObjectsError, match=advice) as refusal:
         a.evict(name)
+    assert not isinstance(refusal.value, NotAMember), "an app would take it for its own eviction"
     assert dump(a) == before
 
 
@@ -243,6 +244,13 @@ def test_leaving_through_a_peer_that_is_not_there_can_be_finished_later(group, t
         b.leave(tmp_path / "typo.db")
     b.leave(a)
     assert (members(a), column(a, Artist.name)) == (["a"], ["last words"])
+
+
+def test_leaving_twice_says_that_it_is_out_already(group):
+    a, b = group("a", "b")
+    b.leave(a)
+    with pytest.raises(NotAMember, match="out of its group already"):
+        b.leave(a)
 
 
 def test_the_only_member_cannot_leave(group):

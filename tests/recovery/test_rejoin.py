@@ -1,12 +1,15 @@
 """Rejoin loses no unsynced work, and applies none twice."""
 
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 from sqlalchemy import select
 
-from refobjects import NotAMember, Replica
+from refobjects import NotAMember, Replica, StorageError
+from refobjects.store import database
 from tests.helpers import add, assert_agree, column, contents, edit, query, remove, settle
 from tests.music import Album, Artist, Band, Base, Cover, Genre, Musician, Playlist, Track
 from tests.recovery.steps import assert_healed
@@ -207,6 +210,7 @@ def test_open_sessions_and_subscribers_carry_on_across_a_rejoin(group, reopen):
 
 WRITER = """
 import sys
+from contextlib import closing
 from refobjects import Replica
 from tests.helpers import add
 from tests.music import Artist, Base
@@ -249,3 +253,22 @@ def test_a_rejoin_under_a_new_name_retires_the_old_one(group):
     a, b = group("a", "b")
     assert b.rejoin(a, name="tablet").name == b.name == "tablet"
     assert members(a) == ["a", "tablet"]
+
+
+@pytest.mark.parametrize("obstacle", ["locked", "read-only"])
+def test_a_file_that_cannot_be_written_keeps_its_identity(group, monkeypatch, obstacle):
+    a, b = group("a", "b")
+    add(b, Artist(name="unsynced"))
+    b.close()
+    before = dump(a)
+    with monkeypatch.context() as patch, closing(sqlite3.connect(b.path)) as other:
+        if obstacle == "locked":
+            other.execute("BEGIN IMMEDIATE")
+        else:  # Permissions do not bind the superuser.
+            patch.setattr(database, "_is_frozen", lambda path: path == b.path)
+        stuck = Replica.open(b.path, timeout=0.05)
+        with stuck, pytest.raises(StorageError, match=obstacle):
+            stuck.rejoin(a)
+    assert dump(a) == before
+    a.sync(b.path)
+    assert column(a, Artist.name) == ["unsynced"]
