@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
@@ -13,7 +14,7 @@ from uuid import UUID
 from weakref import WeakSet
 
 from refobjects import migrations
-from refobjects.errors import RefObjectsError, SchemaMismatch
+from refobjects.errors import RefObjectsError, SchemaMismatch, StorageError
 from refobjects.orm.binding import Binding
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.session import ReplicaSession
@@ -21,6 +22,7 @@ from refobjects.protocol import limits
 from refobjects.store import (
     check,
     deleting,
+    files,
     invitations,
     membership,
     queries,
@@ -51,7 +53,9 @@ OnProgress = Callable[[SyncProgress], None]
 class Replica:
     """Get one from `create`, `open`, `clone` or `join`. Threads and processes may share it."""
 
-    def __init__(self, database: Database, base: type[Model] | None) -> None:
+    def __init__(self, database: Database, base: type[Model] | None = None) -> None:
+        if not isinstance(database, Database):
+            raise TypeError("Use Replica.create(path, Base) or Replica.open(path, Base).")
         self._database = database
         self._base = base
         self._watcher = Watcher(database)
@@ -65,7 +69,7 @@ class Replica:
     ) -> Self:
         """Starts a new group, of this one member. `name` defaults to the file's."""
         schema, definitions = migrations.initial(family_of(base))
-        with snapshot.new_file(Path(path)) as scratch, closing(Database(scratch)) as database:
+        with files.new_file(_file(path)) as scratch, closing(Database(scratch)) as database:
             membership.found(database, schema, definitions, _name(path, name))
         return cls.open(path, base, timeout=timeout)
 
@@ -74,7 +78,7 @@ class Replica:
         cls, path: StrPath, base: type[Model] | None = None, *, timeout: float = TIMEOUT
     ) -> Self:
         """Without `base` all but sessions work. `timeout` bounds the wait for another writer."""
-        database = Database.open(path, timeout=timeout)
+        database = Database.open(_file(path), timeout=timeout)
         try:
             replica = cls(database, base)
             if replica._binding:
@@ -106,7 +110,7 @@ class Replica:
         """Becomes a member through a hub, by its invitation. If it is cut, call it again."""
         fit = partial(migrations.fit, family=family_of(base)) if base else None
         with _reach(address, ca_file) as hub:
-            joining.join(hub, Path(path), _name(path, name), token, fit, _telling(progress))
+            joining.join(hub, _file(path), _name(path, name), token, fit, _telling(progress))
         return cls.open(path, base, timeout=timeout)
 
     def invite(self, *, expires: float | timedelta = invitations.LIFETIME) -> str:
@@ -122,12 +126,12 @@ class Replica:
 
     def clone(self, path: StrPath, *, name: str | None = None) -> Self:
         """Admits a new member, and returns its replica, open."""
-        snapshot.clone(self._database, Path(path), _name(path, name))
+        snapshot.clone(self._database, _file(path), _name(path, name))
         return self.open(path, self._base, timeout=self._database.timeout)
 
     def backup(self, path: StrPath) -> None:
         """Copies the whole database into one new file, safely while it is in use."""
-        snapshot.backup(self._database, Path(path))
+        snapshot.backup(self._database, _file(path))
 
     def close(self) -> None:
         for background in list(self._syncs):
@@ -208,6 +212,8 @@ class Replica:
 
         `on_state` is called on that thread. `interval` is the most seconds between idle syncs.
         """
+        if on_state is not None:
+            _require_function("on_state", on_state)
         connect = partial(_reach, peer, ca_file)
         started = BackgroundSync(self._database, connect, self._model, on_state, interval, paused)
         self._syncs.add(started)
@@ -236,6 +242,7 @@ class Replica:
 
     def subscribe(self, callback: Callable[[Change], None]) -> Callable[[], None]:
         """Calls back after each commit, by any process. Returns the function that unsubscribes."""
+        _require_function("callback", callback)
         return self._watcher.add(
             lambda item, catalog: callback(reports.change(item, catalog, self._model))
         )
@@ -252,10 +259,18 @@ class Replica:
             ]
 
     def deletion(self, id: UUID | str) -> Deletion:
-        key = UUID(str(id)).bytes
+        """The deletion with this `Deletion.id`, in any state."""
+        advice = "Pass the id of a Deletion, not of its object: deletions() lists them."
+        try:
+            key = UUID(str(id)).bytes
+        except ValueError:
+            raise RefObjectsError(f"{id!r} is not an id. {advice}") from None
         with self._database.read() as store:
             if queries.deletion_status(store, key) is None:
-                raise RefObjectsError(f"No deletion {id} has reached this replica. Sync first.")
+                raise RefObjectsError(
+                    f"No deletion {id} has reached this replica. {advice} "
+                    "If another member made it, sync first."
+                )
             return Deletion(self._database, store, key, queries.deletion(store, key))
 
     def collect(self) -> int:
@@ -321,7 +336,32 @@ def _reach(peer: Replica | Address, ca_file: StrPath | None) -> AbstractContextM
 
 
 def _telling(progress: OnProgress | None) -> exchange.Progress | None:
-    return (lambda tally: progress(reports.progress(tally))) if progress else None
+    if progress is None:
+        return None
+    _require_function("progress", progress)
+    return lambda tally: progress(reports.progress(tally))
+
+
+def _require_function(name: str, callback: object) -> None:
+    """Otherwise it would fail halfway through a sync, or on another thread, or never run."""
+    if not callable(callback):
+        raise TypeError(f"{name} is a function of one argument, not {callback!r}.")
+    if inspect.iscoroutinefunction(callback):
+        raise TypeError(
+            f"{name} is async, and nothing would await it. Pass a plain function that hands "
+            "over to the event loop, with loop.call_soon_threadsafe()."
+        )
+
+
+def _file(path: StrPath) -> Path:
+    """Refuses what means something else to SQLite or SQLAlchemy, and so is no file's name."""
+    text = os.fspath(path)
+    if text == ":memory:" or text.startswith(("sqlite:/", "sqlite+pysqlite:/")):
+        raise StorageError(
+            f"A replica is a file, and {text!r} is not a path. Pass one such as 'app.db'; "
+            "for a test, put it in a temporary folder."
+        )
+    return Path(text)
 
 
 def _name(path: StrPath, name: str | None) -> str:

@@ -14,7 +14,6 @@ from refobjects.cli.shared import (
     count,
     database_argument,
     json_option,
-    open_replica,
     print_json,
     reading,
     say,
@@ -40,7 +39,7 @@ _STATES = {
 @json_option
 def why(database: Path, id: str, as_json: bool) -> None:
     """Say what keeps an object alive, or a deletion pending."""
-    with open_replica(database) as replica, store_of(replica) as store:
+    with Replica.open(database) as replica, store_of(replica) as store:
         found = naming.find(store, id)
         if isinstance(found, bytes):
             record = _deletion(replica, store, UUID(bytes=found))

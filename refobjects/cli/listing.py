@@ -13,7 +13,6 @@ from refobjects.cli.shared import (
     count,
     database_argument,
     json_option,
-    open_replica,
     print_json,
     print_table,
     reading,
@@ -22,6 +21,7 @@ from refobjects.cli.shared import (
     store_of,
     when,
 )
+from refobjects.replica import Replica
 from refobjects.store.connection import Store
 from refobjects.store.inspection import history, naming
 from refobjects.sync.reports import Conflict
@@ -32,7 +32,7 @@ from refobjects.sync.reports import Conflict
 @json_option
 def conflicts(database: Path, as_json: bool) -> None:
     """List the Refs that were assigned concurrently, and the duplicates of unique values."""
-    with open_replica(database) as replica, store_of(replica) as store:
+    with Replica.open(database) as replica, store_of(replica) as store:
         found = replica.conflicts()
         if as_json:
             print_json([records.conflict(conflict) for conflict in found])
@@ -73,7 +73,7 @@ def _print_conflict(store: Store, conflict: Conflict) -> None:
 @json_option
 def deletions(database: Path, wanted: str | None, as_json: bool) -> None:
     """List the pending and the cancelled deletions, oldest first."""
-    with open_replica(database) as replica, store_of(replica) as store:
+    with Replica.open(database) as replica, store_of(replica) as store:
         every = map(records.deletion, replica.deletions())
         found = [record for record in every if wanted in (None, record["status"])]
         if as_json:

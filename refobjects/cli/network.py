@@ -20,7 +20,6 @@ from refobjects.cli.shared import (
     count,
     database_argument,
     json_option,
-    open_replica,
     print_json,
     progress_bar,
     safe,
@@ -70,7 +69,7 @@ def serve(
     allow_plain_http: bool,
 ) -> None:
     """Serve DATABASE as a hub that other members sync with."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         server = peers.transport("http.server").Server(
             replica._database, host, port, cert_file, key_file, allow_plain_http
         )
@@ -100,7 +99,7 @@ def _duration(context: click.Context, option: click.Parameter, text: str) -> tim
 @json_option
 def invite(database: Path, expires: timedelta, revoke: bool, as_json: bool) -> None:
     """Print a token that admits one device through the hub that serves DATABASE."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         if revoke:
             revoked = replica.revoke_invitations()
             if as_json:
@@ -133,8 +132,14 @@ def _read_token(token: str | None, required: bool) -> str:
 @click.option("--name", help="The new member's name. Default: the file's.")
 @_token_option
 @_ca_option
+@json_option
 def join(
-    database: Path, address: str, name: str | None, token: str | None, ca_file: Path | None
+    database: Path,
+    address: str,
+    name: str | None,
+    token: str | None,
+    ca_file: Path | None,
+    as_json: bool,
 ) -> None:
     """Make DATABASE a new member, through the hub at ADDRESS. Run it again to resume."""
     if re.match(r"https?:/", str(database)):
@@ -145,7 +150,11 @@ def join(
             address, database, name=name, token=token, ca_file=ca_file, progress=progress
         )
     with replica:
-        say(f"{database} is now the member {replica.name!r}.")
+        state = replica.status()
+    if as_json:
+        print_json({"name": state.name, "path": database, "objects": state.objects})
+    else:
+        say(f"{database} is now the member {state.name!r}.")
 
 
 @click.command()
@@ -171,7 +180,7 @@ def sync(
     """Exchange changes with PEER: a database, or an http(s)://, folder:// or nats:// address."""
     if interval and not watch:
         raise click.UsageError("--interval needs --watch.")
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         if watch:
             _watch(replica, peer, interval, ca_file, as_json)
             return
@@ -263,7 +272,7 @@ def rejoin(
 ) -> None:
     """Bring an evicted, copied or restored DATABASE back through PEER, with its unsynced work."""
     token = _read_token(token, required=peer.lower().startswith(("http://", "https://")))
-    with open_replica(database) as replica, _progress("Rejoining") as progress:
+    with Replica.open(database) as replica, _progress("Rejoining") as progress:
         report = replica.rejoin(
             peer, name=name, replace=replace, token=token, ca_file=ca_file, progress=progress
         )
@@ -287,7 +296,7 @@ def rejoin(
 @_ca_option
 def leave(database: Path, peer: str | None, ca_file: Path | None) -> None:
     """Take DATABASE out of its group for good, handing its last changes to PEER."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         replica.leave(peer, ca_file=ca_file)
         if peer is None:
             say(f"{replica.name!r} has stopped writing. Keep the file until it has synced once.")

@@ -57,11 +57,6 @@ class Commands(click.Group):
             raise Failure(f"{where}{error.strerror or error}") from error
 
 
-def open_replica(database: Path) -> Replica:
-    """The replica, without its models. Use it as a context manager."""
-    return Replica.open(database)
-
-
 def store_of(replica: Replica) -> AbstractContextManager[Store]:
     """One consistent view of an open replica's store."""
     return replica._database.read()
@@ -69,7 +64,7 @@ def store_of(replica: Replica) -> AbstractContextManager[Store]:
 
 @contextmanager
 def reading(database: Path) -> Iterator[Store]:
-    with open_replica(database) as replica, store_of(replica) as store:
+    with Replica.open(database) as replica, store_of(replica) as store:
         yield store
 
 

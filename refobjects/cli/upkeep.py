@@ -10,13 +10,13 @@ from refobjects.cli.shared import (
     count,
     database_argument,
     json_option,
-    open_replica,
     print_json,
     print_table,
     say,
     warn,
     when,
 )
+from refobjects.replica import Replica
 from refobjects.store.status import MemberStatus
 
 
@@ -25,7 +25,7 @@ from refobjects.store.status import MemberStatus
 @json_option
 def status(database: Path, as_json: bool) -> None:
     """Show the members, what each lacks, and who holds back which deletions."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         state = replica.status()
     if as_json:
         print_json(state)
@@ -67,7 +67,7 @@ def _member_row(member: MemberStatus) -> list[str]:
 @json_option
 def check(database: Path, as_json: bool) -> None:
     """Verify every invariant. The exit status is 1 if one is violated."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         problems = replica.check()
     if as_json:
         print_json({"sound": not problems, "problems": problems})
@@ -92,7 +92,7 @@ def check(database: Path, as_json: bool) -> None:
 @json_option
 def clone(database: Path, new: Path, name: str | None, as_json: bool) -> None:
     """Admit a new member, and write its replica to NEW."""
-    with open_replica(database) as replica, replica.clone(new, name=name) as newcomer:
+    with Replica.open(database) as replica, replica.clone(new, name=name) as newcomer:
         state = newcomer.status()
     if as_json:
         print_json({"name": state.name, "path": new, "objects": state.objects})
@@ -105,7 +105,7 @@ def clone(database: Path, new: Path, name: str | None, as_json: bool) -> None:
 @click.argument("copy", type=click.Path(dir_okay=False, path_type=Path))
 def backup(database: Path, copy: Path) -> None:
     """Write a consistent COPY of the whole file, which may be in use. It is no new member."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         replica.backup(copy)
     say(f"Wrote {copy}. If you restore it, bring it back into its group with `refobjects rejoin`.")
 
@@ -116,7 +116,7 @@ def backup(database: Path, copy: Path) -> None:
 @json_option
 def evict(database: Path, member: str, as_json: bool) -> None:
     """Stop waiting for a lost MEMBER. It can come back with `rejoin`."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         before = replica.status()
         replica.evict(member)
         after = replica.status()
@@ -137,7 +137,7 @@ def evict(database: Path, member: str, as_json: bool) -> None:
 @json_option
 def collect(database: Path, as_json: bool) -> None:
     """Delete the "referenced" objects that nothing can reach again."""
-    with open_replica(database) as replica:
+    with Replica.open(database) as replica:
         collected = replica.collect()
     if as_json:
         print_json({"collected": collected})

@@ -116,4 +116,5 @@ class Deletion:
         return hash(self.id)
 
     def __repr__(self) -> str:
-        return f"<Deletion {self.id} of {self.table} {self.object_id}>"
+        subject = f" of {self.table} {self.object_id}" if self.object_id else ""
+        return f"<Deletion {self.id}{subject}>"

@@ -31,8 +31,10 @@ class Invitation(Struct):
 
 def issue(writer: Writer, seconds: float) -> str:
     store, now = writer.store, writer.context.now()
-    if not 0 < seconds < math.inf:
-        raise ValueError(f"An invitation expires after a positive, finite time, not {seconds!r}.")
+    if not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
+        raise ValueError(
+            f"An invitation expires after a positive, finite number of seconds, not {seconds!r}."
+        )
     require_member(store)
     for old in _all(store):
         if old.expires + _REMEMBERED < now:

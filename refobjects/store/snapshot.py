@@ -13,11 +13,11 @@ from refobjects.errors import BadMessage, RefObjectsError
 from refobjects.store import membership, sql, tables
 from refobjects.store.connection import Store
 from refobjects.store.database import Database, explained
-from refobjects.store.files import new_file, scratch_file
+from refobjects.store.files import new_file
 from refobjects.store.membership import Application, Identity
 from refobjects.store.sql import quote
 
-__all__ = ["VERSION_TABLE", "backup", "clone", "new_file", "scratch_file", "take_over", "write"]
+__all__ = ["VERSION_TABLE", "backup", "clone", "new_file", "take_over", "write"]
 
 VERSION_TABLE = "alembic_version"
 PRIVATE = ("_ro_local", "_ro_feed", "_ro_held")

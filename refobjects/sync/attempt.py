@@ -49,6 +49,8 @@ class Attempt:
         progress: Progress | None = None,
     ) -> None:
         membership.require_name(name)
+        if not isinstance(token, str | None):
+            raise TypeError(f"token is the text from invite(), not {type(token).__name__}.")
         self.target = target
         self.token = (token or "").strip()
         self.progress = progress

@@ -72,6 +72,8 @@ class BackgroundSync:
     ) -> None:
         if interval is not None and not interval > 0:
             raise ValueError(f"interval is a positive number of seconds, not {interval!r}.")
+        with database.read():  # A closed replica is refused here, and not retried for ever.
+            pass
         connect()  # A bad address is refused here. Nothing connects before the result is entered.
         self._database, self._connect, self._model_of = database, connect, model_of
         self._on_state, self._interval = on_state, interval

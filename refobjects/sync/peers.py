@@ -144,6 +144,10 @@ def transport(name: str) -> ModuleType:
 
 @contextmanager
 def _open(path: Address) -> Iterator[Peer]:
+    if os.path.isdir(path):
+        raise PeerUnavailable(
+            f"{path} is a folder, not a replica. To sync through it, pass 'folder://{path}'."
+        )
     if not os.path.isfile(path):
         raise PeerUnavailable(
             f"There is no replica at {path}. Check the path; an address begins with its scheme, "

@@ -56,6 +56,13 @@ def test_a_device_comes_and_goes_by_commands(hub, url, tmp_path):
     assert active(hub) == ["hub"]
 
 
+def test_join_prints_json(hub, url, tmp_path):
+    add(hub, Artist(name="Joni"))
+    path = tmp_path / "phone.db"
+    printed = run("join", path, url, "--token", hub.invite(), "--json")
+    assert json.loads(printed) == {"name": "phone", "path": str(path), "objects": 1}
+
+
 def test_mistakes_get_one_clear_line(hub, url, tmp_path):
     path, token = tmp_path / "a.db", hub.invite()
     assert "15m" in run("invite", hub.path, "--expires", "soon", code=2)

@@ -14,7 +14,7 @@ from typing import BinaryIO
 import zstandard
 
 from refobjects.errors import BadMessage, Unauthorized
-from refobjects.store import membership, snapshot
+from refobjects.store import files, membership, snapshot
 from refobjects.store.database import Database
 from refobjects.sync.http.wire import CHUNK
 
@@ -52,7 +52,7 @@ class Shelf:
 
     def _pack(self, member: int) -> Packed:
         stem = self._path.with_name(f"{self._path.name}.snapshot-{member:x}")
-        with snapshot.scratch_file(stem) as plain, snapshot.scratch_file(stem) as packed:
+        with files.scratch_file(stem) as plain, files.scratch_file(stem) as packed:
             for path in (plain, packed):
                 path.chmod(0o600)
             snapshot.write(self._database, plain)
