@@ -17,8 +17,6 @@ from refobjects.store.files import new_file
 from refobjects.store.membership import Application, Identity
 from refobjects.store.sql import quote
 
-__all__ = ["VERSION_TABLE", "backup", "clone", "new_file", "take_over", "write"]
-
 VERSION_TABLE = "alembic_version"
 PRIVATE = ("_ro_local", "_ro_feed", "_ro_held")
 """Our tables whose rows belong to one file alone."""
