@@ -21,6 +21,13 @@ print(flush=True)
 sys.stdin.read()
 os._exit(0)
 """
+DYING = """
+import os, pathlib, sys
+from refobjects.migrations.adopt import adopt
+adopt(*map(pathlib.Path, sys.argv[1:]), progress=lambda stage, done, _: (
+    (stage, done) == ("Copying", 1) and os._exit(9)
+))
+"""
 UNFINISHED = """PRAGMA cache_size = 1; BEGIN; UPDATE t SET v = 0;
     INSERT INTO t VALUES (zeroblob(500000));"""
 
@@ -128,6 +135,14 @@ def test_an_interruption_at_any_step_leaves_nothing(make_source, tmp_path):
             assert list(tmp_path.iterdir()) == [source]
     assert steps[-1] == ("Copying", 2, 2)
     assert set(tmp_path.iterdir()) == {source, *outputs}
+
+
+def test_the_next_run_removes_what_a_killed_one_left(make_source, tmp_path):
+    paths = make_source(SIMPLE), tmp_path / "app.db", tmp_path / "models.py"
+    assert subprocess.run([sys.executable, "-c", DYING, *paths], check=False).returncode == 9
+    assert len(list(tmp_path.glob("*.partial"))) == 2
+    adopt_database(*paths)
+    assert set(tmp_path.iterdir()) == set(paths)
 
 
 def test_a_file_that_appears_meanwhile_is_kept_and_the_other_is_not_written(make_source, tmp_path):

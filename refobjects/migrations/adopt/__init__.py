@@ -17,7 +17,8 @@ from refobjects.migrations.adopt import copying, filling, relations, rendering
 from refobjects.migrations.adopt.planning import Planner
 from refobjects.migrations.adopt.report import OnDangling, Report
 from refobjects.migrations.adopt.source import Source
-from refobjects.store import membership, snapshot
+from refobjects.store import membership
+from refobjects.store.files import new_file
 
 Progress = Callable[[str, int, int | None], None]
 """Is told the stage, how much of it is done, and its total if that is known."""
@@ -55,9 +56,9 @@ def adopt(
             return report
         advance = _counter(progress, "Copying", report.objects + report.references)
         with ExitStack() as undo:
-            with snapshot.new_file(replica) as partial:
+            with new_file(replica) as partial:
                 filling.fill(partial, name, code, read, planned, report, advance)
-                with snapshot.new_file(models) as module:
+                with new_file(models) as module:
                     module.write_text(code, encoding="utf-8")
                 undo.callback(models.unlink)
             undo.pop_all()

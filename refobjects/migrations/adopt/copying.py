@@ -12,11 +12,11 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from refobjects.errors import StorageError
 from refobjects.store.connection import APPLICATION_ID
 from refobjects.store.database import TIMEOUT
+from refobjects.store.files import scratch_file
 
 COMPANIONS = ("-wal", "-shm", "-journal")
 _MAGIC = b"SQLite format 3\0"
@@ -27,8 +27,7 @@ _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 @contextmanager
 def private_copy(source: Path, beside: Path) -> Iterator[sqlite3.Connection]:
     wal = _is_wal(source)
-    with TemporaryDirectory(".partial", f"{beside.name}.", beside.parent) as folder:
-        copy = Path(folder, "source.db")
+    with scratch_file(beside) as copy:
         try:
             _copy(source.resolve(), copy, wal)
             with closing(sqlite3.connect(copy, isolation_level=None)) as db:
