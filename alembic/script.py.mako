@@ -1,5 +1,6 @@
 <%!
-    from refobjects.migrations.rendering import literal
+    def literal(value):
+        return repr(value).replace("'", '"')
 %>\
 <% body = upgrades if upgrades else "pass" %>\
 """${message.replace("\\", "\\\\").replace('"', '\\"')}"""
