@@ -19,7 +19,7 @@ from refobjects.migrations import bridging, ddl, history, rendering, runner
 from refobjects.migrations.rendering import Code, call, comment
 from refobjects.orm import constraints, describe
 from refobjects.orm.declaration import Family
-from refobjects.protocol.schema import Reference, Table
+from refobjects.protocol.schema import Field, Reference, Table
 from refobjects.store import tables
 from refobjects.store.connection import Store
 
@@ -183,14 +183,40 @@ class _Comparison:
                 continue
             phase = _ALTER if column.generated else _ADD
             self._emit(phase, "add_column", new.name, rendering.column(sources[name], column))
-            value = rendering.stored_default(sources[name])
-            if value not in (None, describe.field(sources[name]).fill) and not column.generated:
-                table = call("sa.table", new.name, call("sa.column", name))
-                self._emit(
-                    _FILL, "execute", Code(f"{table}.update().{call('values', {name: value})}")
-                )
+            if not column.generated:
+                self._fill_new(new.name, sources[name])
         gone, come = [n for n in have if n not in want], [n for n in want if n not in have]
         self._doubt(gone, come, "op.alter_column", new.name)
+
+    def _fill_new(self, table: str, source: sa.Column[Any]) -> None:
+        value, fill = rendering.stored_default(source), describe.field(source).fill
+        if value is not None:
+            if value != fill:
+                self._backfill(table, source.name, value)
+        elif source.server_default is None and (source.default or not source.nullable):
+            self._phases[_FILL] += comment(
+                f"Every existing {table} gets {fill!r} as its {source.name}. For other values: "
+                f'op.execute("UPDATE {table} SET {source.name} = ...")'
+            )
+
+    def _fill_nulls(self, table: str, source: sa.Column[Any], before: Field, after: Field) -> None:
+        """A column becomes required. Only a constant default says what is to replace None."""
+        value = rendering.stored_default(source)
+        if value is not None and bridging.same_kind(before.type, after.type):
+            self._backfill(table, source.name, value, only_nulls=True)
+        elif source.server_default is None:
+            self._doubts.append(
+                f"{table}.{source.name} becomes required, so each None in it turns into "
+                f"{after.fill if before.fill is None else before.fill!r}. For other values, put "
+                f'op.execute("UPDATE {table} SET {source.name} = ... WHERE {source.name} IS NULL") '
+                "before its alter_column."
+            )
+
+    def _backfill(self, table: str, name: str, value: object, only_nulls: bool = False) -> None:
+        column = call("sa.column", name)
+        update = f"{call('sa.table', table, column)}.update()"
+        where = f"\n.where({column}.is_(None))\n" * only_nulls
+        self._emit(_FILL, "execute", Code(f"{update}{where}.{call('values', {name: value})}"))
 
     def _compare_column(
         self, old: Table, new: Table, have: ddl.Column, want: ddl.Column, source: sa.Column[Any]
@@ -204,6 +230,8 @@ class _Comparison:
             changed[key] = rendering.column_type(source.type)
         if before.required != after.required:
             changed["nullable"] = not after.required
+            if after.required:
+                self._fill_nulls(new.name, source, before, after)
         if _bare(have.default) != _bare(want.default):
             changed["server_default"] = rendering.default(want.default)
         if changed:
@@ -211,7 +239,7 @@ class _Comparison:
             self._emit(_ALTER, "alter_column", new.name, want.name, **changed)
         if not bridging.same_kind(before.type, after.type):
             self._phases[_ALTER] += comment(
-                f"SQLite converts {want.name} only where that loses nothing. "
+                f"SQLite converts {want.name} only between numbers and the text that spells them. "
                 'Convert the rest here, with op.execute("UPDATE ...").'
             )
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import re
 
+from sqlalchemy.dialects import sqlite
+
 from refobjects.protocol.schema import Field, Reference
 
+_DIALECT = sqlite.dialect()
 _KINDS = (
     {"VARCHAR", "NVARCHAR", "TEXT", "CLOB"},
     {"INTEGER", "INT", "BIGINT", "SMALLINT"},
@@ -17,8 +20,25 @@ _KINDS = (
 
 def same_kind(one: str, other: str) -> bool:
     """Whether two SQL types hold the same values. SQLite enforces no length or precision."""
-    names = {re.split(r"\(| COLLATE ", type.upper())[0].strip() for type in (one, other)}
+    names = {_name(one), _name(other)}
     return len(names) == 1 or any(names <= kind for kind in _KINDS)
+
+
+def is_readable(type: str, value: object) -> bool:
+    """Whether a stored value reads as its SQL type. Any does, if SQLAlchemy lacks the type."""
+    if (known := _DIALECT.ischema_names.get(_name(type))) is None:
+        return True
+    kind = known()
+    read = kind.dialect_impl(_DIALECT).result_processor(_DIALECT, None)
+    try:
+        value = read(value) if read else value
+    except (TypeError, ValueError):
+        return False
+    return isinstance(kind, sqlite.JSON) or isinstance(value, kind.python_type)
+
+
+def _name(type: str) -> str:
+    return re.split(r"\(| COLLATE ", type.upper())[0].strip()
 
 
 def field_gap(table: str, old: Field, new: Field) -> str | None:

@@ -6,7 +6,8 @@ before. So every replica derives the same keys from the same revisions. A droppe
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import reprlib
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import Any
 
@@ -30,6 +31,7 @@ class Editor:
         """The changes that older replicas cannot bridge, in words."""
         self.renamed_indexes: dict[str, str] = {}
         self.renamed_tables: dict[str, str] = {}
+        self._retyped: set[tuple[str, str]] = set()
         self._before = {table.key: table for table in workspace.schema.tables}
 
     def find(self, name: str) -> Table | None:
@@ -159,6 +161,8 @@ class Editor:
             self._gap(table, gap)
             new = replace(new, key=self._key(old.name, table))
             self.workspace.hand_over(table, old, new)
+            if (table.key, old.key) in self._retyped or not bridging.same_kind(old.type, new.type):
+                self._retyped.add((table.key, new.key))
             self._retire(table.key, old.key, new.key)
         else:
             keep = old.default is not None or not new.required
@@ -171,6 +175,22 @@ class Editor:
         definition.columns[old.name] = column
         ddl.rebuild(self.db, table.name, definition, {old.name: (value, parameters)})
         self._update(table, fields=tuple(new if f is old else f for f in table.fields))
+
+    def unconverted(self) -> Iterator[str]:
+        """The values that the revision leaves in a former type, in words."""
+        for table in self.workspace.schema.tables:
+            for field in table.fields:
+                if (table.key, field.key) not in self._retyped:
+                    continue
+                name = quote(field.name)
+                rows = self.db.execute(
+                    f"SELECT {name} FROM {quote(table.name)} WHERE {name} NOTNULL"
+                )
+                if left := [v for (v,) in rows if not bridging.is_readable(field.type, v)]:
+                    yield (
+                        f"{table.name}.{field.name} is now {field.type}, but {len(left):,} of its "
+                        f"values, such as {reprlib.repr(left[0])}, cannot be read as that"
+                    )
 
     def add_reference(
         self, table: Table, name: str, target: Table, many: bool, required: bool, rule: OnDelete

@@ -15,8 +15,9 @@ from alembic.util import CommandError
 from refobjects.errors import RefObjectsError
 from refobjects.migrations import autogenerate, history, locating, runner, upgrading
 from refobjects.protocol.schema import Schema
-from refobjects.store import membership, snapshot
+from refobjects.store import membership
 from refobjects.store.database import Database
+from refobjects.store.files import new_file
 
 __all__ = ["run"]
 
@@ -73,7 +74,7 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
     path = Path(parsed.database)
     if may_create and not path.exists():
         runner.log.warning("There is no replica at %s. Starting a new group there.", path)
-        with snapshot.new_file(path) as partial, closing(Database(partial)) as database:
+        with new_file(path) as partial, closing(Database(partial)) as database:
             first = history.stages(environment.script)[:1]
             schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
             membership.found(database, schema, statements, path.stem)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -235,7 +235,15 @@ class Impl(SQLiteImpl):
             return
         if self._drop_index(str(const.name), unique=True):
             return
-        named = [c for c in ddl.read(self.edit().db, table.name).checks if c.name == const.name]
+        definition = ddl.read(self.edit().db, table.name)
+        if isinstance(const, sa.ForeignKeyConstraint) or any(
+            one.kind == "FOREIGN" and one.name == const.name for one in definition.constraints
+        ):
+            raise self.edit().refusal(
+                f"a foreign key of {table.name} is a Ref's, and cannot go alone. "
+                "Use op.drop_ref(), or op.alter_ref() for another delete rule"
+            )
+        named = [check for check in definition.checks if check.name == const.name]
         if isinstance(const, sa.CheckConstraint) and not const.name:  # It came with an Enum.
             named = [ddl.Constraint(None, "CHECK", f"CHECK ({self._compile(const.sqltext)})")]
         if not named and not kw.get("if_exists"):
@@ -256,12 +264,45 @@ def _ref_at(table: Table, column: str) -> Reference | None:
     return next((ref for ref in table.refs if ref.place == column), None)
 
 
+_Step = tuple[str, tuple[Any, ...], dict[str, Any]]
+
+
+def _renames_last(batch: list[_Step]) -> list[_Step]:
+    """In Alembic's batches a column keeps its old name, so a rename waits for that name's uses."""
+    ordered: list[_Step] = []
+    for step in reversed(batch):
+        name, arguments, options = step
+        place = 0
+        if name == "alter_column" and options.get("name"):
+            for at, later in enumerate(ordered):
+                if arguments[1] == _name_given(later):
+                    break
+                if arguments[1] in _names_used(later):
+                    place = at + 1
+        ordered.insert(place, step)
+    return ordered
+
+
+def _name_given(step: _Step) -> object:
+    name, arguments, options = step
+    return arguments[1].name if name == "add_column" else options.get("name")
+
+
+def _names_used(step: _Step) -> Collection[str]:
+    name, arguments, _ = step
+    if name == "alter_column":
+        return [arguments[1]]
+    if name in ("create_index", "add_constraint"):
+        return [column.name for column in arguments[0].columns]
+    return []
+
+
 class _Batch(BatchOperationsImpl):
     """A batch on a model's table. Each operation rebuilds the table itself if it has to."""
 
     def flush(self) -> None:
         impl = cast(Impl, self.impl)
-        for name, arguments, options in self.batch:
+        for name, arguments, options in _renames_last(self.batch):
             if not name.endswith("_comment"):
                 getattr(impl, name)(*arguments, **options)
         for argument in self.table_args:

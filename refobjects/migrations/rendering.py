@@ -92,11 +92,17 @@ def column(declared: sa.Column[Any], stored: ddl.Column) -> Code:
 
 
 def stored_default(declared: sa.Column[Any]) -> object:
-    """A column's constant `default=`, as SQLite stores it. None if it has none."""
-    if not isinstance(declared.default, sa.ColumnDefault) or not declared.default.is_scalar:
+    """A column's constant or empty `default=`, as SQLite stores it. None if it has none."""
+    if not isinstance(declared.default, sa.ColumnDefault):
         return None
+    value = declared.default.arg
+    if not declared.default.is_scalar:
+        factory = getattr(value, "__wrapped__", None)
+        if factory is not list and factory is not dict:
+            return None
+        value = factory()
     process = declared.type.dialect_impl(_DIALECT).bind_processor(_DIALECT)
-    value = process(declared.default.arg) if process else declared.default.arg
+    value = process(value) if process else value
     value = bytes(value) if isinstance(value, memoryview) else value
     plain = type(value) in (int, str, bytes) or (type(value) is float and value - value == 0)
     return value if plain else None

@@ -218,6 +218,8 @@ class Run:
             for ref in table.references:
                 if all(ref.target != other.key for other in schema.tables):
                     raise editor.refusal(f"{table.name}.{ref.name} refers to a model that it drops")
+        for left in editor.unconverted():
+            log.warning("Revision %s: %s. They are kept: convert them by UPDATE.", revision, left)
         rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")
         schema = replace(
             schema,

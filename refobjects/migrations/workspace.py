@@ -131,6 +131,8 @@ class Workspace:
         name, inserted = table.name, self._inserted[table.key]
         advice = "Every replica runs a revision: delete in the app, through a session"
         skip(name, "id = NEW.id")
+        no_id = f"it inserts into {name} without an id. Give each row one from stable_id(...)"
+        refuse("BEFORE INSERT", name, no_id, "NEW.id IS NULL")
         trigger("AFTER INSERT", name, "_ro_record(@@, NEW.id, 0)", lambda id, _: inserted.add(id))
         refuse("BEFORE DELETE", name, f"it deletes from {name}. {advice}")
         refuse("BEFORE UPDATE OF id", name, f"it changes an id in {name}", "NEW.id IS NOT OLD.id")
