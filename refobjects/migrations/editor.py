@@ -30,6 +30,8 @@ class Editor:
         self.gaps: list[str] = []
         """The changes that older replicas cannot bridge, in words."""
         self.renamed_indexes: dict[str, str] = {}
+        self.dropped_indexes: set[str] = set()
+        """Those that went with a column."""
         self.renamed_tables: dict[str, str] = {}
         self._retyped: set[tuple[str, str]] = set()
         self._before = {table.key: table for table in workspace.schema.tables}
@@ -146,11 +148,13 @@ class Editor:
         for index in ddl.indexes(self.db, table.name).values():
             if ddl.mentions(index.text, name):
                 self.db.execute(f"DROP INDEX {quote(index.name)}")
+                self.dropped_indexes.add(index.name)
         ddl.rebuild(self.db, table.name, definition)
         self._update(table, uniques=tuple(u for u in table.uniques if name not in u))
 
     def rename_column(self, table: Table, old: str, new: str) -> None:
-        self._require_free(table, new)
+        if old.lower() != new.lower():
+            self._require_free(table, new)
         fields = tuple(replace(f, name=new) if f.name == old else f for f in table.fields)
         self._rename_column(self._update(table, fields=fields), old, new)
 
@@ -158,7 +162,9 @@ class Editor:
         """A key's fill never changes, or replicas would differ by when an object reached them."""
         name, value = quote(old.name), quote(old.name)
         if gap := bridging.field_gap(table.name, old, new):
-            self._gap(table, gap)
+            before = self._before.get(table.key)
+            if before and any(field.key == old.key for field in before.fields):
+                self.gaps.append(gap)
             new = replace(new, key=self._key(old.name, table))
             self.workspace.hand_over(table, old, new)
             if (table.key, old.key) in self._retyped or not bridging.same_kind(old.type, new.type):

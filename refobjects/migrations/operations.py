@@ -28,6 +28,10 @@ class RefOperations:
         """Creates a replicated table from columns and constraints. It gets its `id` unasked."""
         editor = self._impl.edit()
         self._choice("lifetime", lifetime, Lifetime)
+        if any(isinstance(item, sa.Column) and item.name == "id" for item in items):
+            raise editor.refusal(
+                f"{name} gets its id from op.create_model(). Leave that column out"
+            )
         table = sa.Table(name, sa.MetaData(), sa.Column("id", sa.Uuid, primary_key=True), *items)
         check_declaration(editor, table)
         fields = [describe.field(c) for c in table.columns if c.name != "id" and not c.computed]

@@ -194,7 +194,7 @@ class Impl(SQLiteImpl):
                 if unique or all(other.columns != found.columns for other in indexes.values()):
                     editor.set_unique(table, found.columns, False)
                 return True
-        return False
+        return name in editor.dropped_indexes
 
     def add_constraint(self, const: Any, **kw: Any) -> None:
         table = self.model(const.table.name)
@@ -317,7 +317,7 @@ class _Batch(BatchOperationsImpl):
 
 
 def extend(operations: Operations) -> None:
-    """Gives one run's `op` its batches on managed tables."""
+    """Gives one run's `op` its batches on managed tables, and keeps it in its transaction."""
     impl, ordinary = cast(Impl, operations.impl), operations.batch_alter_table
 
     @contextmanager
@@ -332,4 +332,8 @@ def extend(operations: Operations) -> None:
         yield BatchOperations(operations.migration_context, impl=ours)
         ours.flush()
 
+    def autocommit_block() -> None:
+        raise impl.edit().refusal("it has an autocommit_block, and a migration is one transaction")
+
     cast(Any, operations).batch_alter_table = batch_alter_table
+    cast(Any, operations.migration_context).autocommit_block = autocommit_block

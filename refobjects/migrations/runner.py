@@ -137,6 +137,20 @@ def _broken_triggers(store: Store) -> list[str]:
     return found
 
 
+def _broken_views(store: Store) -> dict[str, str]:
+    """SQLite notices that a view has lost a column only when it is used."""
+    found = {}
+    for (name,) in store.db.execute(
+        "SELECT name FROM sqlite_master WHERE type = 'view'"
+    ).fetchall():
+        try:
+            store.db.execute(f"SELECT * FROM {quote(name)} WHERE 0")
+        except sqlite3.OperationalError as error:
+            if str(error).startswith("no such column"):
+                found[name] = str(error)
+    return found
+
+
 class Run:
     """One command's revisions. The caller commits."""
 
@@ -151,6 +165,7 @@ class Run:
     def perform(self, environment: EnvironmentContext, steps: Steps, **options: Any) -> None:
         store = self._store
         self._record = revisions.own(store)
+        broken_before = _broken_views(store)
         for statement in stamp(heads(store.catalog.schema)):
             store.db.execute(statement)
         with connection_to(store.db) as connection:
@@ -172,6 +187,12 @@ class Run:
                     f"The migration would leave a file that cannot sync: {'; '.join(problems)}. "
                     "Nothing changed."
                 )
+            for view, error in _broken_views(store).items():
+                if view not in broken_before:
+                    raise SchemaMismatch(
+                        f"The migration would break the view {view} ({error}). Have the revision "
+                        "drop the view, or create it anew. Nothing changed."
+                    )
             self._writer.changes.overflowed = True
             if revisions.may_write(store):
                 revisions.tell(self._writer, self._record)
@@ -218,6 +239,10 @@ class Run:
             for ref in table.references:
                 if all(ref.target != other.key for other in schema.tables):
                     raise editor.refusal(f"{table.name}.{ref.name} refers to a model that it drops")
+                if ref.required and ref.on_delete == "set_null":
+                    raise editor.refusal(
+                        f"{table.name}.{ref.name} is required, so on_delete cannot be 'set_null'"
+                    )
         for left in editor.unconverted():
             log.warning("Revision %s: %s. They are kept: convert them by UPDATE.", revision, left)
         rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")

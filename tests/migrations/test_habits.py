@@ -92,6 +92,50 @@ def test_a_batch_knows_a_renamed_column_by_either_name(project, name):
     assert values(project.upgrade(replica, v2), "SELECT body FROM note") == ["x"]
 
 
+def test_a_batch_can_drop_an_index_after_its_column(project):
+    v1 = project.release(NOTE.format("str") + "    n: Mapped[int] = mapped_column(index=True)")
+    (replica,) = project.group(v1, "a")
+    add(replica, v1.Note(text="x", n=1))
+    v2 = project.release(
+        NOTE.format("str"),
+        """
+        with op.batch_alter_table("note") as batch:
+            batch.drop_column("n")
+            batch.drop_index("ix_note_n")
+        """,
+    )
+    assert values(project.upgrade(replica, v2), "SELECT text FROM note") == ["x"]
+
+
+def test_a_rename_can_change_just_the_case(project):
+    replica = with_notes(project, "x")
+    v2 = project.release(
+        "class Note(Base):\n    Text: Mapped[str | None]",
+        'op.alter_column("note", "text", new_column_name="Text")',
+    )
+    assert values(project.upgrade(replica, v2), "SELECT Text FROM note") == ["x"]
+
+
+def test_reshaping_a_column_in_the_revision_that_adds_it_stops_nobody(project):
+    v1 = project.release(NOTE.format("str"))
+    old, new = project.group(v1, "old", "new")
+    add(new, v1.Note(text="abc"))
+    v2 = project.release(
+        NOTE.format("str") + "    size: Mapped[int | None]",
+        """
+        op.add_column("note", sa.Column("size", sa.Integer(), nullable=False))
+        op.execute("UPDATE note SET size = length(text)")
+        op.alter_column("note", "size", nullable=True)
+        """,
+    )
+    new = project.upgrade(new, v2)
+    add(new, v2.Note(text="none"))
+    settle(old, new)
+    assert values(old, "SELECT text FROM note") == ["abc", "none"]
+    assert_agree(project.upgrade(old, v2), new)
+    assert values(new, "SELECT size FROM note") == [3, None]
+
+
 def test_a_batch_can_give_the_old_name_to_a_new_column(project):
     replica = with_notes(project, "x")
     project.revise("""
@@ -109,6 +153,14 @@ def test_a_batch_can_give_the_old_name_to_a_new_column(project):
         ('op.bulk_insert(sa.table("artist", sa.column("name")), [{"name": "x"}])', "stable_id"),
         ('op.drop_constraint("fk_album_artist_id", "album")', "drop_ref"),
         ('op.drop_constraint("any", "album", type_="foreignkey")', "drop_ref"),
+        ("with op.get_context().autocommit_block(): pass", "one transaction"),
+        ('op.create_model("song", sa.Column("id", sa.Integer))', "Leave that column out"),
+        ('op.alter_ref("album", "artist", on_delete="set_null")', "album.artist is required"),
+        (
+            'op.execute("CREATE VIEW v AS SELECT title FROM album")\n'
+            'op.drop_column("album", "title")',
+            "break the view v",
+        ),
     ],
 )
 def test_a_habit_that_cannot_replicate_is_told_what_to_write(project, statement, remedy):
