@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from weakref import WeakKeyDictionary, WeakSet
 
 from refobjects.errors import StorageError
 from refobjects.store import backfills, membership, retiring, revisions
@@ -16,34 +15,30 @@ _USED = "used"
 _RELEASED = "released"
 """The local key of the circumstances in which retired keys were last released."""
 
-_marked: WeakSet[Database] = WeakSet()
-_examined: WeakKeyDictionary[Database, bytes] = WeakKeyDictionary()
-_conflicts_examined: WeakKeyDictionary[Database, int] = WeakKeyDictionary()
-
 
 def run(database: Database) -> None:
     """Takes no write lock unless there is something to do."""
     membership.lapse(database)
+    context = database.context
     with database.read() as store:
         if not revisions.may_write(store):
             return
         circumstances, conflicts = _circumstances(store), store.state.conflict_mark
-        changed = _examined.get(database) != circumstances
-        announcing = changed and _news(store, database.context.has_models) is not None
+        changed = context.examined != circumstances
+        announcing = changed and _news(store, context.has_models) is not None
         catching_up = backfills.is_due(store) or (
-            (changed or _conflicts_examined.get(database) != conflicts)
-            and bool(backfills.outvoted(store))
+            (changed or context.conflicts_examined != conflicts) and bool(backfills.outvoted(store))
         )
     if announcing or catching_up:
         with database.write() as writer:
-            if record := _news(writer.store, database.context.has_models):
+            if record := _news(writer.store, context.has_models):
                 revisions.tell(writer, record)
-                if database.context.has_models:
+                if context.has_models:
                     writer.store.set_local(_USED, b"")
             backfills.catch_up(writer)
     if changed:
         release(database)
-    _examined[database], _conflicts_examined[database] = circumstances, conflicts
+    context.examined, context.conflicts_examined = circumstances, conflicts
 
 
 def release(database: Database) -> None:
@@ -64,7 +59,7 @@ def release(database: Database) -> None:
 
 def mark_used(database: Database) -> None:
     """Notes that this file is no mere hub. It waits for no lock: a later call will do as well."""
-    if database in _marked:
+    if database.context.marked_used:
         return
     with database.read() as store:
         known = store.local(_USED) is not None
@@ -76,8 +71,7 @@ def mark_used(database: Database) -> None:
                     writer.store.set_local(_USED, b"")
             finally:
                 impatient.close()
-        _marked.add(database)
-        _examined.pop(database, None)
+        database.context.marked_used, database.context.examined = True, b""
 
 
 def _circumstances(store: Store) -> bytes:

@@ -31,6 +31,12 @@ class Context:
     has_models: bool = False
     """If so, an entry that needs a later revision waits. Without models there is no need."""
     has_written: bool = False
+    marked_used: bool = False
+    """Whether the file is known to say that an application uses it."""
+    examined: bytes = b""
+    """The circumstances in which upkeep last looked for work."""
+    conflicts_examined: int | None = None
+    """The conflict mark at that time."""
     listeners: list[Callable[[], None]] = field(default_factory=list)
 
     def wall(self) -> int:
