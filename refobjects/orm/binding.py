@@ -29,7 +29,8 @@ class Binding:
                 f"The models do not fit {path}{at}: {'; '.join(found)}. Run `alembic upgrade head` "
                 "(with `-x db=PATH` before `upgrade` unless alembic.ini names this file), or call "
                 "Replica.open(path).upgrade(config). If no revision has the change yet, write one "
-                "with `alembic revision --autogenerate` (after `refobjects init`)."
+                "with `alembic revision --autogenerate` (after `refobjects init`). If the file "
+                "is newer than the models, update the app."
             )
 
     def model(self, table: str) -> Any:

@@ -175,8 +175,8 @@ def _cascade(
         table = catalog.models[member.model]
         if table.lifetime == "root" and member.shown:
             raise RootObject(
-                f"{catalog.describe(table.key, member.id)} is a root, and is never deleted, by a "
-                "cascade neither. Point it elsewhere first, or give its model another lifetime.",
+                f"{catalog.describe(table.key, member.id)} is a root, so it is never deleted. "
+                "If a cascade reaches it, point it elsewhere first; or change its lifetime.",
                 objects=[catalog.label(table.key, member.id)],
             )
     return group
@@ -219,8 +219,8 @@ def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inr
     model, source = catalog.key(target.model)[0], catalog.key(first.field)
     if users := revisions.users(store, source):
         remedy = (
-            f"That field is dropped here, but belongs to another revision that "
-            f"{', '.join(map(repr, users))} still use: upgrade or evict them, then sync."
+            f"That field is dropped here, but belongs to another revision, still in use by "
+            f"{', '.join(map(repr, users))}: upgrade or evict them, then sync."
         )
     elif first.field not in catalog.references or first.source.model not in catalog.models:
         remedy = "That field belongs to another revision: upgrade, or delete from another replica."

@@ -27,7 +27,8 @@ def examine(store: Store, header: Header) -> None:
     """Raises if the header shows a fork. A header that is merely old shows none."""
     group = store.group
     if header.sender == group.me:
-        raise forked(store, group.me, "both sides of this sync are that member")
+        hint = "unless this very file made the message, which is then for its peer to apply"
+        raise forked(store, group.me, f"both sides of this sync are that member ({hint})")
     _examine_own_memory(store, header)
     for author, counter, hash in zip(header.members, header.counters, header.hashes, strict=True):
         if 0 < counter <= group.vector.get(author, 0):
