@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
+import socket
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
@@ -12,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import UUID
 
+import uvicorn
 from sqlalchemy import insert
 
 from benchmarks import measuring, models
@@ -109,8 +112,17 @@ def _sync(one: Path, other: Path) -> None:
 
 
 def _join(one: Path, other: Path) -> None:
-    with Replica.open(one) as replica:
-        replica.clone(other).close()
+    """Over HTTP. The hub runs in this process too, so the peak is that of both sides."""
+    with Replica.open(one) as hub, socket.create_server(("127.0.0.1", 0)) as listener:
+        server = uvicorn.Server(uvicorn.Config(hub.asgi_app(), log_level="error"))
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        try:
+            address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            Replica.join(address, other, token=hub.invite()).close()
+        finally:
+            server.should_exit = True
+            thread.join()
 
 
 def _single_calls(
