@@ -140,7 +140,8 @@ class Audit:
             if some in self.ledger.blurred:
                 return True
             if not self.as_written(some):  # A replay leaves out what the group has hidden already.
-                overlapping = {d for d in self.deletions if d.value & some.value} - seen
+                overlapping = {d for d in self.deletions if d.value & some.value}
+                overlapping = (overlapping | self.ledger.neighbours[some]) - seen
                 contested += overlapping
                 seen |= overlapping
             if any(w.subject in group and not self.came_once(w) for w in self.creations):

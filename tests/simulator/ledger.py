@@ -4,7 +4,9 @@ It knows nothing of effectors, inrefs or stamps. A write travels in a span of it
 and a replica may hold just part of a pure causal span. A rejoin gives the write another span.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
+from itertools import permutations
 from math import inf
 from typing import NamedTuple
 
@@ -46,6 +48,8 @@ class Ledger:
         """For an object that a rejoin made again, the id that it first had."""
         self.blurred = set()
         """Writes that a rejoiner could not tell from others, such as those in another's replay."""
+        self.neighbours = defaultdict(set)
+        """For a purged deletion that was replayed, the others that a reference joined it to."""
         self._rejoins = {}
         self._excused = set()
 
@@ -61,6 +65,7 @@ class Ledger:
             was.bytes: now.bytes for was, now in (outcome.recreated | outcome.discarded).items()
         }
         span = Span(*dot, dot[1])
+        unrecorded = []
         for write, spans in self.spans.items():
             if not self.may_hold(old.seen, write):
                 continue
@@ -72,11 +77,14 @@ class Ledger:
             purged = not write.field and write.subject not in old.pending | old.cancelled
             if purged and (outcome.skipped or group.cancelled - old.cancelled):
                 self.blurred.add(write)
+            if purged and not theirs:
+                unrecorded.append(write)
             if not theirs:
                 if write.field and _is_excused(write, old, group, recreated, outcome):
                     self._excused.add(write)
                 due = self.holds(old.seen, write) and write not in self._excused
                 spans.append(span if due else span._replace(last=inf))
+        self._join_neighbours(unrecorded, group)
         self._rejoins[span] = old.seen
         for was, now in recreated.items():
             self.original[now] = self.first_id(was)
@@ -89,6 +97,13 @@ class Ledger:
         if discarded := {now.bytes for now in outcome.discarded.values()}:
             self.record([Write("delete", b"", "", discarded, span, {})])
             self.blurred.add(self.writes[-1])
+
+    def _join_neighbours(self, deletions, group):
+        for one, other in permutations(deletions, 2):
+            for (source, _), targets in group.refs.items():
+                if source in one.value and not targets.isdisjoint(other.value):
+                    self.neighbours[one].add(other)
+                    self.neighbours[other].add(one)
 
     def first_id(self, id):
         return self.original.get(id, id)

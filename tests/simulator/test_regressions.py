@@ -226,3 +226,21 @@ def test_a_rejoin_drops_a_reference_that_another_rejoin_pointed_at_a_copy(stage)
     c.rejoins(a)
     stage.heal()
     assert a.view.refs[child, "parent"] == {None}
+
+
+def test_purged_deletions_are_replayed_together_only_if_a_reference_joined_them(stage):
+    a, b, c = stage.cast(3)
+    folder = a.create("folder")
+    wanted, apart = a.create("note", folder=folder), a.create("note", folder=folder)
+    referrer = a.create("note", folder=folder, see=wanted)
+    stage.heal()
+    b.evicts(a)
+    b.evicts(c)
+    for note in (referrer, wanted, apart):
+        b.delete(note)
+    a.evicts(b)
+    c.create("note", folder=folder, see=wanted)
+    b.rejoins(a)
+    stage.heal()
+    assert {wanted, referrer} <= a.view.text.keys()
+    assert apart not in a.view.model
