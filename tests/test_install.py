@@ -1,23 +1,15 @@
 """Installed outside the checkout, the package runs the README's examples."""
 
 import shutil
-import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
 
 from tests.docs import pages
+from tests.releases.installing import ROOT, install, run, site_packages
 
-ROOT = Path(__file__).parents[1]
 SOURCES = ["refobjects", "pyproject.toml", "README.md", "LICENSE", ".gitignore"]
-
-
-def run(*command, cwd):
-    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
 
 
 @pytest.fixture
@@ -52,15 +44,8 @@ def git_url(source):
 
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_the_readme_runs_on_an_installed_package(package, source, tmp_path):
-    """The new environment borrows the dependencies, but not the checkout, from this one."""
-    run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
-    python = tmp_path / "env" / "bin" / "python"
-    own = Path(
-        run(python, "-c", "import site; print(*site.getsitepackages())", cwd=tmp_path).split()[0]
-    )
-    (own / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    install = ["-m", "pip", "install", "--no-index", "--no-build-isolation", "--ignore-installed"]
-    run(python, *install, "--no-deps", package(source), cwd=tmp_path)
+    python = install(package(source), tmp_path)
+    own = site_packages(python)
     shutil.rmtree(source)
 
     work = tmp_path / "work"

@@ -19,6 +19,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+RUN = {"python", "console"}
 _FENCE = re.compile(r"^( *)```([^\n]*)\n(.*?)^\1```$", re.M | re.S)
 _PORT = re.compile(r"--port[ =](\d+)")
 # These install the project or run its checks, this very test among them. test_install.py and
@@ -44,6 +45,10 @@ def blocks(markdown):
             re.sub(rf"^{indent}", "", text, flags=re.M),
             markdown.count("\n", 0, match.start()) + 1,
         )
+
+
+def has_examples(page):
+    return any(block.language in RUN for block in blocks(page.read_text("utf-8")))
 
 
 def commands(text):

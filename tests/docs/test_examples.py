@@ -6,20 +6,16 @@ from pathlib import Path
 import pytest
 
 from tests.docs import pages
+from tests.docs.pages import RUN, has_examples
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN = {"python", "console"}
 SHOWN = {"text", "mermaid"}
 
 
 def run_page(page, folder):
     command = [sys.executable, pages.__file__, page]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-
-
-def has_examples(page):
-    return any(block.language in RUN for block in pages.blocks(page.read_text("utf-8")))
 
 
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
