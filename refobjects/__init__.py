@@ -19,13 +19,13 @@ from refobjects.errors import (
     Unreachable,
     WriteRefused,
 )
-from refobjects.orm.capture import DuplicateValue
-from refobjects.orm.fields import Backrefs, Ref, RefSet, backrefs, ref
+from refobjects.inspection.status import MemberStatus, Status
+from refobjects.orm.declaring.field_types import Backrefs, Ref, RefSet, backrefs, ref
+from refobjects.orm.driver.capture import DuplicateValue
 from refobjects.orm.model import Model, delete
-from refobjects.orm.operations import Referrer
+from refobjects.orm.sessions.model_calls import Referrer
 from refobjects.replica import Replica
-from refobjects.store.handles import Cancellation, Deletion
-from refobjects.store.status import MemberStatus, Status
+from refobjects.results import Cancellation, Deletion
 from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
 from refobjects.sync.reports import Change, Conflict, SyncProgress, SyncReport

@@ -14,29 +14,23 @@ from uuid import UUID
 from weakref import WeakSet
 
 from refobjects import migrations
+from refobjects.engine import files
+from refobjects.engine.database import TIMEOUT, Database
+from refobjects.engine.subscriptions import Watcher
+from refobjects.engine.writer import Delivery
 from refobjects.errors import RefObjectsError, SchemaMismatch, StorageError
-from refobjects.orm.binding import Binding
+from refobjects.generators import delete_generator
+from refobjects.inspection import status
+from refobjects.inspection.checker import data_rules, structure
+from refobjects.inspection.status import Status
+from refobjects.membership import admissions, invitations, snapshot
 from refobjects.orm.model import Model, family_of
-from refobjects.orm.session import ReplicaSession
+from refobjects.orm.sessions.binding import Binding
+from refobjects.orm.sessions.replica_session import ReplicaSession
 from refobjects.protocol import limits
-from refobjects.store import (
-    check,
-    deleting,
-    files,
-    invitations,
-    membership,
-    queries,
-    snapshot,
-    status,
-    structure,
-    upkeep,
-)
-from refobjects.store.database import TIMEOUT, Database
-from refobjects.store.handles import Deletion
-from refobjects.store.status import Status
-from refobjects.store.subscriptions import Watcher
-from refobjects.store.writer import Delivery
-from refobjects.sync import exchange, joining, peers, reports
+from refobjects.results import Deletion
+from refobjects.store import deletion_rows
+from refobjects.sync import exchange, joining, peers, reports, upkeep
 from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
 from refobjects.sync.peers import Address, Peer
@@ -70,7 +64,7 @@ class Replica:
         """Starts a new group, of this one member. `name` defaults to the file's."""
         schema, definitions = migrations.initial(family_of(base))
         with files.new_file(_file(path)) as scratch, closing(Database(scratch)) as database:
-            membership.found(database, schema, definitions, _name(path, name))
+            admissions.found(database, schema, definitions, _name(path, name))
         return cls.open(path, base, timeout=timeout)
 
     @classmethod
@@ -249,13 +243,14 @@ class Replica:
 
     def conflicts(self) -> list[Conflict]:
         with self._database.read() as store:
-            return list(reports.conflicts(store, self._model))
+            return list(reports.open_conflicts(store, self._model))
 
     def deletions(self) -> list[Deletion]:
         """The pending and the cancelled deletions, oldest first."""
         with self._database.read() as store:
             return [
-                Deletion(self._database, store, row.id, row) for row in queries.deletions(store)
+                Deletion(self._database, store, row.id, row)
+                for row in deletion_rows.recorded(store)
             ]
 
     def deletion(self, id: UUID | str) -> Deletion:
@@ -266,17 +261,17 @@ class Replica:
         except ValueError:
             raise RefObjectsError(f"{id!r} is not an id. {advice}") from None
         with self._database.read() as store:
-            if queries.deletion_status(store, key) is None:
+            if deletion_rows.status(store, key) is None:
                 raise RefObjectsError(
                     f"No deletion {id} has reached this replica. {advice} "
                     "If another member made it, sync first."
                 )
-            return Deletion(self._database, store, key, queries.deletion(store, key))
+            return Deletion(self._database, store, key, deletion_rows.by_id(store, key))
 
     def collect(self) -> int:
         """Deletes the "referenced" objects that nothing can reach again. Returns how many."""
         with self._database.write() as writer:
-            return deleting.collect(writer)
+            return delete_generator.collect(writer)
 
     def status(self) -> Status:
         with self._database.read() as store:
@@ -284,12 +279,12 @@ class Replica:
 
     def check(self) -> list[str]:
         """The violated invariants: none, if the file is sound."""
-        return check.check_file(self._database)
+        return data_rules.check_file(self._database)
 
     def evict(self, name: str) -> None:
         """Stops waiting for a lost member. It can come back with `rejoin`."""
         with self._database.write() as writer:
-            membership.evict(writer, membership.find(writer.store, name))
+            admissions.evict(writer, admissions.find(writer.store, name))
 
     def leave(
         self, peer: Replica | Address | None = None, *, ca_file: StrPath | None = None

@@ -5,15 +5,26 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "refobjects"
+LAYERS = [
+    ["errors"],
+    ["protocol"],
+    ["store"],
+    ["engine"],
+    ["generators"],
+    ["evolution"],
+    ["membership"],
+    ["results"],
+    ["inspection"],
+    ["orm", "sync"],
+    ["migrations"],
+    ["adopt"],
+    ["replica"],
+    ["cli"],
+]
 MAY_IMPORT = {
-    "errors": set(),
-    "protocol": {"errors"},
-    "store": {"errors", "protocol"},
-    "orm": {"errors", "protocol", "store"},
-    "sync": {"errors", "protocol", "store"},
-    "migrations": {"errors", "protocol", "store", "orm"},
-    "replica": {"errors", "protocol", "store", "orm", "sync", "migrations"},
-    "cli": {"errors", "protocol", "store", "orm", "sync", "migrations", "replica"},
+    name: {lower for below in LAYERS[:at] for lower in below}
+    for at, layer in enumerate(LAYERS)
+    for name in layer
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path

@@ -18,7 +18,7 @@ from refobjects.cli.shared import (
 )
 
 if TYPE_CHECKING:
-    from refobjects.migrations.adopt.report import Dangling, OnDangling, Report
+    from refobjects.adopt.report import Dangling, OnDangling, Report
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _ROWS_SHOWN = 10
@@ -51,8 +51,8 @@ def adopt(
 ) -> None:
     """Write models and a filled REPLICA for the SQLite database SOURCE, which is only read."""
     # Imported here, so that the other commands start without sqlite-utils.
-    from refobjects.migrations.adopt import adopt as adopt_database
-    from refobjects.migrations.adopt.report import DanglingRows
+    from refobjects.adopt import adopt as adopt_database
+    from refobjects.adopt.report import DanglingRows
 
     try:
         with progress_bar() as bar:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from refobjects.cli.shared import safe
-from refobjects.store.inspection.neighbourhood import Edge, Graph, Node
+from refobjects.inspection.neighbourhood import Edge, Graph, Node
 
 _RED, _GREY = "#cc2222", "#888888"
 

@@ -20,10 +20,10 @@ from refobjects.cli.shared import (
     store_of,
     when,
 )
+from refobjects.inspection import naming, neighbourhood, reasons
+from refobjects.inspection.reasons import Link, Reasons
 from refobjects.replica import Replica
-from refobjects.store.connection import Store
-from refobjects.store.inspection import naming, neighbourhood, reasons
-from refobjects.store.inspection.reasons import Link, Reasons
+from refobjects.store.store import Store
 
 _STATES = {
     "hidden": "It is deleted, and kept hidden until the deletion is done or cancelled.",

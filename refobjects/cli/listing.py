@@ -21,9 +21,9 @@ from refobjects.cli.shared import (
     store_of,
     when,
 )
+from refobjects.inspection import log_listing, naming
 from refobjects.replica import Replica
-from refobjects.store.connection import Store
-from refobjects.store.inspection import history, naming
+from refobjects.store.store import Store
 from refobjects.sync.reports import Conflict
 
 
@@ -117,7 +117,7 @@ def log(database: Path, id: str | None, author: str | None, limit: int, as_json:
     with reading(database) as store:
         about = None if id is None else naming.find(store, id)
         key = about if about is None or isinstance(about, bytes) else about.id
-        found = list(islice(history.latest(store, key, author), limit + 1 if limit else None))
+        found = list(islice(log_listing.latest(store, key, author), limit + 1 if limit else None))
     shown = found[: limit or None]
     if as_json:
         print_json(shown)
@@ -129,11 +129,11 @@ def log(database: Path, id: str | None, author: str | None, limit: int, as_json:
         say("There are earlier entries: pass --limit 0 for all.", error=True)
 
 
-def _entry_row(entry: history.Entry) -> list[object]:
+def _entry_row(entry: log_listing.Entry) -> list[object]:
     return [when(entry.time), entry.author, entry.counter, ", ".join(map(_change, entry.changes))]
 
 
-def _change(change: history.Change) -> str:
+def _change(change: log_listing.Change) -> str:
     text = f"{change.action} {change.subject}" + (f".{change.field}" if change.field else "")
     if change.count > 1:
         return f"{text} ({change.count:,} times)"

@@ -30,7 +30,7 @@ def init(database: Path | None, models: str, directory: Path, empty: bool) -> No
 
     DATABASE is the replica that `alembic upgrade head` migrates. It need not exist yet.
     """
-    from refobjects.migrations import scaffold
+    from refobjects.migrations.authoring import scaffold
 
     root = Path.cwd().resolve()
     for path in scaffold.write(root, directory, models, database, not empty):

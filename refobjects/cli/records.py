@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from refobjects.store.handles import Deletion
+from refobjects.results import Deletion
 from refobjects.sync.reports import Conflict
 
 

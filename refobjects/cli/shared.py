@@ -26,7 +26,7 @@ from rich.text import Text
 
 from refobjects.errors import RefObjectsError
 from refobjects.replica import Replica
-from refobjects.store.connection import Store
+from refobjects.store.store import Store
 
 database_argument = click.argument("database", type=click.Path(dir_okay=False, path_type=Path))
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
+from refobjects.engine.database import Database
 from refobjects.migrations import locating
-from refobjects.orm import describe
-from refobjects.orm.declaration import Family
+from refobjects.orm.declaring import describe
+from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
-from refobjects.store.database import Database
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 def initial(family: Family) -> tuple[Schema, list[str]]:
     """The schema of a new replica, and the statements that create its tables."""
     if place := locating.history_of(family):
-        from refobjects.migrations import history
+        from refobjects.migrations.running import rehearsal
 
-        if stage := history.stage_of(family, place):
+        if stage := rehearsal.stage_of(family, place):
             return stage.schema, stage.statements
     return describe.schema(family), describe.definitions(family)
 
@@ -31,13 +31,13 @@ def fit(database: Database, family: Family) -> None:
     with database.read() as store:
         if not place and not differences(store.catalog.schema, describe.schema(family)):
             return
-    from refobjects.migrations import upgrading
+    from refobjects.migrations.running import upgrading
 
     upgrading.fit(database, family, place)
 
 
 def upgrade(database: Database, config: Config | str | os.PathLike[str], revision: str) -> None:
     """Migrates a replica. `config` is Alembic's, or the path of its file or of its folder."""
-    from refobjects.migrations import history, upgrading
+    from refobjects.migrations.running import rehearsal, upgrading
 
-    upgrading.upgrade(database, history.script_at(config), revision, config)
+    upgrading.upgrade(database, rehearsal.script_at(config), revision, config)

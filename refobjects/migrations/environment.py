@@ -12,12 +12,14 @@ from alembic import context
 from alembic.runtime.environment import EnvironmentContext
 from alembic.util import CommandError
 
+from refobjects.engine.database import Database
+from refobjects.engine.files import new_file
 from refobjects.errors import RefObjectsError
-from refobjects.migrations import autogenerate, history, locating, runner, upgrading
+from refobjects.membership import admissions
+from refobjects.migrations import locating
+from refobjects.migrations.authoring import autogenerate
+from refobjects.migrations.running import rehearsal, runner, upgrading
 from refobjects.protocol.schema import Schema
-from refobjects.store import membership
-from refobjects.store.database import Database
-from refobjects.store.files import new_file
 
 __all__ = ["run"]
 
@@ -51,7 +53,7 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
         raise CommandError(f"Name the models in {locating.INI}: [refobjects] models = module:Base")
     _, family = locating.load(spec)
     with (
-        history.replayed(environment.script) as (database, _),
+        rehearsal.replayed(environment.script) as (database, _),
         database.read() as store,
         autogenerate.own_tables(store) as connection,
     ):
@@ -75,7 +77,7 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
     if may_create and not path.exists():
         runner.log.warning("There is no replica at %s. Starting a new group there.", path)
         with new_file(path) as partial, closing(Database(partial)) as database:
-            first = history.stages(environment.script)[:1]
+            first = rehearsal.stages(environment.script)[:1]
             schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
-            membership.found(database, schema, statements, path.stem)
+            admissions.found(database, schema, statements, path.stem)
     return Database.open(path)

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from refobjects.errors import DeclarationError
-from refobjects.orm.declaration import Family
+from refobjects.orm.declaring.family import Family
 from refobjects.orm.model import Model, family_of
 
 INI = "alembic.ini"

@@ -14,14 +14,16 @@ from sqlalchemy import orm
 from sqlalchemy.inspection import Inspectable
 
 from refobjects.errors import DeclarationError, RefObjectsError, RefTypeError
-from refobjects.orm import compat, conflicts, constraints, operations
-from refobjects.orm.bound import BoundSession
-from refobjects.orm.declaration import Family
-from refobjects.orm.fields import BackrefOptions, RefOptions, require_choice
-from refobjects.orm.mapping import Mapping
-from refobjects.orm.operations import Referrer
+from refobjects.orm import compat
+from refobjects.orm.declaring import constraints
+from refobjects.orm.declaring.family import Family
+from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
+from refobjects.orm.declaring.mapping import Mapping
+from refobjects.orm.sessions import conflicted_refs, model_calls
+from refobjects.orm.sessions.base_session import BoundSession
+from refobjects.orm.sessions.model_calls import Referrer
 from refobjects.protocol.schema import Lifetime
-from refobjects.store.handles import Deletion
+from refobjects.results import Deletion
 
 
 class _ModelType(compat.DeclarativeType):
@@ -81,7 +83,7 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
                     f"{cls.__name__} derives straight from Model, which makes a base and no table. "
                     f"Write `class Base(Model): pass`, then `class {cls.__name__}(Base)`."
                 )
-            family = cls.__family__ = Family(cls, conflicts.check_read)
+            family = cls.__family__ = Family(cls, conflicted_refs.check_read)
             cls.registry, cls.metadata = family.registry, family.metadata
             if migrations is not None:
                 module = getattr(sys.modules.get(cls.__module__), "__file__", None) or "models.py"
@@ -118,22 +120,22 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
         """Whether `delete()` would be accepted now, were the given referrers gone."""
         if compat.is_deleted(compat.instance_state(self)):
             return False
-        return operations.may_delete(_session(self), self, ignoring)
+        return model_calls.may_delete(_session(self), self, ignoring)
 
     def referrers(self) -> list[Referrer]:
         """The references to this object. Those from deleted objects are left out."""
-        return operations.referrers(_session(self), self)
+        return model_calls.referrers(_session(self), self)
 
     def candidates(self, field: str) -> list[Any]:
         """The distinct values of a `Ref`, the latest first: one, or several under conflict."""
-        return operations.candidates(_session(self), self, field)
+        return model_calls.candidates(_session(self), self, field)
 
     def merge_into(self, other: Self) -> Deletion | None:
         """Points every referrer at `other`, then deletes this object.
 
         A "referenced" object is left to `collect()` instead, and None is returned.
         """
-        return operations.merge_into(_session(self), self, other)
+        return model_calls.merge_into(_session(self), self, other)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.__dict__.get('id')}>"
@@ -143,7 +145,7 @@ def delete(*objects: Model) -> Deletion:
     """Deletes several objects as one group, such as a cycle. They stay or go together."""
     if not objects or not all(isinstance(one, Model) for one in objects):
         raise RefTypeError("delete() takes one or more model objects, as in delete(a, b).")
-    return operations.delete(_session(objects[0]), objects)
+    return model_calls.delete(_session(objects[0]), objects)
 
 
 def family_of(base: object) -> Family:

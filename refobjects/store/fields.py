@@ -13,9 +13,9 @@ from typing import NamedTuple
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.entries import Origin
 from refobjects.protocol.schema import Field
-from refobjects.store import sql, tables
-from refobjects.store.connection import Store
+from refobjects.store import app_tables, sql
 from refobjects.store.objects import Objects
+from refobjects.store.store import Store
 
 
 class Stamp(NamedTuple):
@@ -70,7 +70,7 @@ def write(
         values = showable(known, [row[2] for row in shown])
         table = store.catalog.tables[store.catalog.key(field)[0]]
         pairs = [(value, row[1].hex()) for value, row in zip(values, shown, strict=True)]
-        tables.update(store.db, table, known.name, pairs)
+        app_tables.update(store.db, table, known.name, pairs)
 
 
 def park(store: Store, field: int, numbers: Iterable[int], values: Iterable[Value]) -> None:

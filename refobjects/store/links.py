@@ -10,7 +10,7 @@ from refobjects.protocol import ids
 from refobjects.protocol.effectors import Step
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.store import sql
-from refobjects.store.connection import Store
+from refobjects.store.store import Store
 
 _KEY = "source = ?1 AND field = ?2 AND target = ?3 AND author = ?4 AND counter = ?5"
 _AWAITED = f"SELECT 1 FROM _ro_inref WHERE {_KEY} AND loose = author"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from refobjects.store.connection import Store
+from refobjects.store.store import Store
 
 RUNS_KEPT = 1000
 

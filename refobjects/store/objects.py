@@ -10,7 +10,7 @@ from typing import NamedTuple
 from refobjects.protocol import ids
 from refobjects.protocol.entries import Origin
 from refobjects.store import sql
-from refobjects.store.connection import Store
+from refobjects.store.store import Store
 
 _CACHED = 300_000
 _BY_IDS = """

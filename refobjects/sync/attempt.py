@@ -14,8 +14,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from refobjects.errors import StorageError
-from refobjects.store import membership
-from refobjects.store.membership import Application, Identity
+from refobjects.membership import admissions
+from refobjects.membership.admissions import Application, Identity
 from refobjects.sync.exchange import Progress, Tally
 
 
@@ -48,7 +48,7 @@ class Attempt:
         token: str | None,
         progress: Progress | None = None,
     ) -> None:
-        membership.require_name(name)
+        admissions.require_name(name)
         if not isinstance(token, str | None):
             raise TypeError(f"token is the text from invite(), not {type(token).__name__}.")
         self.target = target
@@ -58,7 +58,7 @@ class Attempt:
         self._file = target.with_name(f"{target.name}.join-state")
         self._new_identity = new_identity
         self._terms: dict[str, object] = {}
-        token_hash, kept = membership.credential(self.token.encode(errors="replace")), self._load()
+        token_hash, kept = admissions.credential(self.token.encode(errors="replace")), self._load()
         self.resumed = kept is not None and kept.token == token_hash
         if kept is None or not self.resumed:
             kept = _Kept(token_hash, name, secrets.token_bytes(32), new_identity())

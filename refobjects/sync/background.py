@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 
+from refobjects.engine.database import Database
+from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
-from refobjects.store.database import Database
-from refobjects.store.subscriptions import POLL_SECONDS
 from refobjects.sync import reports
 from refobjects.sync.exchange import Tally
 from refobjects.sync.peers import Announcer, Peer

@@ -10,16 +10,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from refobjects.engine import inbox, outbox
+from refobjects.engine.database import Database
+from refobjects.engine.footprint import Changes
+from refobjects.engine.inbox import Dismissed, Receipt, SenderIsOut
+from refobjects.engine.outbox import Outgoing
+from refobjects.engine.writer import require_member
 from refobjects.errors import NotAMember, SchemaMismatch
 from refobjects.protocol import limits, messages
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.messages import Header
-from refobjects.store import inbox, outbox, upkeep
-from refobjects.store.changes import Changes
-from refobjects.store.database import Database
-from refobjects.store.inbox import Dismissed, Receipt, SenderIsOut
-from refobjects.store.outbox import Outgoing
-from refobjects.store.writer import require_member
+from refobjects.sync import upkeep
 
 _SETTLING_STEPS = 4
 """Steps allowed once all has fitted, so that busy writers cannot keep one call going for ever."""

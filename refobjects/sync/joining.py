@@ -11,11 +11,12 @@ from itertools import count
 from pathlib import Path
 from uuid import UUID
 
+from refobjects.engine import files
+from refobjects.engine.database import Database
 from refobjects.errors import NotAMember, OtherGroup, PeerUnavailable, RefObjectsError
-from refobjects.store import files, membership, snapshot
-from refobjects.store import rejoin as replaying
-from refobjects.store.database import Database
-from refobjects.store.membership import Identity
+from refobjects.membership import admissions, snapshot
+from refobjects.membership import rejoin as replaying
+from refobjects.membership.admissions import Identity
 from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress
 from refobjects.sync.peers import Peer, Sponsor
@@ -139,7 +140,7 @@ def leave(database: Database, peer: Peer | None) -> None:
         peer.sync(database, None)
     with database.write() as writer:
         if writer.store.group.own.active:
-            membership.leave(writer)
+            admissions.leave(writer)
     if peer:
         peer.sync(database, None)
 

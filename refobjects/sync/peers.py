@@ -13,10 +13,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
+from refobjects.engine.database import Database
+from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
-from refobjects.store import membership, snapshot
-from refobjects.store.database import Database
-from refobjects.store.subscriptions import POLL_SECONDS
+from refobjects.membership import admissions, snapshot
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress, Tally
@@ -27,9 +27,9 @@ _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://")
 _TRANSPORTS = {
     "http": "http.client",
     "https": "http.client",
-    "folder": "folder",
-    "nats": "nats",
-    "tls": "nats",
+    "folder": "relay.folder",
+    "nats": "relay.nats",
+    "tls": "relay.nats",
 }
 _EXTRAS = {"httpx": "http", "starlette": "http", "uvicorn": "http", "anyio": "http", "nats": "nats"}
 
@@ -89,14 +89,14 @@ class FilePeer:
         if attempt.resumed:  # That identity was offered to a hub, and may be in use.
             attempt.renew()
         with self.database.write() as writer:
-            membership.admit(writer, attempt.application, str(attempt.target.resolve()))
+            admissions.admit(writer, attempt.application, str(attempt.target.resolve()))
         snapshot.write(self.database, path)
 
     def confirm(self, database: Database) -> None:
         with database.read() as store:
             member = store.group.me
         with self.database.write() as writer:
-            membership.confirm(writer.store, member)
+            admissions.confirm(writer.store, member)
 
     def _require_another(self, path: Path | None, same: bool = False) -> None:
         own = self.database.path

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 from uuid import UUID
 
+from refobjects.engine import feed
+from refobjects.engine.database import Database
+from refobjects.engine.footprint import Changes
+from refobjects.inspection import conflicts
 from refobjects.protocol import ids
-from refobjects.store import feed, queries
+from refobjects.results import Deletion
+from refobjects.store import deletion_rows
 from refobjects.store.catalog import Catalog
-from refobjects.store.changes import Changes
-from refobjects.store.connection import Store
-from refobjects.store.database import Database
-from refobjects.store.handles import Deletion
+from refobjects.store.store import Store
 
 if TYPE_CHECKING:
     from refobjects.sync.exchange import Tally
@@ -89,14 +91,16 @@ def change(item: feed.Item, catalog: Catalog, model_of: ModelOf) -> Change:
     return made
 
 
-def conflicts(store: Store, model_of: ModelOf, among: Changes | None = None) -> Iterator[Conflict]:
-    for ref in queries.ref_conflicts(store, among.conflicts if among else None):
+def open_conflicts(
+    store: Store, model_of: ModelOf, among: Changes | None = None
+) -> Iterator[Conflict]:
+    for ref in conflicts.ref_conflicts(store, among.conflicts if among else None):
         name, source = ref.table.name, (UUID(bytes=ref.source),)
         targets = tuple(None if id == ids.NIL else UUID(bytes=id) for id in ref.candidates)
         yield Conflict(
             "reference", name, (ref.reference.name,), source, targets, (), model_of(name)
         )
-    for same in queries.duplicates(store, among):
+    for same in conflicts.duplicates(store, among):
         name, rows = same.table.name, tuple(map(UUID, same.ids))
         yield Conflict("unique", name, same.columns, rows, (), same.values, model_of(name))
 
@@ -115,8 +119,8 @@ def sync_report(
     if notable:
         with database.read() as store:
             for changes in notable:
-                arisen += conflicts(store, model_of, changes)
+                arisen += open_conflicts(store, model_of, changes)
                 for id in changes.cancelled:
-                    cancelled.append(Deletion(database, store, id, queries.deletion(store, id)))
+                    cancelled.append(Deletion(database, store, id, deletion_rows.by_id(store, id)))
     counts = (tally.sent, tally.received, tally.bytes_sent, tally.bytes_received)
     return SyncReport(*counts, cancelled, list(dict.fromkeys(arisen)), more)

@@ -8,8 +8,8 @@ from contextlib import closing, suppress
 import pytest
 
 from refobjects import RefObjectsError
-from refobjects.migrations.adopt import adopt as adopt_database
-from refobjects.migrations.adopt import kinds
+from refobjects.adopt import adopt as adopt_database
+from refobjects.adopt import kinds
 from tests.cli.running import data, failure, run
 
 SIMPLE = "CREATE TABLE t (v INT); INSERT INTO t VALUES (1);"
@@ -72,7 +72,7 @@ def test_all_commits_are_read_and_no_file_of_the_source_changes(
 
 
 def test_a_locked_source(make_source, monkeypatch):
-    monkeypatch.setattr("refobjects.migrations.adopt.copying.TIMEOUT", 0.05)
+    monkeypatch.setattr("refobjects.adopt.copying.TIMEOUT", 0.05)
     source = make_source(SIMPLE)
     command = [sys.executable, "-c", WRITER, source, "BEGIN EXCLUSIVE"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as app:
@@ -180,7 +180,7 @@ def test_a_dry_run_reports_and_writes_nothing(make_source, tmp_path):
 
 
 def test_memory_does_not_grow_with_the_data(make_source, tmp_path, monkeypatch):
-    monkeypatch.setattr("refobjects.migrations.adopt.filling._BATCH_BYTES", 1 << 20)
+    monkeypatch.setattr("refobjects.adopt.filling._BATCH_BYTES", 1 << 20)
     rows = ((bytes(100_000),) for _ in range(400))
     source = make_source("CREATE TABLE t (v BLOB)", ("INSERT INTO t VALUES (?)", rows))
     tracemalloc.start()

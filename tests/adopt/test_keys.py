@@ -37,7 +37,7 @@ def test_delete_rules(adopt):
 
 
 def test_circular_required_keys_across_many_batches(adopt, make_source, monkeypatch):
-    monkeypatch.setattr("refobjects.migrations.adopt.filling._BATCH_ROWS", 7)
+    monkeypatch.setattr("refobjects.adopt.filling._BATCH_ROWS", 7)
     rows = [(n, (n + 13) % 50) for n in range(50)]
     source = make_source(
         """CREATE TABLE band (id INTEGER PRIMARY KEY, leader_id INT NOT NULL REFERENCES musician);

@@ -11,7 +11,7 @@ from uuid import UUID
 import pytest
 
 from refobjects import Replica
-from refobjects.store import feed, subscriptions
+from refobjects.engine import feed, subscriptions
 from tests.helpers import add, edit, query, remove
 from tests.http.network import PATIENCE, until
 from tests.music import Album, Artist, Base

@@ -2,14 +2,14 @@
 
 from msgspec import Struct, inspect
 
+from refobjects.engine.revisions import Record
+from refobjects.evolution.backfill_queue import Work
+from refobjects.membership.rejoin.common_past import Replayed
 from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head
 from refobjects.protocol.messages import MAGIC, VERSION, Header, Span
 from refobjects.protocol.schema import Schema
-from refobjects.store.backfills import Work
-from refobjects.store.deletions import Cause
-from refobjects.store.rejoin.history import Replayed
-from refobjects.store.revisions import Record
+from refobjects.store.deletion_rows import Cause
 
 _BOUNDS = ("ge", "gt", "le", "lt", "min_length", "max_length")
 

@@ -17,13 +17,14 @@ from sqlalchemy import Numeric
 from sqlalchemy.orm import Mapped, mapped_column
 
 from refobjects import Model, Ref, RefSet, Replica, ref
-from refobjects.orm import describe
-from refobjects.store import connection, reshape
-from refobjects.store.database import Database
+from refobjects.engine.database import Database
+from refobjects.evolution import reshape
+from refobjects.orm.declaring import describe
+from refobjects.store import file_format
 from tests.formats import outline
 from tests.helpers import add, edit, remove, settle
 
-FOLDER = Path(__file__).parents[2] / "schema" / str(connection.FORMAT)
+FOLDER = Path(__file__).parents[2] / "schema" / str(file_format.FORMAT)
 JONI, BOB, NEIL, NINA, ELLA, BLUE, HARVEST, REVIEW, MIX, HEJIRA = (
     UUID(int=n) for n in range(1, 11)
 )
@@ -102,7 +103,7 @@ def write_history(folder):
 
 def main():
     FOLDER.mkdir()
-    (FOLDER / "database.sql").write_text(connection.format_sql())
+    (FOLDER / "database.sql").write_text(file_format.format_sql())
     (FOLDER / "values.txt").write_text(outline.values())
     (FOLDER / "wire.txt").write_text(outline.wire())
     with TemporaryDirectory() as folder:

@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import select
 
 from refobjects import RefConflict, Replica, StillReferenced
-from refobjects.store import connection
+from refobjects.store import file_format
 from tests.formats import outline, sample
 from tests.formats.sample import BLUE, BOB, HARVEST, HEJIRA, JONI, MIX, NEIL, NINA, REVIEW
 from tests.helpers import column
@@ -17,7 +17,7 @@ FIRST = sample.FOLDER.parent / "1"
 @pytest.mark.parametrize(
     ("name", "current"),
     [
-        ("database.sql", connection.format_sql),
+        ("database.sql", file_format.format_sql),
         ("wire.txt", outline.wire),
         ("values.txt", outline.values),
     ],

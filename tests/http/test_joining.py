@@ -17,9 +17,9 @@ from refobjects import (
     StorageError,
     Unauthorized,
 )
+from refobjects.membership import admissions
 from refobjects.protocol.limits import KiB, MiB
-from refobjects.store import membership
-from refobjects.sync.http import app, snapshots
+from refobjects.sync.http import app, downloads
 from tests.helpers import add, assert_agree, column, remove
 from tests.http.network import active, bearer_of, call, served, until
 from tests.music import Album, Artist, Base, Cover
@@ -38,8 +38,8 @@ def leftovers(folder):
 
 def let_the_grace_pass(hub, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(hub._database.context, "now", lambda: time.time() + membership.GRACE + 1)
-        membership.lapse(hub._database)
+        patch.setattr(hub._database.context, "now", lambda: time.time() + admissions.GRACE + 1)
+        admissions.lapse(hub._database)
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ def test_an_idle_hub_evicts_a_phantom_and_the_device_can_still_come(
     monkeypatch.setattr(app, "TIDY_SECONDS", 0.01)
     with Replica.open(hub.path) as later, served(later) as url:
         assert call(url, "GET", "health").is_success
-        later._database.context.now = lambda: time.time() + membership.GRACE + 1
+        later._database.context.now = lambda: time.time() + admissions.GRACE + 1
         until(lambda: not list(tmp_path.glob("hub.db.snapshot-*")))
     assert deletion.status == "done"
     assert active(hub) == ["hub"]
@@ -184,7 +184,7 @@ def test_a_snapshot_may_not_unpack_to_more_than_it_promised(tmp_path):
     packed, plain = tmp_path / "packed", tmp_path / "plain"
     packed.write_bytes(zstandard.compress(bytes(20 * MiB)))
     with pytest.raises(BadMessage):
-        snapshots.unpack(packed, snapshots._digest(packed), KiB, plain)
+        downloads.unpack(packed, downloads._digest(packed), KiB, plain)
     assert plain.stat().st_size < MiB
 
 

@@ -11,7 +11,7 @@ from alembic import command
 from alembic.config import Config
 
 from refobjects import Replica
-from refobjects.migrations import scaffold
+from refobjects.migrations.authoring import scaffold
 from tests.helpers import query
 
 HEADER = """\

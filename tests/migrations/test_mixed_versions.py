@@ -3,7 +3,7 @@ import sqlite3
 import pytest
 
 from refobjects import NotAMember, Replica, SchemaMismatch, StillReferenced
-from refobjects.store import upkeep
+from refobjects.sync import upkeep
 from tests.helpers import add, assert_agree, edit, query, remove, settle
 from tests.migrations.project import MUSIC, values
 

@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import insert
 
 from refobjects import Model, Ref, ref
-from refobjects.store.database import Database
+from refobjects.engine.database import Database
 from tests.helpers import add, query, remove
 
 STEPS = 1000

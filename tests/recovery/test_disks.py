@@ -3,7 +3,7 @@
 import pytest
 
 from refobjects import StorageError
-from refobjects.store import database
+from refobjects.engine import database
 from tests.helpers import add, assert_agree, column
 from tests.music import Artist
 from tests.recovery.scenarios import TRACKS, WRITING

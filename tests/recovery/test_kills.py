@@ -11,7 +11,7 @@ from itertools import count
 
 import pytest
 
-from refobjects.store import files
+from refobjects.engine import files
 from tests.recovery.scenarios import WRITING
 from tests.store.files import leftovers
 

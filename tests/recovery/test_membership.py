@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import pytest
 
 from refobjects import NotAMember, RefObjectsError
-from refobjects.store import membership
-from refobjects.store.membership import Application
+from refobjects.membership import admissions
+from refobjects.membership.admissions import Application
 from tests.helpers import add, assert_agree, column, edit, query, remove, settle
 from tests.music import Album, Artist
 from tests.store.files import dump, member, members
@@ -284,10 +284,10 @@ def test_members_given_one_name_concurrently_can_be_told_apart(group, tmp_path):
 def test_a_newcomer_that_never_arrives_is_evicted_after_its_grace(group, monkeypatch):
     a, b = group("a", "b")
     with a._database.write() as writer:
-        membership.admit(writer, Application(5, "ghost", bytes(32)))
+        admissions.admit(writer, Application(5, "ghost", bytes(32)))
     deletion = remove(a, Artist, add(a, Artist(name="Joni")))
     a.sync(b)
     assert deletion.waiting_for == ["ghost"]
-    monkeypatch.setattr(a._database.context, "now", lambda: time.time() + membership.GRACE + 1)
+    monkeypatch.setattr(a._database.context, "now", lambda: time.time() + admissions.GRACE + 1)
     a.sync(b)
     assert (deletion.status, members(b)) == ("done", ["a", "b"])

@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import select
 
 from refobjects import NotAMember, Replica, StorageError
-from refobjects.store import database
+from refobjects.engine import database
 from tests.helpers import add, assert_agree, column, contents, edit, query, remove, settle
 from tests.music import Album, Artist, Band, Base, Cover, Genre, Musician, Playlist, Track
 from tests.recovery.steps import assert_healed

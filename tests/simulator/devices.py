@@ -8,8 +8,8 @@ import random
 from contextlib import closing
 from itertools import count
 
-from refobjects.store import membership, snapshot
-from refobjects.store.database import Database
+from refobjects.engine.database import Database
+from refobjects.membership import admissions, snapshot
 from tests.simulator import models, view
 
 _spare = []
@@ -23,7 +23,7 @@ def _connection(database):
 
 def _founded():
     database = Database(None, rng=random.Random("founder"))
-    membership.found(database, models.SCHEMA, models.definitions(), "A")
+    admissions.found(database, models.SCHEMA, models.definitions(), "A")
     return database
 
 

@@ -1,9 +1,11 @@
 """The protocol with one of its rules taken out. Each function patches the product from outside."""
 
+from refobjects.engine.delete_effector import Deletions
+from refobjects.generators import reachability
+from refobjects.membership import snapshot
 from refobjects.protocol.group import Group
 from refobjects.protocol.ids import deletion_dot, unpack
-from refobjects.store import links, reachability, snapshot
-from refobjects.store.deletions import Deletions
+from refobjects.store import links
 
 
 def _after(patch, owner, name, action):

@@ -2,9 +2,10 @@
 
 import pytest
 
-from refobjects.store import fields, generators
-from refobjects.store.rejoin import removals
-from refobjects.store.rejoin.replay import Replay
+from refobjects.generators import edits
+from refobjects.membership.rejoin import removed_work
+from refobjects.membership.rejoin.replay import Replay
+from refobjects.store import fields
 from tests.simulator import view
 from tests.simulator.view import Violation
 
@@ -24,8 +25,8 @@ def test_an_assignment_that_keeps_the_old_value_is_noticed(stage, monkeypatch):
     a, _ = stage.cast(2)
     old, new = a.create("folder"), a.create("folder")
     note = a.create("note", folder=old)
-    link = generators.Link
-    monkeypatch.setattr(generators, "Link", lambda *head: link(*head[:-1], []))
+    link = edits.Link
+    monkeypatch.setattr(edits, "Link", lambda *head: link(*head[:-1], []))
     a.assign(note, "folder", new)
     with pytest.raises(Violation, match=r"note3\.folder -> folder1 is back"):
         stage.heal()
@@ -37,8 +38,8 @@ def test_an_assignment_that_keeps_the_old_value_is_noticed(stage, monkeypatch):
         (Replay, "_choose_new_objects", "folder5 is gone"),
         (Replay, "_edit", "folder1 has 'new'"),
         (Replay, "_link", "is (gone|back)"),
-        (removals, "dropped_references", "folder2.parent -> folder1 is back"),
-        (removals, "deleted_groups", "folder3 was given up for no reason"),
+        (removed_work, "dropped_references", "folder2.parent -> folder1 is back"),
+        (removed_work, "deleted_groups", "folder3 was given up for no reason"),
     ],
 )
 def test_work_that_a_rejoin_leaves_out_is_noticed(stage, monkeypatch, owner, step, complaint):

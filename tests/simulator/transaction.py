@@ -1,8 +1,8 @@
 """The operations of a transaction. Each calls the product's generator, and notes what it wrote."""
 
 from refobjects.errors import NotYetStable, RootObject, StillReferenced, Unreachable
+from refobjects.generators import delete_generator, edits
 from refobjects.protocol.ids import NIL
-from refobjects.store import deleting, generators
 from tests.simulator import view
 from tests.simulator.ledger import Span, Write
 from tests.simulator.models import REFERENCES, TABLES, object_id, spell
@@ -59,7 +59,7 @@ class Transaction:
         batches, writes, told = {}, [], []
         for model, id, refs in rows:
             columns = {ref.key: [] for ref in TABLES[model].refs}
-            batch = batches.setdefault(model, generators.NewRows(model, [], {"text": []}, columns))
+            batch = batches.setdefault(model, edits.NewRows(model, [], {"text": []}, columns))
             batch.ids.append(id)
             batch.values["text"].append("new")
             for field, column in batch.refs.items():
@@ -67,13 +67,13 @@ class Transaction:
             writes.append(Write("create", id, "text", "new"))
             writes += [Write("assign", id, field, target) for field, target in refs.items()]
             told.append(f"{spell(id)}({', '.join(f'{f}={spell(t)}' for f, t in refs.items())})")
-        self._run(f"create {', '.join(told)}", writes, generators.create, list(batches.values()))
+        self._run(f"create {', '.join(told)}", writes, edits.create, list(batches.values()))
 
     def edit(self, id):
         self._world.serial += 1
         text = f"edit {self._world.serial}"
         told, write = f"{spell(id)}.text = {text!r}", Write("edit", id, "text", text)
-        self._run(told, [write], generators.update, self.view.model[id], "text", [id], [text])
+        self._run(told, [write], edits.update, self.view.model[id], "text", [id], [text])
         return text
 
     def assign(self, source, field, target):
@@ -88,7 +88,7 @@ class Transaction:
     def _link(self, kind, sign, source, field, target):
         told = f"{spell(source)}.{field} {sign} {spell(target)}"
         write, pairs = Write(kind, source, field, target), [(source, target or NIL)]
-        self._run(told, [write], getattr(generators, kind), self.view.model[source], field, pairs)
+        self._run(told, [write], getattr(edits, kind), self.view.model[source], field, pairs)
 
     def delete(self, *named):
         """Returns the deletion's id."""
@@ -101,7 +101,9 @@ class Transaction:
             for target in sorted(targets & group)
         ]
         told = f"delete {', '.join(map(spell, named))}"
-        id, _ = self._run(told, [], deleting.delete, [(before.model[id], id) for id in named])
+        id, _ = self._run(
+            told, [], delete_generator.delete, [(before.model[id], id) for id in named]
+        )
         if before.text.keys() - self.view.text.keys() != group:
             raise Violation("a deletion hides its cascade, and no more", told)
         for source, field, _ in inward:
@@ -114,7 +116,7 @@ class Transaction:
 
     def collect(self):
         before = self.view
-        count = self._run("collect", [], deleting.collect)
+        count = self._run("collect", [], delete_generator.collect)
         groups = {}
         for deletion, id in self._writer.store.db.execute(_GROUPS):
             if deletion not in before.pending:

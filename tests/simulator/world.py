@@ -3,13 +3,15 @@
 import random
 from contextlib import contextmanager, suppress
 
+from refobjects.engine import forks, inbox, outbox
 from refobjects.errors import BadMessage, NotAMember, ReplicaForked
+from refobjects.inspection.checker import data_rules
+from refobjects.membership import admissions, snapshot
+from refobjects.membership.admissions import Application, Identity
+from refobjects.membership.rejoin import rejoin
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.ids import MEMBER_BITS
-from refobjects.store import check, forks, inbox, membership, outbox, snapshot
-from refobjects.store.membership import Application, Identity
-from refobjects.store.rejoin import rejoin
 from refobjects.sync import exchange
 from tests.simulator import devices
 from tests.simulator.audit import Audit
@@ -167,8 +169,8 @@ class World:
         identity = Identity(self.rng.randrange(1, 1 << MEMBER_BITS), self.rng.randbytes(32))
         application = Application(identity.member, name, identity.credential, **former)
         with sponsor.database.write() as writer:
-            membership.admit(writer, application)
-            membership.confirm(writer.store, identity.member)
+            admissions.admit(writer, application)
+            admissions.confirm(writer.store, identity.member)
         sponsor.look()
         device = self._device(name, sponsor.snapshot())
         snapshot.take_over(device.database, identity)
@@ -187,14 +189,14 @@ class World:
         self.tell(f"{device} evicts {name}")
         self.troubled = True
         with device.database.write() as writer:
-            membership.evict(writer, writer.store.group.members[member])
+            admissions.evict(writer, writer.store.group.members[member])
         device.look()
 
     def leave(self, device):
         self.tell(f"{device} leaves")
         self.troubled = True
         with device.database.write() as writer:
-            membership.leave(writer)
+            admissions.leave(writer)
         device.look()
 
     def lose(self, device):
@@ -293,7 +295,7 @@ class World:
                 raise Violation("liveness", f"{device} still has rows in {rows}")
         device = self.rng.choice(self.devices)
         with device.database.read() as store:
-            for problem in check.invariants(store):
+            for problem in data_rules.invariants(store):
                 raise Violation("check()", f"{device}: {problem}")
         return Audit(self.ledger, first.view).run()
 

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from refobjects import Replica, StorageError
-from refobjects.store.connection import format_sql
+from refobjects.store.file_format import format_sql
 from tests.helpers import add, edit, remove, settle
 from tests.music import Album, Artist, Base, Cover, Genre, Playlist, Track
 from tests.store.files import dump

@@ -10,7 +10,7 @@ import pytest
 import trustme
 
 from refobjects import PeerUnavailable, RefObjectsError, Unauthorized
-from refobjects.sync import nats
+from refobjects.sync.relay import nats
 from tests.helpers import add, column
 from tests.music import Album, Artist, Cover
 from tests.transports.routes import take_turns

@@ -80,7 +80,7 @@ def test_all_converge_and_no_write_is_missing_after_the_leader_is_killed(cluster
     assert before.config.num_replicas == 3
 
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "refobjects.sync.nats"])
+    context.set_forkserver_preload([__name__, "refobjects.sync.relay.nats"])
     with ProcessPoolExecutor(CLIENTS, context) as pool:
         clients = [pool.submit(client, path, address, n) for n, path in enumerate(paths)]
         try:

@@ -6,8 +6,8 @@ from collections import Counter
 from contextlib import closing
 
 from refobjects import BadMessage, NotAMember, Replica, ReplicaForked, SchemaMismatch
+from refobjects.engine.inbox import Dismissed
 from refobjects.protocol import messages
-from refobjects.store.inbox import Dismissed
 from tests.helpers import add, contents, edit, remove, settle
 from tests.music import Album, Artist, Band, Base, Cover, Genre, Musician, Playlist, Track
 

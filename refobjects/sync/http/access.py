@@ -11,15 +11,15 @@ import hmac
 
 from msgspec.structs import replace
 
+from refobjects.engine.database import Database
+from refobjects.engine.inbox import Dismissed
 from refobjects.errors import NotAMember, OtherGroup, Unauthorized
+from refobjects.membership import admissions, invitations
 from refobjects.protocol import messages
 from refobjects.protocol.effectors import Evict
 from refobjects.protocol.group import Group, Member
 from refobjects.protocol.messages import Header
-from refobjects.store import invitations, membership
-from refobjects.store.connection import Store
-from refobjects.store.database import Database
-from refobjects.store.inbox import Dismissed
+from refobjects.store.store import Store
 from refobjects.sync import exchange
 from refobjects.sync.http.wire import Credential, Joining, Lapsed
 
@@ -44,7 +44,7 @@ def identify(database: Database, bearer: str, *, active: bool = True) -> int:
                 "cloned from with the hub first. If the hub was restored from a backup, rejoin "
                 "the hub; if the admission is lost, rejoin this replica with an invitation."
             )
-        if not hmac.compare_digest(member.credential, membership.credential(credential.secret)):
+        if not hmac.compare_digest(member.credential, admissions.credential(credential.secret)):
             raise Unauthorized("The credential is wrong. Rejoin with a new invitation.")
         if active:
             require_active(member)
@@ -109,7 +109,7 @@ def require_invitation(database: Database, token: str) -> None:
 
 def redeem(database: Database, token: str, joining: Joining) -> bytes:
     """Admits the bearer of an invitation, or prolongs its admission. Returns the group's id."""
-    application, device = joining.application, membership.credential(joining.device)
+    application, device = joining.application, admissions.credential(joining.device)
     with database.write() as writer:
         store = writer.store
         if store.state.dismissed or not store.group.own.active:
@@ -119,16 +119,16 @@ def redeem(database: Database, token: str, joining: Joining) -> bytes:
         if _is_spent(store, invitation, device):
             raise Unauthorized("The invitation has been used. Ask for a new one.")
         if earlier == application.member:
-            membership.prolong(writer, earlier)
+            admissions.prolong(writer, earlier)
             return store.group.id
         if invitation.expires <= writer.context.now():
             raise Unauthorized("The invitation has expired. Ask for a new one.")
         if application.member in store.group.members:
             raise Lapsed("The admission has lapsed. Join again.")
         if earlier:
-            membership.confirm(store, earlier)
+            admissions.confirm(store, earlier)
             writer.emit(Evict(earlier))
-        membership.admit(writer, application)
+        admissions.admit(writer, application)
         invitation.device, invitation.member = device, application.member
         invitations.save(store, invitation)
         return store.group.id
@@ -137,4 +137,4 @@ def redeem(database: Database, token: str, joining: Joining) -> bytes:
 def _is_spent(store: Store, invitation: invitations.Invitation, device: bytes) -> bool:
     if invitation.device and not hmac.compare_digest(invitation.device, device):
         return True
-    return bool(invitation.member) and not membership.is_provisional(store, invitation.member)
+    return bool(invitation.member) and not admissions.is_provisional(store, invitation.member)

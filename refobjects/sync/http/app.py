@@ -19,12 +19,13 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
+from refobjects.engine import outbox
+from refobjects.engine.database import Database
+from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, StorageError
-from refobjects.store import membership, outbox
-from refobjects.store.database import Database
-from refobjects.store.subscriptions import POLL_SECONDS
+from refobjects.membership import admissions
 from refobjects.sync.http import access, wire
-from refobjects.sync.http.snapshots import Packed, Shelf
+from refobjects.sync.http.downloads import Packed, Shelf
 from refobjects.sync.http.wire import Mark
 
 logger = logging.getLogger("refobjects")
@@ -175,14 +176,14 @@ class Hub:
 
         def prolong() -> None:
             with self._database.write() as writer:
-                membership.prolong(writer, member)
+                admissions.prolong(writer, member)
 
         with packed.file:
             packed.file.seek(start)
             prolonged = time.monotonic()
             while chunk := await self._look(read):
                 yield chunk
-                if time.monotonic() > prolonged + membership.GRACE / 4:
+                if time.monotonic() > prolonged + admissions.GRACE / 4:
                     await self._step(prolong)
                     prolonged = time.monotonic()
 
@@ -192,7 +193,7 @@ class Hub:
         def confirm() -> None:
             with self._database.write() as writer:
                 access.require_active(writer.store.group.members[member])
-                membership.confirm(writer.store, member)
+                admissions.confirm(writer.store, member)
             self._shelf.tidy()
 
         await self._step(confirm)
@@ -214,7 +215,7 @@ class Hub:
         if time.monotonic() >= self._tidy_at:
             self._tidy_at = time.monotonic() + TIDY_SECONDS
             try:
-                await self._step(partial(membership.lapse, self._database))
+                await self._step(partial(admissions.lapse, self._database))
                 await self._step(self._shelf.tidy)
             except (RefObjectsError, OSError) as error:
                 logger.warning("Cannot tidy up after unfinished joins: %s", error)

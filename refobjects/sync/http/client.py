@@ -14,15 +14,15 @@ from typing import Any
 import httpx
 import msgspec
 
+from refobjects.engine.database import Database
+from refobjects.engine.outbox import SMALL_GROUP
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, Unauthorized
+from refobjects.membership import admissions
 from refobjects.protocol import messages
-from refobjects.store import membership
-from refobjects.store.database import Database
-from refobjects.store.outbox import SMALL_GROUP
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt, Download, private
 from refobjects.sync.exchange import Progress, Tally
-from refobjects.sync.http import snapshots, wire
+from refobjects.sync.http import downloads, wire
 from refobjects.sync.http.wire import Credential, Mark
 
 _TIMEOUT = httpx.Timeout(connect=10, write=60, read=600, pool=10)
@@ -145,7 +145,7 @@ class HubPeer:
         with attempt.writing():
             size = self._download(attempt, Credential(group, identity.member, identity.secret))
             try:
-                snapshots.unpack(attempt.download, attempt.snapshot, size, path)
+                downloads.unpack(attempt.download, attempt.snapshot, size, path)
             except BadMessage:
                 attempt.download.unlink()
                 raise
@@ -269,7 +269,7 @@ class HubPeer:
 
 def _bearer(database: Database) -> str:
     with database.read() as store:
-        secret = store.local(membership.SECRET) or b""
+        secret = store.local(admissions.SECRET) or b""
         return Credential(store.group.id, store.group.me, secret).bearer()
 
 

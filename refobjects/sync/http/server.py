@@ -12,9 +12,9 @@ from types import FrameType
 
 import uvicorn
 
+from refobjects.engine.database import Database
+from refobjects.engine.writer import require_member
 from refobjects.errors import RefObjectsError
-from refobjects.store.database import Database
-from refobjects.store.writer import require_member
 from refobjects.sync.http import wire
 from refobjects.sync.http.app import Hub
 

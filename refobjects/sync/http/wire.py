@@ -21,9 +21,9 @@ from msgspec import Meta, Struct
 
 from refobjects import errors
 from refobjects.errors import RefObjectsError, ReplicaForked
+from refobjects.membership.admissions import Application
 from refobjects.protocol import limits
 from refobjects.protocol.messages import Header
-from refobjects.store.membership import Application
 
 BODY = 2 * limits.ROUND
 """The bytes of one step, either way: a round of entries that do not compress, and a header."""

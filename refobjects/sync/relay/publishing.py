@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
+from refobjects.engine import outbox
+from refobjects.engine.writer import Context
 from refobjects.protocol import entries, limits, messages
 from refobjects.protocol.messages import Header, Span
-from refobjects.store import log, outbox
-from refobjects.store.connection import Store
-from refobjects.store.writer import Context
+from refobjects.store import log
+from refobjects.store.store import Store
 from refobjects.sync.relay.items import Item, Parcel, Position, Summary, new_tag
 
 _ENTRIES_PER_PARCEL = 5000

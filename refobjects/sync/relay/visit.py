@@ -13,15 +13,15 @@ from contextlib import suppress
 
 import msgspec
 
+from refobjects.engine import forks, inbox, outbox
+from refobjects.engine.database import Database
+from refobjects.engine.inbox import Dismissed, SenderIsOut
+from refobjects.engine.writer import require_member
 from refobjects.errors import BadMessage, NewerFormat, RefObjectsError, ReplicaForked
 from refobjects.protocol import messages
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.messages import Header
-from refobjects.store import forks, inbox, outbox, upkeep
-from refobjects.store.database import Database
-from refobjects.store.inbox import Dismissed, SenderIsOut
-from refobjects.store.writer import require_member
-from refobjects.sync import exchange
+from refobjects.sync import exchange, upkeep
 from refobjects.sync.exchange import Progress, Tally
 from refobjects.sync.relay import publishing
 from refobjects.sync.relay.items import Complaint, Item, Medium, Parcel, Position, Summary

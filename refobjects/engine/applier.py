@@ -1,0 +1,248 @@
+"""Runs effectors, local and remote alike.
+
+`written` says that the ORM has already made an effector's change in the application's tables,
+which leaves only the bookkeeping.
+"""
+
+from __future__ import annotations
+
+from refobjects.engine.delete_effector import Deletions
+from refobjects.engine.footprint import Changes
+from refobjects.engine.projection import Projection
+from refobjects.protocol import clocks, ids, limits
+from refobjects.protocol.effectors import (
+    Admit,
+    Column,
+    Create,
+    Delete,
+    Effector,
+    Evict,
+    Link,
+    Note,
+    RefColumn,
+    Step,
+    Update,
+    Value,
+)
+from refobjects.protocol.entries import Origin, malformed
+from refobjects.protocol.schema import Table
+from refobjects.store import app_tables, fields, objects
+from refobjects.store.links import Links
+from refobjects.store.objects import Objects
+from refobjects.store.store import Store
+
+_BATCH = 50_000
+
+
+class Applier:
+    """Serves one write transaction. The tables are up to date only after `flush`."""
+
+    def __init__(self, store: Store, changes: Changes) -> None:
+        self._store = store
+        self._changes = changes
+        self._links = Links(store)
+        self._rows = 0
+        self.objects = Objects(store)
+        self.projection = Projection(store, self.objects, changes)
+        self.deletions = Deletions(store, self.objects, self.projection, changes)
+
+    def apply(self, origin: Origin, effector: Effector, written: bool = False) -> None:
+        if isinstance(effector, Link):
+            self._link(origin, effector, written)
+        elif isinstance(effector, Update):
+            self._update(origin, effector, written)
+        elif isinstance(effector, Create):
+            self._create(origin, effector, written)
+        elif isinstance(effector, Delete):
+            self._links.flush()
+            self.deletions.start(origin, effector)
+            self._rows += 1
+        else:
+            self._membership(origin, effector)
+        if self._rows > _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        self._links.flush()
+        self.projection.flush()
+        self._changes.find_duplicates()
+        self.objects.shrink()
+        self._rows = 0
+
+    def _create(self, origin: Origin, create: Create, written: bool) -> None:
+        store, number = self._store, self._store.catalog.number
+        created = ids.unpack(create.ids)
+        if ids.NIL in created:
+            raise malformed("an object has the nil id")
+        sources = self.objects.insert(origin, number(create.model), created)
+        if sources is None:
+            self._create_again(origin, create, created)
+            return
+        table = store.catalog.tables.get(create.model)
+        showable = table is not None
+        targets = {}
+        for ref in create.refs:
+            field, wanted = number(create.model, ref.field), ids.unpack(ref.targets)
+            numbers = self._existing(ref.model, wanted)
+            self._links.create(origin, field, sources, numbers)
+            self.deletions.referred_to(origin, field, sources, numbers)
+            if known := store.catalog.references.get(field):
+                targets[ref.field] = wanted
+                right = known.target == ref.model and not known.many
+                showable = showable and right and self.objects.parked.isdisjoint(numbers)
+        if not written:
+            showable = showable and self._show(table, created, create.columns, targets)
+            if not showable:
+                self.objects.set_shown(sources, False)
+                self.projection.doubtful.update(sources)
+            if table and not showable:
+                self._park_fills(table, create, sources)
+            for column in create.columns:
+                field = number(create.model, column.field)
+                if not showable or field not in store.catalog.fields:
+                    fields.park(store, field, sources, column.values)
+        self._changes.touch(create.model, created, written)
+        self._rows += len(created)
+
+    def _park_fills(self, table: Table, create: Create, sources: range) -> None:
+        """Gives parked objects the required values that shown ones would have got."""
+        given = {column.field for column in create.columns}
+        for field in table.fields:
+            if field.required and field.key not in given:
+                number = self._store.catalog.number(table.key, field.key)
+                fields.park(self._store, number, sources, [field.fill] * len(sources))
+
+    def _show(
+        self,
+        table: Table | None,
+        created: list[bytes],
+        columns: list[Column],
+        targets: dict[str, list[bytes]],
+    ) -> bool:
+        """Inserts new objects straight into their table, unless a required reference is missing."""
+        if table is None:
+            return False
+        given = {column.field: column.values for column in columns}
+        rows: list[list[Value]] = [[id.hex() for id in created]]
+        for field in table.fields:
+            rows.append(fields.showable(field, given.get(field.key) or [field.fill] * len(created)))
+        for ref in table.refs:
+            wanted = targets.get(ref.key) or [ids.NIL] * len(created)
+            if ref.required and ids.NIL in wanted:
+                return False
+            rows.append([None if id == ids.NIL else id.hex() for id in wanted])
+        app_tables.insert(self._store.db, table, zip(*rows, strict=True))
+        return True
+
+    def _create_again(self, origin: Origin, create: Create, created: list[bytes]) -> None:
+        """Creates objects of which some are known here.
+
+        Either the author has purged them and uses their ids again, or two replicas created one id
+        concurrently, as when a rejoin replays work that also arrives another way. Then they are
+        one object: the greater dot gives the unedited fields, and all the references stay.
+        """
+        if len(set(created)) < len(created):
+            raise malformed("an object is created twice")
+        store, model = self._store, self._store.catalog.number(create.model)
+        self.flush()
+        self.deletions.purge_reused(origin, self.objects.numbers(model, created))
+        known = {o.id: o for o in objects.by_ids(store, created) if o.model == model}
+        new = [row for row, id in enumerate(created) if id not in known]
+        if new:
+            columns = [Column(c.field, [c.values[row] for row in new]) for c in create.columns]
+            packed = b"".join(created[row] for row in new)
+            self._create(origin, Create(create.model, packed, columns, []), False)
+        numbers = self.objects.numbers(model, created)
+        dot = (origin.author, origin.counter)
+        won = [r for r, id in enumerate(created) if id in known and dot > known[id][-2:]]
+        store.db.executemany(
+            "UPDATE _ro_object SET author = ?, counter = ? WHERE number = ?",
+            [(*dot, numbers[row]) for row in won],
+        )
+        for column in create.columns:
+            field = store.catalog.number(create.model, column.field)
+            edited = fields.stamps(store, field, numbers)
+            rows = [(numbers[r], created[r], column.values[r]) for r in won]
+            fields.write(store, self.objects, field, [row for row in rows if row[0] not in edited])
+        for ref in create.refs:
+            self._link(Origin(*dot, 0, origin.past), _as_link(create.model, created, ref), False)
+        self._changes.touch(create.model, created)
+
+    def _update(self, origin: Origin, update: Update, written: bool) -> None:
+        store, edited = self._store, ids.unpack(update.ids)
+        numbers = self.objects.numbers(store.catalog.number(update.model), edited)
+        field = store.catalog.number(update.model, update.field)
+        stamps = update.stamps or [clocks.stamp(origin.time)] * len(edited)
+        if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
+            raise malformed("a write is stamped later than its entry")
+        won = fields.race(store, origin, field, numbers, stamps)
+        if not written:
+            rows = [(numbers[row], edited[row], update.values[row]) for row in won]
+            fields.write(store, self.objects, field, rows)
+        self._changes.touch(update.model, edited, written)
+        self._rows += len(edited)
+
+    def _link(self, origin: Origin, link: Link, written: bool) -> None:
+        number = self._store.catalog.number
+        field, step = number(link.model, link.field, link.many), link.step
+        known = self._store.catalog.references.get(field)
+        if known and known.many != link.many:
+            raise malformed("it takes a Ref for a RefSet, or a RefSet for a Ref")
+        rows = link.added + [old[:2] for old in link.dropped]
+        source_ids, target_ids = [row[0] for row in rows], [row[1] for row in rows]
+        sources = self.objects.numbers(number(link.model), source_ids)
+        targets = self.objects.numbers(number(link.target_model), target_ids)
+        added = len(link.added)
+        for row in range(added):
+            if not sources[row] or (not targets[row] and target_ids[row] != ids.NIL):
+                raise malformed("a reference names an object that does not exist")
+            if step is Step.DROP_INREF or (link.many and not targets[row]):
+                raise malformed("a reference is added where none can be")
+            self._links.add(origin, step, sources[row], field, targets[row])
+        if added and step is not Step.SET_OUTREF:
+            self.deletions.referred_to(origin, field, sources[:added], targets[:added])
+        for row, (_, _, author, counter) in enumerate(link.dropped, added):
+            if step is Step.ADD_INREF or not origin.saw(author, counter):
+                raise malformed("a reference is dropped that its author had not seen")
+            self._links.drop(origin, step, (sources[row], field, targets[row], author, counter))
+        self._rows += len(rows)
+        if step in (Step.ADD_INREF, Step.DROP_INREF):
+            return
+        if written:
+            if len(link.dropped) > 1 and not link.many:
+                self.projection.set_conflicts(field, sources, set())
+        elif link.many:
+            pairs = self.projection.sets[field]
+            for row, source in enumerate(sources):
+                pairs[source, targets[row]] = (source_ids[row], target_ids[row])
+        else:
+            self.projection.refs[field].update(zip(sources, source_ids, strict=True))
+        self._changes.touch(link.model, source_ids, written)
+
+    def _existing(self, model: str, wanted: list[bytes]) -> list[int]:
+        numbers = self.objects.numbers(self._store.catalog.number(model), wanted)
+        if numbers.count(0) != wanted.count(ids.NIL):
+            raise malformed("a reference names an object that does not exist")
+        return numbers
+
+    def _membership(self, origin: Origin, effector: Admit | Evict | Note) -> None:
+        group = self._store.group
+        self._changes.notable = True
+        if isinstance(effector, Note):
+            self._store.db.execute(
+                "INSERT OR REPLACE INTO _ro_note VALUES (?, ?, ?)",
+                (effector.topic, origin.author, effector.value),
+            )
+        elif isinstance(effector, Admit):
+            if len(group.members) >= limits.MEMBERS:
+                raise malformed(f"a group admits at most {limits.MEMBERS} members")
+            group.admit(origin, effector)
+        elif effector.member in group.members:
+            group.evict(origin, effector.member)
+        else:
+            raise malformed("an eviction names no member")
+
+
+def _as_link(model: str, created: list[bytes], ref: RefColumn) -> Link:
+    pairs = zip(created, ids.unpack(ref.targets), strict=True)
+    return Link(model, ref.field, ref.model, False, [p for p in pairs if p[1] != ids.NIL], [])

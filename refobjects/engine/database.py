@@ -1,0 +1,197 @@
+"""A replica's file: opening it, lending out connections, and naming what can go wrong with it."""
+
+from __future__ import annotations
+
+import os
+import random
+import socket
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from refobjects.engine.writer import Context, Delivery, Writer
+from refobjects.errors import StorageError
+from refobjects.protocol import entries
+from refobjects.store.file_format import verify_format
+from refobjects.store.store import DAMAGED, Store, inode, moved
+
+TIMEOUT = 30.0
+_OLDEST_SQLITE = (3, 38)
+_REMEDIES = {
+    sqlite3.SQLITE_BUSY: "is locked by another writer. Commit or close the session that is "
+    "writing, or open the replica with a longer timeout",
+    sqlite3.SQLITE_FULL: "cannot grow: the disk is full. Nothing changed; free space and retry",
+    sqlite3.SQLITE_READONLY: "is read-only. Nothing changed; make it and its folder writable, "
+    "and open it again",
+    sqlite3.SQLITE_CANTOPEN: "cannot be opened. Check the path, and that its folder is writable",
+    sqlite3.SQLITE_IOERR: "cannot be read or written: the disk is full or failing. "
+    "Nothing changed; check the disk and retry",
+    sqlite3.SQLITE_CORRUPT: DAMAGED,
+    sqlite3.SQLITE_NOTADB: "is not a refobjects replica, nor a SQLite database. Check the path",
+}
+
+
+def storage_error(error: BaseException, path: object) -> StorageError | None:
+    """What to tell the user, if a SQLite error is about the file and not about a statement."""
+    remedy = _REMEDIES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+    return StorageError(f"{path} {remedy} (SQLite: {error}).") if remedy else None
+
+
+@contextmanager
+def explained(path: object) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if clearer := storage_error(error, path):
+            raise clearer from error
+        raise
+
+
+def place(path: Path | None) -> int:
+    """A hash of where a file is. It tells a file that replaced another from a copy beside it."""
+    machine = socket.gethostname()
+    try:
+        machine += Path("/etc/machine-id").read_text("ascii", "replace")
+    except OSError:
+        if path and machine == "localhost":  # Phones share that name, and an app's path too.
+            machine += str(inode(path.parent))
+    return entries.chain(0, [f"{machine}:{path}".encode(errors="replace")])
+
+
+def _is_frozen(path: Path) -> bool:
+    """Whether a database is whole without a journal, and cannot be written, by us or by others."""
+    if any(os.path.lexists(f"{path}{suffix}") for suffix in ("-wal", "-journal")):
+        return False
+    with suppress(OSError):
+        for each in (path, path.parent):
+            if not os.access(each, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
+                sealed = hasattr(os, "statvfs") and os.statvfs(each).f_flag & os.ST_RDONLY
+                if sealed or not each.stat().st_mode & 0o222:
+                    return True
+    return False
+
+
+def configure(db: sqlite3.Connection) -> None:
+    # FULL, because nothing may leave a replica before it would survive a power cut.
+    db.executescript(
+        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
+        "PRAGMA cache_size = -32000; PRAGMA journal_size_limit = 16777216;"
+    )
+
+
+class Database:
+    """Safe to share between threads, unless it is in memory (`path` is None)."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        *,
+        timeout: float = TIMEOUT,
+        now: Callable[[], float] = time.time,
+        rng: random.Random | None = None,
+    ) -> None:
+        if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+            raise StorageError(
+                f"refobjects needs SQLite 3.38 or later, and Python has {sqlite3.sqlite_version}."
+            )
+        self.path = None if path is None else Path(path).resolve()
+        self.timeout = timeout
+        self.context = Context(now, rng or random.SystemRandom(), place(self.path))
+        self.closed = False
+        self._inode = inode(self.path) if self.path else None
+        self._idle: list[Store] = []
+        self._lock = threading.Lock()
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], *, timeout: float = TIMEOUT) -> Database:
+        database = cls(path, timeout=timeout)
+        if not os.path.isfile(path):
+            raise StorageError(
+                f"There is no replica at {path}. Check the path, or make one with "
+                "Replica.create() or clone()."
+            )
+        try:
+            with database.borrow() as store:
+                verify_format(store.db, path)
+                # Backup tools may leave a copy in another mode, where readers wait for writers.
+                with suppress(sqlite3.OperationalError):
+                    store.db.execute("PRAGMA journal_mode = WAL")
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+    def connect(self, factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
+        if self.closed:
+            raise StorageError(f"The replica at {self.path} is closed. Open it again.")
+        address = ":memory:"
+        if self.path:
+            if inode(self.path) != self._inode:
+                raise moved(self.path)
+            # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
+            # file it would leave a read-only one, which goes on refusing writes later.
+            mode = "immutable=1" if _is_frozen(self.path) else "mode=rw"
+            address = f"{self.path.as_uri()}?{mode}"
+        db = sqlite3.connect(
+            address,
+            uri=True,
+            timeout=self.timeout,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=512,
+            factory=factory,
+        )
+        try:
+            configure(db)
+        except BaseException:
+            db.close()
+            raise
+        return db
+
+    @contextmanager
+    def borrow(self) -> Iterator[Store]:
+        """A connection outside any transaction."""
+        with explained(self.path):
+            with self._lock:
+                store = self._idle.pop() if self._idle else None
+            if store is None:
+                store = Store(self.connect())
+                # An application's constraint must never reject another replica's entry.
+                store.db.execute("PRAGMA ignore_check_constraints = ON")
+            try:
+                yield store
+            finally:
+                store.rollback()
+                with self._lock:
+                    if self.closed:
+                        store.db.close()
+                    else:
+                        self._idle.append(store)
+
+    @contextmanager
+    def read(self) -> Iterator[Store]:
+        with self.borrow() as store:
+            store.begin_read()
+            yield store
+
+    @contextmanager
+    def write(self, delivery: Delivery = "atomic") -> Iterator[Writer]:
+        """A write transaction, committed unless the block raises."""
+        with self.borrow() as store:
+            writer = Writer(store, self.context, delivery)
+            yield writer
+            writer.commit()
+        self.context.committed()
+
+    def close(self) -> None:
+        with self._lock:
+            self.closed = True
+            idle, self._idle = self._idle, []
+        for store in idle:
+            if store.has_moved():  # SQLite would leave the latest commits behind, in the WAL.
+                with suppress(sqlite3.Error):
+                    store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            store.db.close()

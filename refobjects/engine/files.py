@@ -1,0 +1,142 @@
+"""Making a database file appear whole or not at all, and tidying up after a process that died.
+
+A file is built as `NAME.TOKEN.partial`. Its maker holds a SQLite lock on `NAME.TOKEN.partial-lock`,
+which the system releases however the maker ends. A lock that can be taken marks a leftover.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from refobjects.engine.database import TIMEOUT, explained
+from refobjects.errors import StorageError
+
+_LOCK = re.compile(r"(.+)\.[0-9a-f]{8}\.partial-lock", re.S)
+_COMPANIONS = ("-wal", "-shm", "-journal")
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """An empty scratch file, which becomes `path`, whole and durable, if the block ends well."""
+    orphans = [companion for companion in _companions(path) if os.path.lexists(companion)]
+    if os.path.lexists(path):
+        raise _taken(path)
+    with scratch_file(path) as partial:
+        with _writing(path):
+            for orphan in orphans:  # SQLite would play an earlier file's journal into this one.
+                orphan.unlink(missing_ok=True)
+        yield partial
+        with _writing(path), explained(path):
+            _absorb_wal(partial)
+            _sync_to_disk(partial)
+            _publish(partial, path)
+            if os.name == "posix":
+                _sync_to_disk(path.parent)
+
+
+@contextmanager
+def scratch_file(beside: Path) -> Iterator[Path]:
+    """An empty file that lasts as long as the block. Leftovers in its folder are removed first."""
+    for _, leftover in _locks(beside.parent):
+        with suppress(OSError, sqlite3.Error):
+            with _hold(leftover, timeout=0):
+                _discard(leftover.with_suffix(".partial"))
+            leftover.unlink()
+    partial = beside.absolute().with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
+    lock = partial.with_suffix(".partial-lock")
+    with ExitStack() as stack:
+        with _writing(beside), explained(beside):
+            lock.touch(exist_ok=False)
+            stack.callback(lock.unlink, missing_ok=True)
+            stack.enter_context(_hold(lock, TIMEOUT))
+            stack.callback(_discard, partial)
+            partial.touch(exist_ok=False)
+        yield partial
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether some live process is building a file that is to become `path`."""
+    for name, lock in _locks(path.parent):
+        if name == path.name:
+            try:
+                with _hold(lock, timeout=0):
+                    pass
+            except sqlite3.Error:
+                return True
+    return False
+
+
+def _locks(folder: Path) -> list[tuple[str, Path]]:
+    """The lock files in a folder, each with the name of the file that it is for."""
+    try:
+        matches = map(_LOCK.fullmatch, os.listdir(folder))
+    except OSError:
+        return []
+    return [(match[1], folder / match[0]) for match in matches if match]
+
+
+@contextmanager
+def _hold(lock: Path, timeout: float) -> Iterator[None]:
+    """Only a maker waits, and only a maker brings back a lock that was swept before it held it."""
+    address = f"{lock.absolute().as_uri()}?mode={'rwc' if timeout else 'rw'}"
+    with closing(sqlite3.connect(address, timeout, check_same_thread=False, uri=True)) as db:
+        db.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        yield
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"{path} cannot be written: {error.strerror}. Check that its folder exists, "
+            "is writable and has room."
+        ) from error
+
+
+def _taken(path: Path) -> StorageError:
+    return StorageError(f"{path} already exists. Open it, or choose another path.")
+
+
+def _absorb_wal(path: Path) -> None:
+    """Closing a database does this too, but says nothing if the disk is too full for it."""
+    if os.path.exists(f"{path}-wal"):
+        with closing(sqlite3.connect(path)) as db:
+            if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
+                raise StorageError(f"{path} is in use by another program. Close that, and retry.")
+
+
+def _publish(partial: Path, path: Path) -> None:
+    """Unlike a rename, a link cannot replace a file that another process has made meanwhile."""
+    try:
+        os.link(partial, path)
+    except OSError:  # The name is taken, or the file system has no links, as on a USB stick.
+        if os.path.lexists(path):
+            raise _taken(path) from None
+        os.rename(partial, path)
+    else:
+        partial.unlink()
+
+
+def _companions(path: Path) -> list[Path]:
+    return [Path(f"{path}{suffix}") for suffix in _COMPANIONS]
+
+
+def _discard(path: Path) -> None:
+    for each in (path, *_companions(path)):
+        each.unlink(missing_ok=True)
+
+
+def _sync_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,48 @@
+"""What a write transaction changed, for its sync report and for subscribers."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from refobjects.store import app_tables
+from refobjects.store.store import Store
+
+_MOST_IDS = 1_000_000
+
+
+class Changes:
+    def __init__(self, store: Store, listening: bool) -> None:
+        self._store = store
+        self.listening = listening
+        self.objects: defaultdict[str, set[bytes]] = defaultdict(set)
+        """While `listening`, the ids created, edited, hidden or shown, by model key."""
+        self.overflowed = False
+        """Too many ids to keep: `objects` is incomplete."""
+        self.notable = False
+        """A deletion or the membership changed."""
+        self.cancelled: list[bytes] = []
+        self.conflicts: set[tuple[int, int]] = set()
+        """The (source, field) of Refs that came into conflict."""
+        self.duplicates: defaultdict[str, set[str]] = defaultdict(set)
+        """The ids of rows that came to break a unique constraint, by model key."""
+        self._unchecked: defaultdict[str, set[bytes]] = defaultdict(set)
+
+    def touch(self, model: str, ids: Iterable[bytes], written: bool = False) -> None:
+        table = self._store.catalog.tables.get(model)
+        if table and table.uniques and not written:
+            ids = list(ids)
+            self._unchecked[model].update(ids)
+        if self.listening and not self.overflowed:
+            self.objects[model].update(ids)
+            self.overflowed = sum(map(len, self.objects.values())) > _MOST_IDS
+
+    def find_duplicates(self) -> None:
+        while self._unchecked:
+            model, ids = self._unchecked.popitem()
+            table = self._store.catalog.tables[model]
+            for unique in table.uniques:
+                for _, rows in app_tables.duplicates(
+                    self._store.db, table, unique, map(bytes.hex, ids)
+                ):
+                    self.duplicates[model].update(rows)

@@ -1,0 +1,115 @@
+"""Hearing of commits: this process's at once, and other processes' by watching the feed."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable
+
+from refobjects.engine import feed
+from refobjects.engine.database import Database
+from refobjects.errors import RefObjectsError
+from refobjects.store.catalog import Catalog
+
+POLL_SECONDS = 0.1
+PATIENCE = 2.0
+"""How long a committing thread waits for listeners that run on another. They may be waiting
+for that very thread, and the watching thread will deliver the commit anyway."""
+logger = logging.getLogger("refobjects")
+
+Listener = Callable[[feed.Item, Catalog], None]
+
+
+class Watcher:
+    """Calls its listeners for each later commit, in order and one at a time."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._listeners: dict[Listener, int] = {}
+        """Each listener, with the last commit before it."""
+        self._lock = threading.Lock()
+        self._turn = threading.RLock()
+        self._stop = threading.Event()
+        self._seen = 0
+        self._delivering = False
+
+    def add(self, listener: Listener) -> Callable[[], None]:
+        """Returns the function that removes the listener."""
+        with self._database.read() as store:
+            commit = store.state.commits
+            leased = not feed.needs_lease(store, self._database.context.wall())
+        if not leased:
+            commit = self._lease()
+        with self._lock:
+            if not self._listeners:
+                self._seen, self._stop = commit, threading.Event()
+                self._database.context.listeners.append(self.poll)
+                name = "refobjects-watcher"
+                threading.Thread(
+                    target=self._run, args=[self._stop], name=name, daemon=True
+                ).start()
+            self._listeners[listener] = commit
+        return lambda: self._remove(listener)
+
+    def _remove(self, listener: Listener) -> None:
+        with self._lock:
+            if self._listeners.pop(listener, None) is not None and not self._listeners:
+                self._stop.set()
+                self._database.context.listeners.remove(self.poll)
+
+    def close(self) -> None:
+        for listener in list(self._listeners):
+            self._remove(listener)
+
+    def _lease(self) -> int:
+        """Makes every process write the feed. Returns the number of the commit that does so."""
+        with self._database.write() as writer:
+            writer.store.state.listening_until = writer.context.wall() + feed.LEASE
+            writer.changes.listening = True
+            return writer.store.state.commits + 1
+
+    def _run(self, stop: threading.Event) -> None:
+        while not stop.wait(POLL_SECONDS):
+            try:
+                with self._database.read() as store:
+                    commit = store.state.commits
+                    expiring = feed.needs_lease(store, self._database.context.wall())
+                if commit != self._seen:
+                    self.poll()
+                if expiring:
+                    self._lease()
+            except RefObjectsError as error:
+                if not stop.is_set():
+                    logger.warning("Cannot watch for changes: %s", error)
+                stop.wait(5)
+
+    def poll(self) -> None:
+        if not self._turn.acquire(timeout=PATIENCE):
+            return
+        nested, self._delivering = self._delivering, True
+        try:
+            # If a listener has committed, the loop that called it will get to that.
+            while not nested and self._listeners and self._deliver():
+                pass
+        except RefObjectsError as error:
+            if self._listeners:
+                logger.warning("Cannot read what has changed: %s", error)
+        finally:
+            self._delivering = nested
+            self._turn.release()
+
+    def _deliver(self) -> bool:
+        with self._database.read() as store:
+            if store.state.commits == self._seen:
+                return False
+            items = feed.read(store, self._seen)
+            self._seen, catalog = store.state.commits, store.catalog
+        for commit, item in items:
+            if item.objects or item.notable or not item.complete:
+                for listener in list(self._listeners):
+                    if self._listeners.get(listener, commit) < commit:
+                        try:
+                            listener(item, catalog)
+                        except Exception:
+                            logger.exception("A subscriber failed")
+        return True

@@ -1,0 +1,211 @@
+"""A write transaction: it turns local effectors into entries, settles what is stable, commits."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from refobjects.engine import feed
+from refobjects.engine.applier import Applier
+from refobjects.engine.footprint import Changes
+from refobjects.errors import NotAMember, StorageError, WriteRefused
+from refobjects.protocol import causal, clocks, entries, limits
+from refobjects.protocol.clocks import Vector
+from refobjects.protocol.effectors import Effector
+from refobjects.protocol.entries import Head, Origin
+from refobjects.store import links, log
+from refobjects.store.store import Store
+
+Delivery = Literal["atomic", "causal"]
+_SPARE_PAGES = 64
+
+
+@dataclass
+class Context:
+    """What the write transactions of one open replica share."""
+
+    now: Callable[[], float]
+    rng: random.Random
+    place: int
+    has_models: bool = False
+    """If so, an entry that needs a later revision waits. Without models there is no need."""
+    has_written: bool = False
+    marked_used: bool = False
+    """Whether the file is known to say that an application uses it."""
+    examined: bytes = b""
+    """The circumstances in which upkeep last looked for work."""
+    conflicts_examined: int | None = None
+    """The conflict mark at that time."""
+    listeners: list[Callable[[], None]] = field(default_factory=list)
+
+    def wall(self) -> int:
+        return clocks.wall_time(self.now())
+
+    def committed(self) -> None:
+        for listener in list(self.listeners):
+            listener()
+
+
+@dataclass(slots=True)
+class _Draft:
+    time: int
+    blocks: list[bytes]
+
+
+@dataclass(frozen=True, slots=True)
+class Savepoint:
+    drafts: int
+    blocks: int
+    size: int
+
+
+def require_member(store: Store) -> None:
+    own = store.group.own
+    if store.state.dismissed or not own.active:
+        raise NotAMember(
+            f"{own.name!r} has left its group or was evicted, so it can only be read. "
+            "Call rejoin(peer) to come back with its unsynced work."
+        )
+
+
+class Writer:
+    """Holds the write lock from its construction until `commit`, or the store's rollback."""
+
+    def __init__(self, store: Store, context: Context, delivery: Delivery = "atomic") -> None:
+        store.begin_write()
+        self.store = store
+        self.context = context
+        self.delivery = delivery
+        self.started = store.group.own.counter
+        """This member's entries above this counter belong to this transaction."""
+        listening = store.state.listening_until
+        self.changes = Changes(store, bool(listening) and listening > context.wall())
+        self.applier = Applier(store, self.changes)
+        self.log = log.Appender(store)
+        self._drafts: list[_Draft] = []
+        self._size = 0
+        self._past: Vector | None = None
+
+    def next_counter(self) -> int:
+        """The counter of the entry that the next effector will belong to."""
+        return self.started + (len(self._drafts) + 1 if self.delivery == "causal" else 1)
+
+    def emit(self, effector: Effector, written: bool = False) -> None:
+        """Applies a local effector, and keeps it for the log."""
+        if not self._drafts:
+            require_member(self.store)
+        for step in causal.split(effector) if self.delivery == "causal" else (effector,):
+            block = self._encode(step)
+            origin = self._origin()
+            self._drafts[-1].blocks.append(block)
+            self.applier.apply(origin, step, written)
+
+    def _encode(self, effector: Effector) -> bytes:
+        block = entries.block(effector)
+        self._size += len(block)
+        if len(block) > limits.EFFECTOR or (
+            len(block) > limits.DENSE_EFFECTOR and not entries.is_sparse(memoryview(block)[4:])
+        ):
+            raise WriteRefused(
+                f"One row or one deletion takes {len(block):,} bytes, and at most "
+                f"{limits.EFFECTOR:,} can sync. Split it, or keep large files outside the database."
+            )
+        if self._size > limits.ENTRY - limits.PIECE:
+            raise WriteRefused(
+                f"This transaction is over {limits.ENTRY:,} bytes, the most that can sync. "
+                "Commit it in several parts."
+            )
+        return block
+
+    def _origin(self) -> Origin:
+        state, group, counter = self.store.state, self.store.group, self.next_counter()
+        if counter > self.started + len(self._drafts):
+            state.clock = clocks.tick(state.clock, self.context.now())
+            self._drafts.append(_Draft(state.clock, []))
+        if self._past is None:
+            self._past = dict(group.vector)
+        self._past[group.me] = counter
+        return Origin(group.me, counter, self._drafts[-1].time, self._past)
+
+    def savepoint(self) -> Savepoint:
+        blocks = len(self._drafts[-1].blocks) if self._drafts else 0
+        return Savepoint(len(self._drafts), blocks, self._size)
+
+    def rolled_back_to(self, savepoint: Savepoint) -> None:
+        """Forgets what SQLite has just taken back."""
+        del self._drafts[savepoint.drafts :]
+        if self._drafts:
+            del self._drafts[-1].blocks[savepoint.blocks :]
+        self._size = savepoint.size
+        self.store.catalog.forget_numbers()
+        self.applier = Applier(self.store, self.changes)
+
+    def require_open(self) -> None:
+        if not self.store.db.in_transaction:
+            raise StorageError(
+                "SQLite took this transaction back after an error. Roll back, and try again."
+            )
+
+    def commit(self) -> None:
+        self.require_open()
+        self.applier.flush()
+        local = bool(self._drafts)
+        if local:
+            alone = not self.store.group.others()
+            self._log_drafts(keep=not alone)
+            if alone:
+                self.settle()
+        self.log.flush()
+        feed.write(self.store, self.changes, local, self.context.wall())
+        self.store.commit()
+        self.context.has_written |= local
+
+    def _log_drafts(self, keep: bool) -> None:
+        group, schema = self.store.group, self.store.catalog.schema
+        own, past = group.own, dict(group.vector)
+        risen = {a: c for a, c in past.items() if c > own.past.get(a, 0) and a != own.id}
+        opens = not self.context.has_written or not own.counter
+        for counter, draft in enumerate(self._drafts, self.started + 1):
+            head = entries.block(Head(draft.time, risen, schema.revision, schema.needs, opens))
+            blocks = [head, *draft.blocks]
+            hash = entries.chain(own.hash, blocks)
+            if keep:
+                count = -(-sum(map(len, blocks)) // limits.PIECE)
+                self.log.append(own.id, counter, hash, count, entries.cut(blocks))
+            if opens:
+                log.start_run(self.store, own.id, counter, hash)
+            past[own.id] = counter
+            group.record(Origin(own.id, counter, draft.time, past), hash, schema.revision)
+            risen, opens = {}, False
+
+    def settle(self, adopted: Vector | None = None) -> None:
+        """Advances the frontier as far as the reports allow, and removes what that makes stable."""
+        store, group = self.store, self.store.group
+        self.applier.flush()
+        self.log.flush()
+        group.count_reports()
+        risen = clocks.join(group.stable_now(), adopted or {})
+        if not risen:
+            return
+        unsettled_evictions = not group.evictions_stable()
+        for author, counter in risen.items():
+            group.stabilise(author, counter, log.hash_at(store, author, counter) or 0)
+        log.trim(store, risen)
+        if done := self.applier.deletions.stable(risen):
+            self.applier.deletions.purge(done)
+        if unsettled_evictions and group.evictions_stable():
+            evicted = [member.id for member in group.members.values() if not member.active]
+            links.release_loose(store, evicted)
+            store.db.executemany("DELETE FROM _ro_held WHERE author = ?", zip(evicted))
+        links.forget_dropped(store, group.frontier)
+        self._release_pages()
+
+    def _release_pages(self) -> None:
+        db = self.store.db
+        free = db.execute("PRAGMA freelist_count").fetchone()[0]
+        if free > _SPARE_PAGES:
+            # The driver steps this statement once, and each step releases one page.
+            for _ in range(free):
+                db.execute("PRAGMA incremental_vacuum(1)").close()

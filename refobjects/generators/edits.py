@@ -1,0 +1,282 @@
+"""The generators of creations and edits: they check preconditions, then emit effectors.
+
+`written` says that the ORM has already made the change in the application's tables. With
+`checked=False` the objects only have to exist, so they may be parked: rejoins and migrations
+need that.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from refobjects.engine.writer import Writer
+from refobjects.errors import ObjectDeleted, RefTypeError, Unreachable, WriteRefused
+from refobjects.generators import reachability
+from refobjects.protocol import clocks, ids, limits
+from refobjects.protocol.effectors import Column, Create, Link, RefColumn, Update, Value
+from refobjects.protocol.schema import Reference
+from refobjects.store import fields, links, objects
+
+Pair = tuple[bytes, bytes]
+"""The ids of a source and a target. A target of `ids.NIL` is None."""
+
+
+@dataclass
+class NewRows:
+    """New objects of one model, column by column, by field key."""
+
+    model: str
+    ids: list[bytes]
+    values: dict[str, Sequence[Value]]
+    refs: dict[str, Sequence[bytes]]
+
+
+def reference(writer: Writer, model: str, field: str) -> Reference:
+    catalog = writer.store.catalog
+    return catalog.references[catalog.number(model, field)]
+
+
+def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) -> None:
+    """Creates objects, which may refer to each other in any order and in cycles."""
+    coming: defaultdict[str, set[bytes]] = defaultdict(set)
+    for batch in batches:
+        _require_unused(writer, batch)
+        coming[batch.model].update(batch.ids)
+    for batch in batches:
+        for field, targets in batch.refs.items():
+            ref = reference(writer, batch.model, field)
+            require_targets(writer, batch.model, ref, set(targets) - coming[ref.target])
+
+    later: defaultdict[tuple[str, str], list[Pair]] = defaultdict(list)
+    for batch in _targets_first(writer, batches):
+        for part in chunks(len(batch.ids), batch.values.values()):
+            created = batch.ids[part]
+            coming[batch.model].difference_update(created)
+            refs = []
+            for field, column in batch.refs.items():
+                ref, targets = reference(writer, batch.model, field), column[part]
+                target, absent = ref.target, coming[ref.target]
+                if writer.delivery == "causal" and not ref.required:
+                    absent = set(targets) - {ids.NIL}
+                if not absent.isdisjoint(targets):
+                    pairs = zip(created, targets, strict=True)
+                    later[batch.model, field] += (pair for pair in pairs if pair[1] in absent)
+                    targets = [ids.NIL if id in absent else id for id in targets]
+                refs.append(RefColumn(field, target, b"".join(targets)))
+            columns = [Column(field, list(values[part])) for field, values in batch.values.items()]
+            writer.emit(Create(batch.model, b"".join(created), columns, refs), written)
+    # Required references go first. An object that shows after a prefix then stays, since all
+    # that it comes to refer to is complete.
+    for model, field in sorted(later, key=lambda key: not reference(writer, *key).required):
+        ref, added = reference(writer, model, field), later[model, field]
+        for part in chunks(len(added)):
+            writer.emit(Link(model, field, ref.target, False, added[part], []), written)
+    writer.applier.flush()
+
+
+def update(
+    writer: Writer,
+    model: str,
+    field: str,
+    edited: Sequence[bytes],
+    values: Sequence[Value],
+    *,
+    written: bool = False,
+    checked: bool = True,
+    weak: bool = False,
+) -> None:
+    """Sets a plain field. A `weak` write beats what it has seen, and loses to any other edit."""
+    numbers = require_objects(writer, model, edited, checked)
+    stamps = None
+    if weak:
+        seen = fields.stamps(writer.store, writer.store.catalog.number(model, field), numbers)
+        stamps = [clocks.weak_stamp(seen[n].stamp if n in seen else 0) for n in numbers]
+    for part in chunks(len(edited), [values]):
+        packed = b"".join(edited[part])
+        writer.emit(
+            Update(model, field, packed, list(values[part]), stamps and stamps[part]), written
+        )
+    writer.applier.flush()
+
+
+def assign(
+    writer: Writer,
+    model: str,
+    field: str,
+    pairs: Sequence[Pair],
+    *,
+    written: bool = False,
+    checked: bool = True,
+) -> None:
+    """Assigns a Ref, replacing the values seen here. Each source may appear once."""
+    ref = reference(writer, model, field)
+    number = writer.store.catalog.number(model, field)
+    sources = require_objects(writer, model, [pair[0] for pair in pairs], checked)
+    seen = defaultdict(list)
+    for outref in links.outrefs(writer.store, sources, number):
+        seen[outref.source].append(outref)
+    changing = [
+        (pair, seen[source])
+        for pair, source in zip(pairs, sources, strict=True)
+        if ({old.target_id for old in seen[source]} or {ids.NIL}) != {pair[1]}
+    ]
+    require_targets(writer, model, ref, {pair[1] for pair, _ in changing}, checked)
+    for part in chunks(len(changing)):
+        added = [pair for pair, _ in changing[part]]
+        dropped = [
+            (pair[0], old.target_id, old.author, old.counter)
+            for pair, olds in changing[part]
+            for old in olds
+        ]
+        writer.emit(Link(model, field, ref.target, False, added, dropped), written)
+    writer.applier.flush()
+
+
+def add(
+    writer: Writer,
+    model: str,
+    field: str,
+    pairs: Sequence[Pair],
+    *,
+    written: bool = False,
+    checked: bool = True,
+) -> None:
+    """Adds elements to RefSets. One that is there gets a new reference in place of the old."""
+    ref = reference(writer, model, field)
+    require_targets(writer, model, ref, {pair[1] for pair in pairs}, checked)
+    for part in chunks(len(pairs)):
+        dropped = _seen_elements(writer, model, ref, pairs[part], checked)
+        # A reference added by this very entry has the id that a new one would get.
+        own = (writer.store.group.me, writer.next_counter())
+        kept = {old[:2] for old in dropped if old[2:] == own}
+        added = [pair for pair in pairs[part] if pair not in kept]
+        dropped = [old for old in dropped if old[2:] != own]
+        writer.emit(Link(model, field, ref.target, True, added, dropped), written)
+    writer.applier.flush()
+
+
+def remove(
+    writer: Writer,
+    model: str,
+    field: str,
+    pairs: Sequence[Pair],
+    *,
+    written: bool = False,
+    checked: bool = True,
+) -> None:
+    """Drops the references seen here between these pairs, and writes nothing in their place."""
+    ref = reference(writer, model, field)
+    for part in chunks(len(pairs)):
+        if dropped := _seen_elements(writer, model, ref, pairs[part], checked):
+            writer.emit(Link(model, field, ref.target, ref.many, [], dropped), written)
+    writer.applier.flush()
+
+
+def _seen_elements(
+    writer: Writer, model: str, ref: Reference, pairs: Sequence[Pair], checked: bool
+) -> list[tuple[bytes, bytes, int, int]]:
+    number, source_ids = writer.store.catalog.number, [pair[0] for pair in pairs]
+    sources = require_objects(writer, model, source_ids, checked)
+    targets = writer.applier.objects.numbers(number(ref.target), [pair[1] for pair in pairs])
+    id_of = dict(zip(sources, source_ids, strict=True))
+    wanted = {pair for pair in zip(sources, targets, strict=True) if pair[1]}
+    found = links.elements(writer.store, number(model, ref.key), wanted)
+    return [(id_of[old.source], old.target_id, old.author, old.counter) for old in found]
+
+
+def require_objects(
+    writer: Writer, model: str, wanted: Sequence[bytes], checked: bool = True
+) -> list[int]:
+    """The numbers of objects that must be visible, or with `checked=False` must exist."""
+    cache, catalog = writer.applier.objects, writer.store.catalog
+    numbers = cache.numbers(catalog.number(model), wanted)
+    if 0 in numbers or (checked and not cache.parked.isdisjoint(numbers)):
+        for id, number in zip(wanted, numbers, strict=True):
+            if not number or (checked and number in cache.parked):
+                raise _missing(writer, model, id)
+    return numbers
+
+
+def require_targets(
+    writer: Writer, model: str, ref: Reference, targets: set[bytes], checked: bool = True
+) -> None:
+    catalog = writer.store.catalog
+    if ids.NIL in targets and (ref.required or ref.many):
+        raise RefTypeError(f"{catalog.table_name(model)}.{ref.name} needs a target, not None.")
+    wanted = sorted(targets - {ids.NIL})
+    numbers = require_objects(writer, ref.target, wanted, checked)
+    if checked and catalog.tables[ref.target].lifetime == "referenced":
+        for target in reachability.unreachable(writer.store, numbers, writer.started):
+            raise Unreachable(
+                f"Nothing here reaches {catalog.describe(ref.target, target.id)} any more, so "
+                "another replica may be deleting it. Create a new one, and refer to that.",
+                objects=[catalog.label(ref.target, target.id)],
+            )
+
+
+def _missing(writer: Writer, model: str, id: bytes) -> Exception:
+    catalog = writer.store.catalog
+    found = {catalog.key(other.model)[0] for other in objects.by_ids(writer.store, [id])}
+    if found and model not in found:
+        other = found.pop()
+        return RefTypeError(
+            f"{catalog.describe(other, id)} is not a {catalog.table_name(model)}.",
+            objects=[catalog.label(other, id)],
+        )
+    return ObjectDeleted(
+        f"{catalog.describe(model, id)} has been deleted, or has not reached this replica. "
+        "Query for an object that exists, or create a new one.",
+        objects=[catalog.label(model, id)],
+    )
+
+
+def _require_unused(writer: Writer, batch: NewRows) -> None:
+    catalog = writer.store.catalog
+    if ids.NIL in batch.ids:
+        raise WriteRefused("The nil UUID cannot be an id. Leave `id` out to get a new one.")
+    for used in objects.by_ids(writer.store, batch.ids):
+        model = catalog.key(used.model)[0]
+        deleted = bool(objects.hidden(writer.store, [used.number]))
+        raise (ObjectDeleted if deleted else WriteRefused)(
+            f"The id of {catalog.describe(model, used.id)}{', which was deleted,' * deleted} "
+            "cannot be used again. Leave `id` out to get a new one.",
+            objects=[catalog.label(model, used.id)],
+        )
+
+
+def _targets_first(writer: Writer, batches: Sequence[NewRows]) -> Iterator[NewRows]:
+    """Orders the batches so that, cycles apart, references point backwards."""
+    waiting = list(batches)
+    while waiting:
+        models = {batch.model for batch in waiting}
+        blockers = [
+            {reference(writer, batch.model, field).target for field in batch.refs}
+            & models - {batch.model}
+            for batch in waiting
+        ]
+        yield waiting.pop(min(range(len(waiting)), key=lambda at: len(blockers[at])))
+
+
+def chunks(count: int, columns: Iterable[Sequence[Value]] = ()) -> Iterator[slice]:
+    """Cuts rows into parts that each make an effector of moderate size."""
+    columns = list(columns)
+    step = max(
+        1, min(limits.ROWS_PER_EFFECTOR, 16 * limits.ROWS_PER_EFFECTOR // (len(columns) + 1))
+    )
+    waiting = [(at, min(at + step, count)) for at in reversed(range(0, count, step))]
+    while waiting:
+        start, stop = waiting.pop()
+        if stop - start > 1 and _weight(columns, start, stop) > limits.EFFECTOR_TARGET // 2:
+            middle = (start + stop) // 2
+            waiting += [(middle, stop), (start, middle)]
+        else:
+            yield slice(start, stop)
+
+
+def _weight(columns: list[Sequence[Value]], start: int, stop: int) -> int:
+    sized = (str, bytes)
+    return sum(
+        len(value) for column in columns for value in column[start:stop] if isinstance(value, sized)
+    )

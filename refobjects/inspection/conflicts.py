@@ -1,0 +1,56 @@
+"""Read-only questions about deletions, conflicts and the log, answered without any model class."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from refobjects.engine.footprint import Changes
+from refobjects.protocol import ids
+from refobjects.protocol.schema import Reference, Table
+from refobjects.store import app_tables, links, objects
+from refobjects.store.store import Store
+
+
+class RefConflictRow(NamedTuple):
+    table: Table
+    source: bytes
+    reference: Reference
+    candidates: list[bytes]
+    """The latest first. `ids.NIL` is None."""
+
+
+class DuplicateRow(NamedTuple):
+    table: Table
+    columns: tuple[str, ...]
+    values: tuple[Any, ...]
+    ids: list[str]
+
+
+def candidates(store: Store, source: int, field: int) -> list[bytes]:
+    """The distinct targets of a Ref, the latest first. `ids.NIL` is None."""
+    targets = [outref.target_id for outref in links.outrefs(store, [source], field)]
+    return list(dict.fromkeys(reversed(targets))) or [ids.NIL]
+
+
+def ref_conflicts(
+    store: Store, among: Iterable[tuple[int, int]] | None = None
+) -> Iterator[RefConflictRow]:
+    """The conflicted Refs of visible objects: all, or those among some (source, field) pairs."""
+    pairs = store.db.execute("SELECT * FROM _ro_conflict").fetchall() if among is None else among
+    for number, field in sorted(pairs):
+        reference = store.catalog.references.get(field)
+        for source in objects.by_numbers(store, [number]):
+            if reference and source.shown and len(found := candidates(store, number, field)) > 1:
+                yield RefConflictRow(
+                    store.catalog.models[source.model], source.id, reference, found
+                )
+
+
+def duplicates(store: Store, changes: Changes | None = None) -> Iterator[DuplicateRow]:
+    """The broken unique constraints: all, or those that a transaction touched."""
+    for table in store.catalog.schema.tables:
+        rows = None if changes is None else changes.duplicates.get(table.key, set())
+        for unique in table.uniques if rows is None or rows else ():
+            for values, found in app_tables.duplicates(store.db, table, unique, rows):
+                yield DuplicateRow(table, unique, values, found)

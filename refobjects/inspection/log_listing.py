@@ -1,0 +1,113 @@
+"""The entries in the log, summed up by what they did to which table and field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+from uuid import UUID
+
+from refobjects.errors import RefObjectsError
+from refobjects.protocol import entries, ids
+from refobjects.protocol.effectors import Admit, Create, Delete, Effector, Evict, Link, Step, Update
+from refobjects.results import moment
+from refobjects.store import log
+from refobjects.store.store import Store
+
+Action = Literal[
+    "create", "update", "link", "unlink", "protect", "release", "delete", "admit", "evict", "note"
+]
+"""In pure causal delivery a link is preceded by "protect", and an unlink followed by "release"."""
+IDS_LISTED = 20
+_Deed = tuple[Action, str, str | None, list[bytes]]
+
+
+@dataclass
+class Change:
+    action: Action
+    subject: str
+    """A table; or a member's name, or a note's topic."""
+    field: str | None
+    count: int
+    ids: list[UUID]
+    """The first objects that it touched."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    author: str
+    counter: int
+    time: datetime
+    revision: str | None
+    changes: list[Change]
+
+
+def latest(store: Store, about: bytes | None = None, by: str | None = None) -> Iterator[Entry]:
+    """The entries, the last applied first: all, or those that name an object or refer to it."""
+    query = "SELECT author, counter FROM _ro_log WHERE piece = 0 ORDER BY position DESC"
+    names = store.group.names()
+    if by is not None and by not in names.values():
+        known = ", ".join(map(repr, sorted(names.values())))
+        raise RefObjectsError(f"No member is called {by!r}. The members are {known}.")
+    for author, counter in store.db.execute(query).fetchall():
+        if by not in (None, names[author]):
+            continue
+        head, effectors = entries.read(log.pieces(store, author, counter))
+        changes: dict[tuple[Action, str, str | None], Change] = {}
+        relevant = about is None
+        for effector in effectors:
+            relevant = relevant or about in _mentioned(effector)
+            for action, subject, name, touched in _deeds(store, effector):
+                key = action, subject, name
+                change = changes.setdefault(key, Change(*key, 0, []))
+                change.count += len(touched) or 1
+                change.ids += (UUID(bytes=id) for id in touched[: IDS_LISTED - len(change.ids)])
+        if relevant:
+            revision = head.revision or None
+            yield Entry(names[author], counter, moment(head.time), revision, [*changes.values()])
+
+
+def _deeds(store: Store, effector: Effector) -> Iterator[_Deed]:
+    table, field_name = store.catalog.table_name, store.catalog.field_name
+    if isinstance(effector, Create):
+        yield "create", table(effector.model), None, ids.unpack(effector.ids)
+    elif isinstance(effector, Update):
+        name = field_name(effector.model, effector.field)
+        yield "update", table(effector.model), name, ids.unpack(effector.ids)
+    elif isinstance(effector, Link):
+        name = field_name(effector.model, effector.field)
+        for action, sources in _link_deeds(effector):
+            if sources:
+                yield action, table(effector.model), name, sources
+    elif isinstance(effector, Delete):
+        for model, packed in effector.objects:
+            yield "delete", table(model), None, ids.unpack(packed)
+    elif isinstance(effector, Admit):
+        yield "admit", effector.name, None, []
+    elif isinstance(effector, Evict):
+        yield "evict", store.group.name(effector.member), None, []
+    else:
+        yield "note", effector.topic, None, []
+
+
+def _link_deeds(link: Link) -> Iterator[tuple[Action, list[bytes]]]:
+    """A reference that an assignment replaced is no deed of its own."""
+    assigned = {pair if link.many else pair[0] for pair in link.added}
+    removed = [old[0] for old in link.dropped if (old[:2] if link.many else old[0]) not in assigned]
+    linked = [source for source, target in link.added if target != ids.NIL]
+    yield "protect" if link.step is Step.ADD_INREF else "link", linked
+    cleared = [source for source, target in link.added if target == ids.NIL]
+    yield "release" if link.step is Step.DROP_INREF else "unlink", removed + cleared
+
+
+def _mentioned(effector: Effector) -> list[bytes]:
+    if isinstance(effector, Create):
+        return ids.unpack(effector.ids + b"".join(ref.targets for ref in effector.refs))
+    if isinstance(effector, Update):
+        return ids.unpack(effector.ids)
+    if isinstance(effector, Link):
+        return [id for row in effector.added + [old[:2] for old in effector.dropped] for id in row]
+    if isinstance(effector, Delete):
+        return ids.unpack(effector.id + b"".join(packed for _, packed in effector.objects))
+    return []

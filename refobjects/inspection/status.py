@@ -1,0 +1,125 @@
+"""The state of a group, as one replica knows it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import datetime
+from uuid import UUID
+
+from refobjects.engine import outbox
+from refobjects.engine.writer import Context
+from refobjects.protocol import clocks
+from refobjects.results import moment
+from refobjects.store.store import Store
+
+_DAY = 24 * 3600 * 1_000_000
+_SILENT_DAYS = 30
+"""A member is worth a warning once it has been silent this long while a deletion waited."""
+
+
+@dataclass(frozen=True)
+class MemberStatus:
+    name: str
+    active: bool
+    """False once it has left or been evicted."""
+    is_self: bool
+    revision: str | None
+    """The schema revision of its latest entry."""
+    last_heard: datetime | None
+    """When there was last news from it; None for this replica."""
+    lacks: int
+    """How many of this replica's entries it is not known to hold."""
+    holds_back: list[UUID]
+    """The ids of the pending deletions that wait for it."""
+    holding_since: datetime | None
+    """When the oldest of those began."""
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    active: bool
+    group: UUID
+    revision: str | None
+    members: list[MemberStatus]
+    objects: int
+    parked: int
+    """Objects that the tables cannot show: hidden, of an unknown model, or partly arrived."""
+    log_entries: int
+    held_entries: int
+    pending_deletions: int
+    warnings: list[str]
+
+
+def status(store: Store, context: Context) -> Status:
+    group, names = store.group, store.group.names()
+    pending = store.db.execute(
+        "SELECT id, author, counter, time FROM _ro_deletion WHERE cause IS NULL ORDER BY time"
+    ).fetchall()
+    held_back = defaultdict(list)
+    for id, author, counter, time in pending:
+        for awaited in group.waiting_for({author: counter}):
+            held_back[awaited].append((UUID(bytes=id), time))
+    active = group.own.active and not store.state.dismissed
+    members = []
+    for member in group.members.values():
+        is_self, waiting = member.id == group.me, held_back[member.id]
+        known = clocks.join(member.heard, group.frontier)
+        lacks = sum(max(0, counter - known.get(a, 0)) for a, counter in group.vector.items())
+        members.append(
+            MemberStatus(
+                name=names[member.id],
+                active=active if is_self else member.active,
+                is_self=is_self,
+                revision=(store.catalog.schema.revision if is_self else member.revision) or None,
+                last_heard=None if is_self or not member.heard_at else moment(member.heard_at),
+                lacks=lacks if member.active and not is_self else 0,
+                holds_back=[id for id, _ in waiting],
+                holding_since=moment(waiting[0][1]) if waiting else None,
+            )
+        )
+    shown, parked, held = store.db.execute(
+        "SELECT total(shown), total(NOT shown), "
+        "(SELECT count(*) FROM (SELECT DISTINCT author, counter FROM _ro_held)) FROM _ro_object"
+    ).fetchone()
+    return Status(
+        name=names[group.me],
+        active=active,
+        group=UUID(bytes=group.id),
+        revision=store.catalog.schema.revision or None,
+        members=sorted(members, key=lambda member: (not member.active, member.name)),
+        objects=int(shown),
+        parked=int(parked),
+        log_entries=sum(group.vector.values()) - sum(group.frontier.values()),
+        held_entries=held,
+        pending_deletions=len(pending),
+        warnings=_warnings(store, context, active) + _silences(members, context),
+    )
+
+
+def _silences(members: list[MemberStatus], context: Context) -> list[str]:
+    limit = moment(max(0, context.wall() - _SILENT_DAYS * _DAY))
+    return [
+        f"{member.name!r} has not been heard from since {member.last_heard:%Y-%m-%d}, and keeps "
+        "deletions from finishing. If it is lost, evict it."
+        for member in members
+        if member.last_heard and member.holding_since
+        if max(member.last_heard, member.holding_since) < limit
+    ]
+
+
+def _warnings(store: Store, context: Context, active: bool) -> list[str]:
+    warnings = []
+    if not active:
+        warnings.append("This replica has left or was evicted. It can be read, and can rejoin.")
+    if store.state.clock > context.wall() + clocks.SKEW:
+        leader = store.group.name(store.state.clock_leader or store.group.me)
+        warnings.append(
+            f"The clock of {leader!r} has been ahead: entries are dated up to "
+            f"{moment(store.state.clock):%Y-%m-%d %H:%M} UTC. Later edits still win, but "
+            "concurrent ones are not ordered by time. Check the clock there, and here."
+        )
+    if blocked := outbox.describe(store, context).blocked:
+        warnings.append(f"Entries are waiting: upgrade to revision {blocked}.")
+    return warnings

@@ -1,0 +1,242 @@
+"""The generators of membership: founding a group, admitting, evicting and leaving."""
+
+from __future__ import annotations
+
+import hashlib
+import secrets
+from collections.abc import Iterable
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from refobjects.engine import files
+from refobjects.engine.database import Database, place
+from refobjects.engine.writer import Context, Writer
+from refobjects.errors import OtherGroup, RefObjectsError
+from refobjects.membership import invitations
+from refobjects.protocol import ids, limits
+from refobjects.protocol.effectors import Admit, Evict, MemberId
+from refobjects.protocol.group import Member
+from refobjects.protocol.schema import Schema
+from refobjects.store import app_tables, file_format
+from refobjects.store.store import Store
+
+SECRET = "secret"
+"""The local key of this member's secret. Other members hold only its hash."""
+GRACE = 3600.0
+"""The seconds that a newcomer has to confirm its admission."""
+_UNCONFIRMED = "unconfirmed:"
+
+
+class Identity(Struct):
+    member: int
+    secret: bytes
+
+    @classmethod
+    def new(cls, context: Context) -> Identity:
+        return cls(context.rng.randrange(1, 1 << ids.MEMBER_BITS), secrets.token_bytes(32))
+
+    @property
+    def credential(self) -> bytes:
+        return credential(self.secret)
+
+
+class Application(Struct):
+    """What a newcomer tells its sponsor. The last four are for a rejoin."""
+
+    member: MemberId
+    name: str
+    credential: Annotated[bytes, Meta(min_length=32, max_length=32)]
+    group: bytes | None = None
+    former: int = 0
+    """Its identity until now. That is evicted unless some other file may still be using it."""
+    place: int = 0
+    """Where its file is. If the former identity last reported from there, this file replaced it."""
+    replace: bool = False
+    """Evict the former identity wherever it last reported from."""
+
+
+class Admission(Struct):
+    """One that its newcomer has not confirmed yet."""
+
+    until: float
+    path: str
+    """Where a clone is being written, if on this machine. Its arrival there confirms it."""
+
+    def is_due(self, now: float) -> bool:
+        """A clone on this machine is judged once its maker is gone, however long that takes."""
+        return not files.is_being_written(Path(self.path)) if self.path else self.until <= now
+
+
+def credential(secret: bytes) -> bytes:
+    return hashlib.sha256(secret).digest()
+
+
+def require_name(name: str) -> None:
+    if not isinstance(name, str) or not 0 < len(name) <= limits.NAME or not name.isprintable():
+        raise RefObjectsError(
+            f"A member's name is 1 to {limits.NAME} printable characters, and {name!r} is not."
+        )
+
+
+def found(database: Database, schema: Schema, definitions: Iterable[str], name: str) -> None:
+    """Makes an empty file the first replica of a new group."""
+    require_name(name)
+    identity = Identity.new(database.context)
+    with database.borrow() as store:
+        store.db.executescript(
+            "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN;"
+            f"PRAGMA application_id = {file_format.APPLICATION_ID};"
+            f"PRAGMA user_version = {file_format.FORMAT};"
+            f"{file_format.format_sql()} INSERT INTO _ro_state (one) VALUES (1);"
+        )
+        group = database.context.rng.randbytes(ids.SIZE)
+        store.db.execute("INSERT INTO _ro_identity VALUES (?, ?, '{}')", (group, identity.member))
+        store.db.commit()
+        store.begin_write()
+        for statement in definitions:
+            store.db.execute(statement)
+        store.set_schema(schema)
+        app_tables.install_guards(store.db, schema)
+        store.set_local(SECRET, identity.secret)
+        store.group.put(Member(identity.member, name, identity.credential))
+        store.group.changed.add(identity.member)
+        store.commit()
+
+
+def find(store: Store, name: str) -> Member:
+    """The active member of this name."""
+    group = store.group
+    active = {name: id for id, name in group.names().items() if group.members[id].active}
+    if name not in active:
+        raise RefObjectsError(
+            f"No active member is called {name!r}. "
+            f"The members are {', '.join(map(repr, sorted(active)))}."
+        )
+    return group.members[active[name]]
+
+
+def admit(writer: Writer, application: Application, path: str = "") -> None:
+    """Admits a newcomer. Unless `confirm` or a report from it follows, `lapse` evicts it again."""
+    store, group, member = writer.store, writer.store.group, application.member
+    require_name(application.name)
+    if application.group not in (None, group.id):
+        raise OtherGroup("The peer belongs to another group. Rejoin one of the former peers.")
+    if application.former == group.me and application.place == writer.context.place:
+        raise RefObjectsError("A replica cannot rejoin through itself. Name another member.")
+    former = group.members.get(application.former)
+    overwritten = former and (application.replace or former.place == application.place)
+    if former and overwritten and former.active and former.id != group.me:
+        writer.emit(Evict(former.id))
+    name = _free_name(writer, application, former)
+    if member in group.members or len(group.members) >= limits.MEMBERS:
+        raise RefObjectsError(
+            f"The newcomer's id is taken, or the group has admitted {limits.MEMBERS:,} members, "
+            "the most it can. Try again, or start a new group."
+        )
+    writer.emit(Admit(member, name, application.credential))
+    admission = Admission(writer.context.now() + GRACE, path)
+    store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+
+
+def _free_name(writer: Writer, application: Application, former: Member | None) -> str:
+    """The name asked for, freed of phantoms. A rejoin gets a numbered one if it is in use."""
+    group, name = writer.store.group, application.name
+    for attempt in count(2):
+        for earlier, admission in unconfirmed(writer.store).items():
+            if group.members[earlier].name == name:
+                _conclude(writer, earlier, admission)
+        if former and former.name == application.name and application.place:
+            for other in group.others():
+                # An earlier rejoin of the same file, over which a backup has now been restored.
+                if (other.name, other.place) == (name, application.place):
+                    writer.emit(Evict(other.id))
+        if not any(other.active and other.name == name for other in group.members.values()):
+            break
+        if not application.former:
+            raise RefObjectsError(
+                f"The group already has a member called {name!r}. Choose another name, or evict it."
+            )
+        name = f"{application.name[: limits.NAME - 6]}-{attempt}"
+    return name
+
+
+def confirm(store: Store, member: int) -> None:
+    """Notes that a newcomer has its file."""
+    store.set_local(f"{_UNCONFIRMED}{member}", None)
+
+
+def is_provisional(store: Store, member: int) -> bool:
+    """Whether a member was admitted here, and has given no sign of life yet."""
+    if store.local(f"{_UNCONFIRMED}{member}") is None:
+        return False
+    known = store.group.members[member]
+    return known.active and not known.place and not known.counter
+
+
+def prolong(writer: Writer, member: int) -> None:
+    """Gives an unconfirmed newcomer its whole time again, for a slow or retried download."""
+    if admission := unconfirmed(writer.store).get(member):
+        admission.until = writer.context.now() + GRACE
+        writer.store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+
+
+def lapse(database: Database) -> None:
+    """Evicts the newcomers whose clone or join was cut, so that they hold back no purge."""
+    now = database.context.now()
+    with database.read() as store:
+        if not any(admission.is_due(now) for admission in unconfirmed(store).values()):
+            return
+        if store.state.dismissed or not store.group.own.active:
+            return
+    with database.write() as writer:
+        for member, admission in unconfirmed(writer.store).items():
+            if admission.is_due(now):
+                _conclude(writer, member, admission)
+
+
+def unconfirmed(store: Store) -> dict[int, Admission]:
+    return {
+        int(key.removeprefix(_UNCONFIRMED)): msgspec.msgpack.decode(value, type=Admission)
+        for key, value in store.locals(_UNCONFIRMED).items()
+    }
+
+
+def _conclude(writer: Writer, id: int, admission: Admission) -> None:
+    store = writer.store
+    if is_provisional(store, id):
+        if _is_at(admission.path, id):
+            store.group.members[id].place = place(Path(admission.path))
+            store.group.changed.add(id)
+        else:
+            writer.emit(Evict(id))
+            invitations.release(store, id)
+    confirm(store, id)
+
+
+def _is_at(path: str, member: int) -> bool:
+    try:
+        with closing(Database.open(path)) as database, database.read() as store:
+            return store.group.me == member
+    except RefObjectsError:
+        return False
+
+
+def evict(writer: Writer, member: Member) -> None:
+    if member.id == writer.store.group.me:
+        raise RefObjectsError(f"{member.name!r} is this replica. To take it out, call leave().")
+    writer.emit(Evict(member.id))
+
+
+def leave(writer: Writer) -> None:
+    group = writer.store.group
+    if not group.others():
+        raise RefObjectsError(
+            f"{group.own.name!r} is the only member, and holds the only copy. "
+            "Clone it first, or just delete the file."
+        )
+    writer.emit(Evict(group.me))

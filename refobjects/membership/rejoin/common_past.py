@@ -1,0 +1,137 @@
+"""Which of an old replica's entries the group has as well."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import msgspec
+from msgspec import Struct
+
+from refobjects.engine.database import Database
+from refobjects.engine.inbox import Inbox
+from refobjects.errors import ReplicaForked
+from refobjects.generators.unfinished import REPLAYED
+from refobjects.protocol import entries
+from refobjects.protocol.clocks import Vector, covers, join
+from refobjects.protocol.messages import Span
+from refobjects.store import log
+from refobjects.store.store import Store
+
+Run = tuple[int, int, int, int]
+"""An author, and a run's first counter, its hash, and its last counter."""
+
+
+class Replayed(Struct, array_like=True):
+    """A rejoined member's note of the work that it replayed, so that nobody replays it again."""
+
+    counter: int
+    runs: list[Run]
+    inherited: list[Run]
+    """The runs whose work came along inside those, because they hold earlier replays."""
+    copies: dict[bytes, bytes]
+    """For each object that it created again, the id of the original."""
+
+
+class History:
+    def __init__(self, old: Store, new: Store) -> None:
+        self._old = old
+        self.common: Vector = {a: _common(old, new, a) for a in old.group.vector}
+        """The entries that both have."""
+        self.delivered: Vector = dict(self.common)
+        """The old replica's entries whose work the group has, by a replay too."""
+        self.absorbed: Vector = {}
+        """The group's replays of work that the old replica has seen all of."""
+        self.copies: dict[bytes, bytes] = {}
+        """The objects that those replays created again, which the old replica cannot know."""
+        own = {(a, s, h): stop for a in old.group.vector for s, h, stop in log.runs(old, a)}
+        for member, note in _notes(new).items():
+            for author, start, hash, stop in note.runs + note.inherited:
+                reached = min(stop, own.get((author, start, hash), 0))
+                self.delivered = join(self.delivered, {author: reached})
+            if all(own.get(run[:3], 0) >= run[3] for run in note.runs):
+                self.absorbed[member] = note.counter
+                self.copies.update(note.copies)
+
+    def undelivered(self) -> Vector:
+        """For each author with work that the group lacks, the last counter that it has."""
+        vector = self._old.group.vector
+        return {a: counter for a, counter in self.delivered.items() if counter < vector[a]}
+
+    def note(self, counter: int, copies: dict[bytes, bytes]) -> bytes:
+        runs = [
+            (author, start, hash, stop)
+            for author, delivered in self.undelivered().items()
+            for start, hash, stop in log.runs(self._old, author)
+            if stop > delivered
+        ]
+        inherited = {
+            run
+            for member, earlier in _notes(self._old).items()
+            if earlier.counter > self.delivered.get(member, 0)
+            for run in earlier.runs + earlier.inherited
+        }
+        return msgspec.msgpack.encode(Replayed(counter, runs, sorted(inherited), copies))
+
+
+def _notes(store: Store) -> dict[int, Replayed]:
+    return {
+        m: msgspec.msgpack.decode(note, type=Replayed) for m, note in store.notes(REPLAYED).items()
+    }
+
+
+def _common(old: Store, new: Store, author: int) -> int:
+    """The length of the prefix that two versions of an author's chain share."""
+    ours, theirs = log.runs(old, author), log.runs(new, author)
+    if not ours or not theirs:
+        return 0
+    stops = {(start, hash): stop for start, hash, stop in theirs}
+    matched = [(s, min(stop, stops[s, h])) for s, h, stop in ours if (s, h) in stops]
+    if not matched:  # One side may be so far ahead that its record no longer reaches back.
+        if theirs[-1][2] < ours[0][0]:
+            return theirs[-1][2]
+        return min(old.group.frontier.get(author, 0), theirs[0][0] - 1)
+    start, shared = matched[-1]
+    # A running process can be rolled back too, and then it forks within a run.
+    differed = False
+    while shared > start:
+        hashes = {log.hash_at(old, author, shared), log.hash_at(new, author, shared)}
+        if len(hashes) == 1 or None in hashes:
+            if differed and None in hashes:
+                return max(start, min(old.group.frontier.get(author, 0), shared - 1))
+            break
+        shared, differed = shared - 1, True
+    return shared
+
+
+def pass_on(old: Store, fresh: Database) -> None:
+    """Delivers, as they are, the old log's entries that the group would get anyway."""
+    with suppress(ReplicaForked), fresh.write() as writer:
+        new, inbox = writer.store, Inbox(writer)
+        common = History(old, new).common
+        forked = {
+            author
+            for author, counter in old.group.vector.items()
+            if common[author] < min(counter, new.group.vector.get(author, 0))
+        }
+        former = new.group.members.get(old.group.me)
+        if former and former.active:
+            forked.add(former.id)  # Its other copy goes on under that identity.
+        stopped = set(forked)
+        bound = {author: common.get(author, 0) for author in forked}
+        query = (
+            "SELECT author, counter, pieces, hash FROM _ro_log WHERE piece = 0 ORDER BY position"
+        )
+        for author, counter, count, hash in old.db.execute(query).fetchall():
+            if author in stopped or counter <= new.group.vector.get(author, 0):
+                continue
+            head, _ = entries.read(log.pieces(old, author, counter))
+            if not covers(bound, {a: c for a, c in head.past.items() if a in forked}):
+                stopped.add(author)
+                continue
+            before = log.hash_at(old, author, counter - 1) or 0
+            for piece, data in enumerate(log.pieces(old, author, counter)):
+                inbox.take_span(Span(author, counter, before, hash, [data], piece, count))
+        inbox.drain()
+        new.db.execute("DELETE FROM _ro_held")
+        if not new.group.own.active:
+            raise ReplicaForked("These entries would evict the newcomer.")

@@ -1,0 +1,151 @@
+"""What an old replica removed. That left no row, so it shows as what the group has and it lacks."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from refobjects.engine.writer import Writer
+from refobjects.generators import delete_generator
+from refobjects.membership.rejoin.common_past import History
+from refobjects.store import links, objects, sql
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+_BATCH = 10_000
+
+
+def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None]]]:
+    """The group's undeleted objects, in batches, each with the old replica's own if it has one."""
+    last = 0
+    while rows := new.db.execute(
+        """SELECT * FROM _ro_object WHERE number > ?
+        AND number NOT IN (SELECT object FROM _ro_hidden) ORDER BY number LIMIT ?""",
+        (last, _BATCH),
+    ).fetchall():
+        theirs = list(map(Object._make, rows))
+        found = objects.by_ids(old, [o.id for o in theirs])
+        ours = {(o.id, old.catalog.key(o.model)): o for o in found}
+        yield [(o, ours.get((o.id, new.catalog.key(o.model)))) for o in theirs]
+        last = theirs[-1].number
+
+
+def dropped_references(old: Store, new: Store, history: History) -> list[links.Outref]:
+    """The group's references that the old replica had, and has dropped."""
+    dropped = []
+    for batch in _paired(old, new):
+        ours = {theirs.number: own.number for theirs, own in batch if own}
+        held = defaultdict(set)
+        for r in links.outrefs(old, ours.values()):
+            held[r.source, old.catalog.key(r.field), r.target_id].add((r.author, r.counter))
+        for r in links.outrefs(new, ours):
+            cell = (ours[r.source], new.catalog.key(r.field))
+            same = held.get((*cell, r.target_id), ())
+            if r.since <= history.common.get(r.author, 0):
+                gone = (r.author, r.counter) not in same
+            else:  # Another replay gave it a new id, and perhaps a target that was made again.
+                replayed = r.counter <= history.absorbed.get(r.author, 0)
+                gone = (
+                    replayed and not same and (*cell, history.copies.get(r.target_id)) not in held
+                )
+            if gone:
+                dropped.append(r)
+    return dropped
+
+
+def deleted_groups(
+    old: Store, new: Store, history: History, copies: dict[bytes, int]
+) -> list[list[Object]]:
+    """The group's objects that the old replica deleted, by deletion, in order.
+
+    `copies` has the ids of the objects created again, each with its original's old number.
+    """
+    undelivered = history.undelivered()
+    pending = old.db.execute(
+        "SELECT number, author, counter FROM _ro_deletion WHERE cause IS NULL ORDER BY time, number"
+    )
+    groups: dict[int, list[Object]] = {n: [] for n, a, c in pending if c > undelivered.get(a, c)}
+    purged = {}
+    for batch in _paired(old, new):
+        by_ours = defaultdict(list)
+        for theirs, own in batch:
+            by_ours[own.number if own else copies.get(theirs.id, 0)].append(theirs)
+        query = f"SELECT object, deletion FROM _ro_hidden WHERE object IN {sql.EACH}"
+        for number, deletion in old.db.execute(query, (sql.listed(by_ours),)):
+            if deletion in groups:
+                groups[deletion] += by_ours[number]
+        for theirs, own in batch:
+            if own is None and _had_seen(history, theirs):
+                purged[theirs.number] = theirs
+    spared = _cancelled_since(old, new, history)
+    done = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
+    return [*done, *filter(None, groups.values())]
+
+
+def _cancelled_since(old: Store, new: Store, history: History) -> set[bytes]:
+    """The first objects of the deletions that the old replica took for done, and are cancelled."""
+    recorded = {id for (id,) in old.db.execute("SELECT id FROM _ro_deletion")}
+    query = "SELECT id, author, counter, object FROM _ro_deletion WHERE cause IS NOT NULL"
+    return {
+        first
+        for id, author, counter, first in new.db.execute(query)
+        if id not in recorded and counter <= history.common.get(author, 0)
+    }
+
+
+def _had_seen(history: History, theirs: Object) -> bool:
+    """Whether the old replica had applied an object's creation, or the one that it replays."""
+    author, counter = theirs.author, theirs.counter
+    return counter <= history.common.get(author, 0) or (
+        counter <= history.absorbed.get(author, 0) and theirs.id not in history.copies
+    )
+
+
+def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
+    """Purged deletions have left no record, so objects that refer to each other go together."""
+    neighbours = defaultdict(list)
+    for outref in links.outrefs(store, some):
+        if outref.target in some:
+            neighbours[outref.source].append(outref.target)
+            neighbours[outref.target].append(outref.source)
+    left = dict(some)
+    while left:
+        group = [left.popitem()[1]]
+        for found in group:
+            group += (left.pop(number) for number in neighbours[found.number] if number in left)
+        yield group
+
+
+def unneeded(store: Store, copies: list[Object]) -> list[Object]:
+    """The copies that were made only for objects which the replay has gone on to delete."""
+    left = {found.number: found for found in copies}
+    for number in objects.hidden(store, left):
+        del left[number]
+    level = {
+        inref.target
+        for inref in delete_generator.inrefs(store, left)
+        if not inref.hidden_by and inref.source.number not in left
+    }
+    while level:
+        for number in level:
+            del left[number]
+        level = {outref.target for outref in links.outrefs(store, level)} & left.keys()
+    return list(left.values())
+
+
+def delete_again(writer: Writer, group: list[Object]) -> str | None:
+    """Deletes exactly these objects, or returns why not."""
+    store, catalog = writer.store, writer.store.catalog
+    hidden = objects.hidden(store, (found.number for found in group))
+    left = {found.number: found for found in group if found.number not in hidden}
+    plan = delete_generator.exact_plan(store, list(left.values()))
+    if isinstance(plan, delete_generator.Inref):
+        target, (model, field) = left[plan.target], catalog.key(plan.field)
+        return (
+            f"{catalog.describe(catalog.key(target.model)[0], target.id)} was not deleted: "
+            f"{catalog.field_name(model, field)} of {catalog.describe(model, plan.source.id)} "
+            "refers to it."
+        )
+    if left:
+        delete_generator.carry_out(writer, plan)
+    return None

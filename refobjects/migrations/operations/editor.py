@@ -1,0 +1,303 @@
+"""The changes that one revision makes to the managed tables, and to the schema that names them.
+
+A key is the name that a thing had when it was added, with a suffix if that key has been used
+before. So every replica derives the same keys from the same revisions. A dropped key is retired.
+"""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import Any
+
+from msgspec.structs import replace
+
+from refobjects.errors import SchemaMismatch
+from refobjects.migrations.backfills.workspace import UNSET, Workspace
+from refobjects.migrations.operations import bridging, ddl
+from refobjects.protocol.schema import Field, Lifetime, OnDelete, Reference, Retired, Table
+from refobjects.store.sql import SOURCE, TARGET, quote
+
+ID_TYPE = "CHAR(32)"
+
+
+class Editor:
+    def __init__(self, workspace: Workspace, revision: str) -> None:
+        self.workspace = workspace
+        self.db = workspace.db
+        self.revision = revision
+        self.gaps: list[str] = []
+        """The changes that older replicas cannot bridge, in words."""
+        self.renamed_indexes: dict[str, str] = {}
+        self.dropped_indexes: set[str] = set()
+        """Those that went with a column."""
+        self.renamed_tables: dict[str, str] = {}
+        self._retyped: set[tuple[str, str]] = set()
+        self._before = {table.key: table for table in workspace.schema.tables}
+
+    def find(self, name: str) -> Table | None:
+        return next(
+            (t for t in self.workspace.schema.tables if t.name.lower() == name.lower()), None
+        )
+
+    def table(self, name: str) -> Table:
+        if table := self.find(name):
+            return table
+        raise self.refusal(f"there is no model with the table {name!r}")
+
+    def reference(self, table: Table, name: str) -> Reference:
+        for reference in table.references:
+            if reference.name == name:
+                return reference
+        raise self.refusal(f"{table.name} has no Ref or RefSet called {name!r}")
+
+    def refusal(self, reason: str) -> SchemaMismatch:
+        return self.workspace.refusal(reason)
+
+    def _update(self, table: Table, **changes: Any) -> Table:
+        new, schema = replace(table, **changes), self.workspace.schema
+        tables = tuple(new if t.key == table.key else t for t in schema.tables)
+        self.workspace.schema = replace(schema, tables=tables)
+        return new
+
+    def _retire(self, model: str, field: str = "", successor: str = "") -> None:
+        schema = self.workspace.schema
+        retired = (*schema.retired, Retired(model, field, self.revision, successor))
+        self.workspace.schema = replace(schema, retired=retired)
+
+    def _key(self, name: str, table: Table | None = None) -> str:
+        schema = self.workspace.schema
+        if table is None:
+            used = {t.key for t in schema.tables} | {r.model for r in schema.retired}
+        else:
+            used = {field.key for field in table.fields} | {ref.key for ref in table.references}
+            used |= {r.field for r in schema.retired if r.model == table.key}
+        return next(k for n in count(1) if (k := f"{name}~{n}" if n > 1 else name) not in used)
+
+    def _require_free(self, table: Table, name: str) -> None:
+        taken = {*ddl.read(self.db, table.name).columns, *(ref.name for ref in table.references)}
+        if name.lower() in {one.lower() for one in taken}:
+            raise self.refusal(f"{table.name} already has {name!r}")
+
+    def _gap(self, table: Table, gap: str | None) -> None:
+        if gap and table.key in self._before:
+            self.gaps.append(gap)
+
+    def create_model(
+        self, name: str, lifetime: Lifetime, statement: str, fields: list[Field]
+    ) -> None:
+        self.db.execute(statement)
+        schema = self.workspace.schema
+        table = Table(self._key(name), name, lifetime, tuple(fields))
+        self.workspace.schema = replace(schema, tables=(*schema.tables, table))
+
+    def drop_model(self, table: Table) -> None:
+        self.workspace.put_away(table)
+        for name in (*(elements.place for elements in table.sets), table.name):
+            self.db.execute(f"DROP TABLE {quote(name)}")
+        self._retire(table.key)
+        schema = self.workspace.schema
+        tables = tuple(t for t in schema.tables if t.key != table.key)
+        self.workspace.schema = replace(schema, tables=tables)
+
+    def rename_model(self, table: Table, name: str) -> None:
+        references = [
+            replace(ref, place=f"{name}_{ref.name}") if ref.many else ref
+            for ref in table.references
+        ]
+        self._rename_table(table.name, name)
+        for old, new in zip(table.references, references, strict=True):
+            if old.many:
+                self._rename_table(old.place, new.place)
+        self._update(table, name=name, references=tuple(references))
+
+    def set_lifetime(self, table: Table, lifetime: Lifetime) -> None:
+        self._gap(table, bridging.lifetime_gap(table.name, table.lifetime, lifetime))
+        self._update(table, lifetime=lifetime)
+
+    def add_column(self, table: Table, column: ddl.Column, field: Field) -> None:
+        """Existing rows get what rows from older replicas will get: the field's fill."""
+        self._require_free(table, column.name)
+        if column.default is None and not column.required and not column.generated:
+            self.db.execute(f"ALTER TABLE {quote(table.name)} ADD COLUMN {column}")
+        else:
+            definition = ddl.read(self.db, table.name)
+            definition.add(column)
+            ddl.rebuild(self.db, table.name, definition, {column.name: ("?", (field.fill,))})
+        if not column.generated:
+            field = replace(field, key=self._key(field.name, table))
+            self._update(table, fields=(*table.fields, field))
+
+    def drop_column(self, table: Table, name: str) -> None:
+        for field in table.fields:
+            if field.name == name:
+                self.workspace.put_aside(table, field)
+                self._retire(table.key, field.key)
+        fields = tuple(field for field in table.fields if field.name != name)
+        self._remove_column(self._update(table, fields=fields), name)
+
+    def _remove_column(self, table: Table, name: str) -> None:
+        """The indexes and constraints that name a column go with it."""
+        definition = ddl.read(self.db, table.name)
+        if name == "id" or definition.columns.pop(name, None) is None:
+            raise self.refusal(f"{table.name} has no column {name!r} that can be dropped")
+        definition.constraints = [
+            one for one in definition.constraints if not ddl.mentions(one.body, name)
+        ]
+        for index in ddl.indexes(self.db, table.name).values():
+            if ddl.mentions(index.text, name):
+                self.db.execute(f"DROP INDEX {quote(index.name)}")
+                self.dropped_indexes.add(index.name)
+        ddl.rebuild(self.db, table.name, definition)
+        self._update(table, uniques=tuple(u for u in table.uniques if name not in u))
+
+    def rename_column(self, table: Table, old: str, new: str) -> None:
+        if old.lower() != new.lower():
+            self._require_free(table, new)
+        fields = tuple(replace(f, name=new) if f.name == old else f for f in table.fields)
+        self._rename_column(self._update(table, fields=fields), old, new)
+
+    def alter_column(self, table: Table, column: ddl.Column, old: Field, new: Field) -> None:
+        """A key's fill never changes, or replicas would differ by when an object reached them."""
+        name, value = quote(old.name), quote(old.name)
+        if gap := bridging.field_gap(table.name, old, new):
+            before = self._before.get(table.key)
+            if before and any(field.key == old.key for field in before.fields):
+                self.gaps.append(gap)
+            new = replace(new, key=self._key(old.name, table))
+            self.workspace.hand_over(table, old, new)
+            if (table.key, old.key) in self._retyped or not bridging.same_kind(old.type, new.type):
+                self._retyped.add((table.key, new.key))
+            self._retire(table.key, old.key, new.key)
+        else:
+            keep = old.default is not None or not new.required
+            default = old.default if keep else new.default
+            new = replace(new, key=old.key, default=default, converted=old.converted)
+        parameters: tuple[object, ...] = ()
+        if new.required:
+            value, parameters = f"coalesce({name}, ?)", (new.fill,)
+        definition = ddl.read(self.db, table.name)
+        definition.columns[old.name] = column
+        ddl.rebuild(self.db, table.name, definition, {old.name: (value, parameters)})
+        self._update(table, fields=tuple(new if f is old else f for f in table.fields))
+
+    def unconverted(self) -> Iterator[str]:
+        """The values that the revision leaves in a former type, in words."""
+        for table in self.workspace.schema.tables:
+            for field in table.fields:
+                if (table.key, field.key) not in self._retyped:
+                    continue
+                name = quote(field.name)
+                rows = self.db.execute(
+                    f"SELECT {name} FROM {quote(table.name)} WHERE {name} NOTNULL"
+                )
+                if left := [v for (v,) in rows if not bridging.is_readable(field.type, v)]:
+                    yield (
+                        f"{table.name}.{field.name} is now {field.type}, but {len(left):,} of its "
+                        f"values, such as {reprlib.repr(left[0])}, cannot be read as that"
+                    )
+
+    def add_reference(
+        self, table: Table, name: str, target: Table, many: bool, required: bool, rule: OnDelete
+    ) -> None:
+        place = f"{table.name}_{name}" if many else f"{name}_id"
+        self._require_free(table, name)
+        if many:
+            columns = {end: ddl.Column(end, ID_TYPE, required=True) for end in (SOURCE, TARGET)}
+            constraints = [
+                ddl.Constraint.parse(f"PRIMARY KEY ({SOURCE}, {TARGET})"),
+                _foreign_key(place, SOURCE, table.name),
+                _foreign_key(place, TARGET, target.name),
+            ]
+            self.db.execute(ddl.Definition(columns, constraints).statement(place))
+            self._create_index(place, [TARGET])
+        else:
+            self._require_free(table, place)
+            definition = ddl.read(self.db, table.name)
+            definition.add(ddl.Column(place, ID_TYPE, required=required))
+            definition.constraints.append(_foreign_key(table.name, place, target.name))
+            ddl.rebuild(
+                self.db, table.name, definition, {place: ("?", (required * UNSET or None,))}
+            )
+            self._create_index(table.name, [place])
+        new = Reference(self._key(name, table), name, place, target.key, many, required, rule)
+        self._gap(table, bridging.reference_gap(table.name, None, new))
+        self._update(table, references=(*table.references, new))
+
+    def drop_reference(self, table: Table, old: Reference) -> None:
+        self._retire(table.key, old.key)
+        table = self._update(table, references=tuple(r for r in table.references if r != old))
+        if old.many:
+            self.db.execute(f"DROP TABLE {quote(old.place)}")
+        else:
+            self._remove_column(table, old.place)
+
+    def rename_reference(self, table: Table, old: Reference, name: str) -> None:
+        self._require_free(table, name)
+        new = replace(old, name=name, place=f"{table.name}_{name}" if old.many else f"{name}_id")
+        table = self._swap(table, old, new)
+        if old.many:
+            self._rename_table(old.place, new.place)
+        else:
+            self._rename_column(table, old.place, new.place)
+
+    def alter_reference(self, table: Table, old: Reference, new: Reference) -> None:
+        self._swap(table, old, new)
+        if new.required != old.required:
+            self._gap(table, bridging.reference_gap(table.name, old, new))
+            definition = ddl.read(self.db, table.name)
+            definition.columns[old.place].required = new.required
+            value = f"{'coalesce' if new.required else 'nullif'}({quote(old.place)}, ?)"
+            ddl.rebuild(self.db, table.name, definition, {old.place: (value, (UNSET,))})
+
+    def _swap(self, table: Table, old: Reference, new: Reference) -> Table:
+        references = tuple(new if r.key == old.key else r for r in table.references)
+        return self._update(table, references=references)
+
+    def set_unique(self, table: Table, columns: Iterable[str], unique: bool) -> None:
+        key = {tuple(columns)}
+        uniques = {*table.uniques, *key} if unique else {*table.uniques} - key
+        self._update(table, uniques=tuple(sorted(uniques)))
+
+    def drop_check(self, table: Table, condition: str) -> None:
+        definition = ddl.read(self.db, table.name)
+        gone = [c for c in definition.checks if ddl.words(c.body) == ddl.words(condition)]
+        if not gone:
+            raise self.refusal(f"{table.name} has no CHECK ({condition})")
+        definition.constraints = [c for c in definition.constraints if c not in gone]
+        ddl.rebuild(self.db, table.name, definition)
+
+    def _create_index(self, table: str, columns: list[str]) -> None:
+        name = quote("_".join(["ix", table, *columns]))
+        self.db.execute(f"CREATE INDEX {name} ON {quote(table)} ({', '.join(map(quote, columns))})")
+
+    def _rename_table(self, old: str, new: str) -> None:
+        before = ddl.indexes(self.db, old)
+        self.db.execute(f"ALTER TABLE {quote(old)} RENAME TO {quote(new)}")
+        self._rename_indexes(old, new, before)
+        self.renamed_tables[old] = new
+
+    def _rename_column(self, table: Table, old: str, new: str) -> None:
+        before, name = ddl.indexes(self.db, table.name), quote(table.name)
+        self.db.execute(f"ALTER TABLE {name} RENAME COLUMN {quote(old)} TO {quote(new)}")
+        self._rename_indexes(table.name, table.name, before)
+        uniques = (tuple(new if c == old else c for c in unique) for unique in table.uniques)
+        self._update(table, uniques=tuple(sorted(uniques)))
+
+    def _rename_indexes(self, old: str, new: str, before: dict[str, ddl.Index]) -> None:
+        """An index that was named after its table and columns follows them, as in the models."""
+        for name, index in ddl.indexes(self.db, new).items():
+            prefix = name[:2]
+            renamed = "_".join([prefix, new, *index.columns])
+            if name == "_".join([prefix, old, *before[name].columns]) != renamed:
+                self.db.execute(f"DROP INDEX {quote(name)}")
+                self.db.execute(index.statement(new, renamed))
+                self.renamed_indexes[name] = renamed
+
+
+def _foreign_key(table: str, column: str, target: str) -> ddl.Constraint:
+    text = f"FOREIGN KEY({quote(column)}) REFERENCES {quote(target)} (id)"
+    return ddl.Constraint(
+        f"fk_{table}_{column}", "FOREIGN", f"{text} DEFERRABLE INITIALLY DEFERRED"
+    )

@@ -1,0 +1,133 @@
+"""The operations that refobjects adds to Alembic's `op`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast, get_args
+
+import sqlalchemy as sa
+from alembic.operations import Operations
+from msgspec.structs import replace
+from sqlalchemy.schema import CreateTable
+
+from refobjects.migrations.operations.redirecting import Impl, SqlType, check_declaration
+from refobjects.orm.declaring import constraints, describe
+from refobjects.protocol.schema import Lifetime, OnDelete
+
+
+class RefOperations:
+    def __init__(self, impl: Impl) -> None:
+        self._impl = impl
+
+    def _choice(self, option: str, value: Any, choices: Any) -> None:
+        if value not in get_args(choices):
+            allowed = ", ".join(map(repr, get_args(choices)))
+            raise self._impl.edit().refusal(f"{option}={value!r} is not one of {allowed}")
+
+    def create_model(self, name: str, *items: Any, lifetime: Lifetime = "explicit") -> sa.Table:
+        """Creates a replicated table from columns and constraints. It gets its `id` unasked."""
+        editor = self._impl.edit()
+        self._choice("lifetime", lifetime, Lifetime)
+        if any(isinstance(item, sa.Column) and item.name == "id" for item in items):
+            raise editor.refusal(
+                f"{name} gets its id from op.create_model(). Leave that column out"
+            )
+        table = sa.Table(name, sa.MetaData(), sa.Column("id", sa.Uuid, primary_key=True), *items)
+        check_declaration(editor, table)
+        fields = [describe.field(c) for c in table.columns if c.name != "id" and not c.computed]
+        statement = str(CreateTable(table).compile(dialect=self._impl.dialect))
+        editor.create_model(name, lifetime, statement, fields)
+        for index in sorted(table.indexes, key=lambda index: str(index.name)):
+            index.unique = constraints.UNIQUE in index.info
+            self._impl.create_index(index)
+        return table
+
+    def alter_model(self, name: str, *, lifetime: Lifetime) -> None:
+        editor = self._impl.edit()
+        self._choice("lifetime", lifetime, Lifetime)
+        editor.set_lifetime(editor.table(name), lifetime)
+
+    def add_ref(
+        self,
+        table: str,
+        name: str,
+        target: str,
+        *,
+        required: bool = False,
+        on_delete: OnDelete = "restrict",
+        unique: bool = False,
+    ) -> None:
+        editor = self._impl.edit()
+        source, targets = editor.table(table), editor.table(target)
+        editor.add_reference(source, name, targets, False, required, "restrict")
+        self.alter_ref(table, name, on_delete=on_delete, unique=unique)
+
+    def add_ref_set(
+        self, table: str, name: str, target: str, *, on_delete: OnDelete = "restrict"
+    ) -> None:
+        editor = self._impl.edit()
+        editor.add_reference(
+            editor.table(table), name, editor.table(target), True, False, "restrict"
+        )
+        self.alter_ref(table, name, on_delete=on_delete)
+
+    def alter_ref(
+        self,
+        table: str,
+        name: str,
+        *,
+        required: bool | None = None,
+        on_delete: OnDelete | None = None,
+        unique: bool | None = None,
+    ) -> None:
+        editor = self._impl.edit()
+        old = editor.reference(editor.table(table), name)
+        new = replace(old, on_delete=on_delete or old.on_delete)
+        new = new if required is None else replace(new, required=required)
+        self._choice("on_delete", new.on_delete, OnDelete)
+        if old.many and (required or unique):
+            raise editor.refusal(f"{table}.{name} is a RefSet, so neither required nor unique")
+        editor.alter_reference(editor.table(table), old, new)
+        if unique is not None:
+            editor.set_unique(editor.table(table), [old.place], unique)
+
+    def rename_ref(self, table: str, name: str, new_name: str) -> None:
+        """Renames a Ref or a RefSet, with its column or its link table."""
+        editor = self._impl.edit()
+        model = editor.table(table)
+        editor.rename_reference(model, editor.reference(model, name), new_name)
+
+    def drop_ref(self, table: str, name: str) -> None:
+        """Drops a Ref or a RefSet. It protects its targets until no member uses it."""
+        editor = self._impl.edit()
+        model = editor.table(table)
+        editor.drop_reference(model, editor.reference(model, name))
+
+    def drop_check(self, table: str, condition: str) -> None:
+        """Drops a check by its condition, so it needs no name."""
+        editor = self._impl.edit()
+        editor.drop_check(editor.table(table), condition)
+
+    def require_upgrade(self, reason: str) -> None:
+        """Makes older replicas stop before this revision's entries, until they upgrade."""
+        self._impl.edit().gaps.append(reason)
+
+    def sql_type(self, text: str) -> SqlType:
+        return SqlType(text)
+
+
+def _register(name: str) -> None:
+    def call(cls: type, operations: Operations, *args: Any, **kw: Any) -> Any:
+        if not isinstance(operations.impl, Impl):
+            raise RuntimeError(f"op.{name}() needs the env.py that `refobjects init` writes.")
+        method: Callable[..., Any] = getattr(RefOperations(operations.impl), name)
+        return method(*args, **kw)
+
+    call.__name__ = name
+    Operations.register_operation(name)(cast(Any, type(name, (), {name: classmethod(call)})))
+
+
+def register() -> None:
+    for name in vars(RefOperations):
+        if not name.startswith("_") and not hasattr(Operations, name):
+            _register(name)

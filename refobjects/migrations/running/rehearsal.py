@@ -1,0 +1,213 @@
+"""What each revision makes of an empty replica, found by running them all in memory."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from alembic import context
+from alembic.config import Config
+from alembic.runtime.environment import EnvironmentContext
+from alembic.script import ScriptDirectory
+from alembic.script.revision import RevisionError
+from alembic.util import CommandError
+from msgspec.structs import replace
+
+from refobjects.engine.database import Database
+from refobjects.errors import SchemaMismatch
+from refobjects.evolution import reshape
+from refobjects.membership import admissions
+from refobjects.membership.snapshot import VERSION_TABLE
+from refobjects.migrations.running import runner
+from refobjects.orm.declaring import describe
+from refobjects.orm.declaring.family import Family
+from refobjects.protocol.schema import Schema, differences
+from refobjects.store import app_tables, sql
+from refobjects.store.sql import quote
+from refobjects.store.store import Store
+
+lock = threading.RLock()
+"""Alembic's `op` and `context` are global, so one thread migrates at a time."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A new replica at one revision."""
+
+    schema: Schema
+    statements: list[str]
+    names: frozenset[str]
+    """Those of its tables, indexes, views and triggers."""
+
+
+_cache: dict[Path, tuple[object, list[Stage]]] = {}
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (CommandError, RevisionError) as error:
+        raise SchemaMismatch(
+            f"Alembic cannot go on: {str(error).rstrip('.')}. Check the revision, and that these "
+            "migrations are the app's own and no older than the file. Nothing changed."
+        ) from error
+
+
+def script_at(place: Config | str | os.PathLike[str]) -> ScriptDirectory:
+    if not isinstance(place, Config) and not os.path.exists(place):
+        raise SchemaMismatch(
+            f"There are no migrations at {place}. Check the path, or run `refobjects init`."
+        )
+    with explained():
+        if not isinstance(place, Config) and os.path.isdir(place):
+            return ScriptDirectory(os.fspath(place))
+        config = place if isinstance(place, Config) else Config(os.fspath(place))
+        script = ScriptDirectory.from_config(config)
+    sys.path[:] = dict.fromkeys(sys.path)  # Alembic prepends the app's folder each time.
+    return script
+
+
+def stage_of(family: Family, place: Path, origin: str = "") -> Stage | None:
+    """The latest revision that the models fit. None if there are no revisions yet."""
+    script, declared = script_at(place), describe.schema(family)
+    with explained():
+        files = [Path(revision.path) for revision in script.walk_revisions()]
+        signature = (origin, [(file, file.read_bytes()) for file in files])
+        if _cache.get(place, (None,))[0] != signature:
+            _cache[place] = (signature, stages(script, origin))
+    known = _cache[place][1]
+    for stage in reversed(known):
+        if not differences(stage.schema, declared):
+            return stage
+    if known:
+        raise SchemaMismatch(
+            f"The models have changed since their last revision: "
+            f"{'; '.join(differences(known[-1].schema, declared, 'that revision'))}. "
+            "Write one with `alembic revision --autogenerate`."
+        )
+    return None
+
+
+def steps_to(script: ScriptDirectory, revision: str) -> runner.Steps:
+    """What `alembic upgrade` runs. Alembic has no public name for it."""
+    return lambda heads, _: script._upgrade_revs(revision, heads)
+
+
+@contextmanager
+def replayed(
+    script: ScriptDirectory, revision: str = "heads", origin: str = ""
+) -> Iterator[tuple[Database, list[Stage]]]:
+    """A replica in memory at a revision, and the stages on its way there."""
+    stages = []
+
+    def after_step(store: Store) -> None:
+        if store.catalog.schema.revision == origin:
+            store.set_schema(keyed_by_name(store.catalog.schema))
+        stages.append(_stage(store))
+
+    with closing(Database(None)) as database:
+        admissions.found(database, Schema(), [], "history")
+        with lock, runner.quiet(), runner.transaction(database) as writer:
+            with _rehearsal(script) as environment:
+                runner.Run(writer, after_step).perform(environment, steps_to(script, revision))
+            writer.commit()
+        yield database, stages
+
+
+@contextmanager
+def _rehearsal(script: ScriptDirectory) -> Iterator[EnvironmentContext]:
+    """Alembic's environments do not nest, so a command's own is put back afterwards."""
+    outer = getattr(context, "_proxy", None)
+    try:
+        with EnvironmentContext(Config(), script) as environment:
+            yield environment
+    finally:
+        if outer is not None:
+            outer.__enter__()
+
+
+def stages(script: ScriptDirectory, origin: str = "") -> list[Stage]:
+    with replayed(script, origin=origin) as (_, found):
+        return found
+
+
+def _stage(store: Store) -> Stage:
+    """Rows that revisions put in the user's own tables are part of it."""
+    schema, db = store.catalog.schema, store.db
+    created = reshape.all_definitions(store)
+    triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
+    rows = [row for name in own_tables(store) for row in _rows(db, name)]
+    statements = [s for s in created if s not in triggers] + rows + triggers
+    return Stage(schema, statements + runner.stamp(runner.heads(schema)), _names(db))
+
+
+def own_tables(store: Store) -> list[str]:
+    rows = store.db.execute(
+        """SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'
+        AND name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"""
+    )
+    shared = {VERSION_TABLE, *app_tables.managed(store.catalog.schema)}
+    return [name for (name,) in rows if name not in shared]
+
+
+def _rows(db: sqlite3.Connection, table: str) -> list[str]:
+    columns = [row[0] for row in db.execute("SELECT name FROM pragma_table_info(?)", (table,))]
+    values = ", ".join(f"quote({quote(column)})" for column in columns)
+    return [
+        f"INSERT INTO {quote(table)} ({sql.names(columns)}) VALUES ({', '.join(row)})"
+        for row in db.execute(f"SELECT {values} FROM {quote(table)}")
+    ]
+
+
+def _names(db: sqlite3.Connection) -> frozenset[str]:
+    query = (
+        "SELECT name FROM sqlite_master WHERE name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
+    )
+    return frozenset(row[0] for row in db.execute(query)) - {VERSION_TABLE}
+
+
+def keyed_by_name(schema: Schema) -> Schema:
+    """The schema of a replica that was created at this revision, but without the history."""
+    names = {table.key: table.name for table in schema.tables}
+    keyed = tuple(
+        replace(
+            table,
+            key=table.name,
+            fields=tuple(replace(field, key=field.name) for field in table.fields),
+            references=tuple(
+                replace(ref, key=ref.name, target=names[ref.target]) for ref in table.references
+            ),
+        )
+        for table in schema.tables
+    )
+    if keyed == schema.tables and not schema.retired:
+        return schema
+    return replace(schema, tables=keyed, retired=(), origin=schema.revision)
+
+
+def recognise(store: Store, script: ScriptDirectory, path: object) -> Schema:
+    """An unstamped replica's schema, stamped with the first revision that fits it best."""
+    stored, names = store.catalog.schema, _names(store.db)
+    known = stages(script)
+    fitting = [stage for stage in known if not differences(stored, stage.schema)]
+    if not fitting and not known:
+        return stored
+    if not fitting:
+        gaps = min((differences(stored, s.schema, other="the revision") for s in known), key=len)
+        raise SchemaMismatch(
+            f"{path} has no revision, and fits none. Against the closest: {'; '.join(gaps)}. "
+            "The first revision must describe the models that the file was made with: run "
+            "`refobjects init` with those, and only then change them."
+        )
+    found = min(fitting, key=lambda stage: len(stage.names ^ names)).schema
+    origin = stored.origin if stored.lineage else keyed_by_name(found).origin
+    return replace(
+        stored, revision=found.revision, lineage=found.lineage, needs=stored.needs, origin=origin
+    )

@@ -1,0 +1,266 @@
+"""Running revisions on a replica, as one transaction with their bookkeeping."""
+
+from __future__ import annotations
+
+import logging
+import sqlite3
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+import sqlalchemy as sa
+from alembic.operations import Operations
+from alembic.runtime.environment import EnvironmentContext
+from alembic.runtime.migration import MigrationContext, RevisionStep, StampStep
+from msgspec.structs import replace
+from sqlalchemy.dialects import registry
+from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
+
+from refobjects.engine import revisions
+from refobjects.engine.database import Database, storage_error
+from refobjects.engine.writer import Writer
+from refobjects.errors import SchemaMismatch
+from refobjects.inspection.checker import structure
+from refobjects.membership.snapshot import VERSION_TABLE
+from refobjects.migrations.backfills.backfill import Backfill
+from refobjects.migrations.backfills.workspace import Workspace, detach
+from refobjects.migrations.operations import redirecting, ref_operations
+from refobjects.migrations.operations.editor import Editor
+from refobjects.protocol.schema import Schema
+from refobjects.store import app_tables
+from refobjects.store.sql import literal, names, quote
+from refobjects.store.store import Store
+
+log = logging.getLogger("refobjects.migrations")
+Step = RevisionStep | StampStep
+Steps = Callable[[Any, MigrationContext], Iterable[Step]]
+
+NO_DOWNGRADE = (
+    "A replica cannot be downgraded: what it has written since is in the group's log for good. "
+    "Write a new revision that undoes the change, or join a new replica with the older models."
+)
+NO_STAMP = (
+    "A replica cannot be stamped by hand, because its keys follow from the revisions that it ran. "
+    "Run `alembic upgrade head`: it finds out which revision an unstamped replica is at."
+)
+
+
+class Dialect(SQLiteDialect_pysqlite):
+    """The transaction and the connection belong to the store, so SQLAlchemy ends neither."""
+
+    supports_statement_cache = True
+
+    def do_commit(self, dbapi_connection: Any) -> None:
+        pass
+
+    def do_rollback(self, dbapi_connection: Any) -> None:
+        pass
+
+    def do_close(self, dbapi_connection: Any) -> None:
+        pass
+
+    def do_terminate(self, dbapi_connection: Any) -> None:
+        pass
+
+    def set_isolation_level(self, dbapi_connection: Any, level: Any) -> None:
+        pass
+
+
+registry.register("sqlite.refobjects_migration", __name__, Dialect.__name__)
+ref_operations.register()
+
+
+@contextmanager
+def connection_to(db: sqlite3.Connection) -> Iterator[sa.Connection]:
+    engine = sa.create_engine(
+        "sqlite+refobjects_migration://", creator=lambda: db, poolclass=sa.StaticPool
+    )
+    with engine.connect() as connection:
+        connection.begin()
+        yield connection
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Mutes Alembic while it would mislead: on a rehearsal, or on its own transactions."""
+    logger, thread = logging.getLogger("alembic.runtime.migration"), threading.get_ident()
+
+    def elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(elsewhere)
+
+
+def stamp(heads: Iterable[str]) -> list[str]:
+    """The statements that tell Alembic where a file is."""
+    return [
+        f"CREATE TABLE IF NOT EXISTS {VERSION_TABLE} (version_num VARCHAR(32) NOT NULL, "
+        f"CONSTRAINT {VERSION_TABLE}_pkc PRIMARY KEY (version_num))",
+        f"DELETE FROM {VERSION_TABLE}",
+        *(f"INSERT INTO {VERSION_TABLE} VALUES ({literal(head)})" for head in heads),
+    ]
+
+
+def heads(schema: Schema) -> list[str]:
+    return schema.revision.split(",") if schema.revision else []
+
+
+@contextmanager
+def transaction(database: Database) -> Iterator[Writer]:
+    """A write transaction without foreign keys, so that dropping a table deletes nothing."""
+    with database.borrow() as store:
+        store.db.execute("PRAGMA foreign_keys = OFF")
+        try:
+            writer = Writer(store, database.context)
+            yield writer
+        finally:
+            detach(store.db)
+            store.rollback()
+            store.db.execute("PRAGMA foreign_keys = ON")
+
+
+def _broken_triggers(store: Store) -> list[str]:
+    """SQLite compiles a trigger only with a statement that fires it, which may be during a sync."""
+    found = []
+    for table in app_tables.managed(store.catalog.schema):
+        rows = store.db.execute("SELECT name FROM pragma_table_info(?)", (table,)).fetchall()
+        name, columns = quote(table), names(row[0] for row in rows)
+        try:
+            store.db.execute(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {name} WHERE 0")
+            store.db.execute(f"UPDATE {name} SET ({columns}) = ({columns}) WHERE 0")
+            store.db.execute(f"DELETE FROM {name} WHERE 0")
+        except sqlite3.OperationalError as error:
+            found.append(f"a trigger on {table} no longer works ({error})")
+    return found
+
+
+def _broken_views(store: Store) -> dict[str, str]:
+    """SQLite notices that a view has lost a column only when it is used."""
+    found = {}
+    for (name,) in store.db.execute(
+        "SELECT name FROM sqlite_master WHERE type = 'view'"
+    ).fetchall():
+        try:
+            store.db.execute(f"SELECT * FROM {quote(name)} WHERE 0")
+        except sqlite3.OperationalError as error:
+            if str(error).startswith("no such column"):
+                found[name] = str(error)
+    return found
+
+
+class Run:
+    """One command's revisions. The caller commits."""
+
+    def __init__(self, writer: Writer, after_step: Callable[[Store], None] | None = None) -> None:
+        self._writer = writer
+        self._store = writer.store
+        self._after_step = after_step
+        self._editor: Editor | None = None
+        self.gaps: dict[str, list[str]] = {}
+        """Each revision that ran, with its changes that older replicas cannot bridge."""
+
+    def perform(self, environment: EnvironmentContext, steps: Steps, **options: Any) -> None:
+        store = self._store
+        self._record = revisions.own(store)
+        broken_before = _broken_views(store)
+        for statement in stamp(heads(store.catalog.schema)):
+            store.db.execute(statement)
+        with connection_to(store.db) as connection:
+            sa.event.listen(connection, "before_cursor_execute", self._before_statement)
+            with quiet():
+                environment.configure(connection, fn=lambda *a: self._steps(steps(*a)), **options)
+            context = environment.get_context()
+            self._impl = redirecting.Impl(
+                context.dialect, connection, False, True, None, context.opts
+            )
+            context.impl = self._impl
+            with Operations.context(context) as op, self._explained():
+                redirecting.extend(op)
+                context.run_migrations()
+        if self.gaps:
+            app_tables.install_guards(store.db, store.catalog.schema)
+            if problems := structure.problems(store) or _broken_triggers(store):
+                raise SchemaMismatch(
+                    f"The migration would leave a file that cannot sync: {'; '.join(problems)}. "
+                    "Nothing changed."
+                )
+            for view, error in _broken_views(store).items():
+                if view not in broken_before:
+                    raise SchemaMismatch(
+                        f"The migration would break the view {view} ({error}). Have the revision "
+                        "drop the view, or create it anew. Nothing changed."
+                    )
+            self._writer.changes.overflowed = True
+            if revisions.may_write(store):
+                revisions.tell(self._writer, self._record)
+
+    def _before_statement(self, *_: object) -> None:
+        if self._editor:
+            self._editor.workspace.watch()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sa.exc.DBAPIError, sqlite3.Error) as error:
+            cause = cast(BaseException, getattr(error, "orig", error))
+            if clearer := storage_error(cause, "The replica"):
+                raise clearer from error
+            if self._editor is None:
+                raise
+            workspace = self._editor.workspace
+            if "Nothing changed" in str(cause):
+                raise SchemaMismatch(str(cause)) from error
+            raise workspace.refused or workspace.refusal(f"SQLite says: {cause}") from error
+
+    def _steps(self, steps: Iterable[Step]) -> Iterator[Step]:
+        """Alembic runs each step between our own two halves."""
+        for step in steps:
+            if step.info.is_stamp or not step.info.is_upgrade:
+                raise SchemaMismatch(NO_STAMP if step.info.is_stamp else NO_DOWNGRADE)
+            revision = cast(str, step.info.up_revision_id)
+            app_tables.drop_guards(self._store.db)
+            workspace = Workspace(self._writer, revision)
+            workspace.open()
+            self._editor = self._impl.editor = editor = Editor(workspace, revision)
+            yield step
+            self._finish(editor)
+            self._editor = self._impl.editor = None
+
+    def _finish(self, editor: Editor) -> None:
+        store, workspace, revision = self._store, editor.workspace, editor.revision
+        workspace.unwatch()
+        self._writer.require_open()
+        schema = workspace.schema
+        for table in schema.tables:
+            for ref in table.references:
+                if all(ref.target != other.key for other in schema.tables):
+                    raise editor.refusal(f"{table.name}.{ref.name} refers to a model that it drops")
+                if ref.required and ref.on_delete == "set_null":
+                    raise editor.refusal(
+                        f"{table.name}.{ref.name} is required, so on_delete cannot be 'set_null'"
+                    )
+        for left in editor.unconverted():
+            log.warning("Revision %s: %s. They are kept: convert them by UPDATE.", revision, left)
+        rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")
+        schema = replace(
+            schema,
+            revision=",".join(row[0] for row in rows),
+            lineage=(*schema.lineage, revision),
+            needs=revision if editor.gaps else schema.needs,
+        )
+        vector, counter = dict(store.group.vector), self._writer.next_counter()
+        outcome = Backfill(self._writer, workspace, revision, self.gaps).finish(schema)
+        self.gaps[revision] = editor.gaps
+        self._record.reached[revision] = counter
+        if outcome.wrote:
+            self._record.seen[revision] = vector | {store.group.me: counter}
+        if outcome.linked and counter not in self._record.backfills:
+            self._record.backfills.append(counter)
+        if self._after_step:
+            self._after_step(store)

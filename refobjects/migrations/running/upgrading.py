@@ -1,0 +1,130 @@
+"""Bringing a replica to a revision: by its migrations, or for a newcomer also by its keys."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from alembic.config import Config
+from alembic.runtime.environment import EnvironmentContext
+from alembic.script import ScriptDirectory
+
+from refobjects.engine import revisions
+from refobjects.engine.database import Database
+from refobjects.engine.inbox import Inbox
+from refobjects.engine.writer import Writer
+from refobjects.errors import BadMessage, ReplicaForked, SchemaMismatch
+from refobjects.evolution import reshape
+from refobjects.migrations.backfills.backfill import MissingTargets
+from refobjects.migrations.running import rehearsal, runner
+from refobjects.orm.declaring import describe
+from refobjects.orm.declaring.family import Family
+from refobjects.protocol.schema import Schema, differences
+from refobjects.sync import upkeep
+
+
+def upgrade(
+    database: Database, script: ScriptDirectory, revision: str, config: object = None
+) -> None:
+    if not isinstance(config, Config):
+        config = Config(config if config and Path(str(config)).is_file() else None)  # type: ignore[arg-type]
+    environment = EnvironmentContext(config, script)
+    with rehearsal.lock, rehearsal.explained(), environment:
+        migrate(database, environment, rehearsal.steps_to(script, revision))
+
+
+def migrate(
+    database: Database, environment: EnvironmentContext, steps: runner.Steps, **options: Any
+) -> None:
+    """Runs Alembic's steps in one transaction, then applies the entries that waited for them."""
+    with runner.transaction(database) as writer:
+        store = writer.store
+        before = store.catalog.schema
+        if not before.revision:
+            store.set_schema(rehearsal.recognise(store, environment.script, database.path))
+        run = runner.Run(writer)
+        run.perform(environment, steps, **options)
+        if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
+            return
+        if not run.gaps and revisions.may_write(store):
+            revisions.tell(writer, revisions.own(store))
+        writer.commit()
+    database.context.committed()
+    for revision, gaps in run.gaps.items():
+        if gaps:
+            runner.log.info("Older replicas must upgrade to %s: %s.", revision, "; ".join(gaps))
+    _catch_up(database)
+
+
+def _catch_up(database: Database) -> None:
+    """A held entry that turns out to be bad is left for the next sync to report."""
+    with suppress(BadMessage, ReplicaForked), database.borrow() as store:
+        # Entries for a still later revision go on waiting, though no models are open just now.
+        writer = Writer(store, replace(database.context, has_models=True))
+        if revisions.may_write(store):
+            Inbox(writer).drain()
+            writer.settle()
+            writer.commit()
+    database.context.committed()
+    upkeep.release(database)
+
+
+def fit(database: Database, family: Family, place: Path | None) -> None:
+    with database.read() as store:
+        stored = store.catalog.schema
+    if place is None or rehearsal.stage_of(family, place) is None:
+        _pour(database, _matched(stored, describe.schema(family)), describe.definitions(family))
+        return
+    script = rehearsal.script_at(place)
+    if not stored.revision:
+        with rehearsal.explained(), database.read() as store:
+            stored = rehearsal.recognise(store, script, "The peer's replica")
+    wanted = rehearsal.stage_of(family, place)
+    if wanted and {*stored.lineage} <= {*wanted.schema.lineage}:
+        # The peer's objects may have come without a reference that only their authors can supply.
+        with suppress(MissingTargets):
+            upgrade(database, script, _target(wanted.schema))
+            return
+    if wanted and stored.origin:
+        if stored.origin not in wanted.schema.lineage:
+            raise SchemaMismatch(
+                f"The group began at a later revision than these models: upgrade to revision "
+                f"{stored.origin}, then join again."
+            )
+        wanted = rehearsal.stage_of(family, place, stored.origin)
+    if wanted:
+        _pour(database, wanted.schema, wanted.statements)
+
+
+def _target(schema: Schema) -> str:
+    return "heads" if len(runner.heads(schema)) > 1 else schema.revision
+
+
+def _pour(database: Database, schema: Schema, statements: list[str]) -> None:
+    with database.write() as writer:
+        reshape.reshape(writer, schema, statements)
+        revisions.tell(writer, revisions.own(writer.store))
+
+
+def _matched(stored: Schema, declared: Schema) -> Schema:
+    """The schema of models that have no history. Without one, only plain additions can be told."""
+    have, want = _parts(stored), _parts(declared)
+    common = {name for name in have.keys() & want.keys() if have[name] == want[name]}
+    if stored.lineage or common not in (have.keys(), want.keys()):
+        raise SchemaMismatch(
+            f"The models do not fit the peer's: "
+            f"{'; '.join(differences(stored, declared, 'the peer'))}. Join with the same models, "
+            "or give them their revisions with `class Base(Model, migrations=...)`."
+        )
+    return declared
+
+
+def _parts(schema: Schema) -> dict[tuple[str, str], object]:
+    parts: dict[tuple[str, str], object] = {}
+    for table in schema.tables:
+        parts[table.key, ""] = table.lifetime
+        parts.update({(table.key, f.key): (f.type, f.required) for f in table.fields})
+        parts.update({(table.key, r.key): (r.target, r.many, r.required) for r in table.references})
+    return parts

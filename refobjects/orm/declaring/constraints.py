@@ -1,0 +1,202 @@
+"""Which declarations can replicate. A constraint must never reject another replica's entry."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import (
+    UUID,
+    CheckConstraint,
+    Column,
+    Index,
+    MetaData,
+    PickleType,
+    PrimaryKeyConstraint,
+    Table,
+    TypeDecorator,
+    UniqueConstraint,
+    quoted_name,
+)
+from sqlalchemy.orm import MappedAsDataclass, MappedColumn, Mapper, RelationshipProperty
+
+from refobjects.errors import DeclarationError
+from refobjects.orm import compat
+from refobjects.orm.declaring import parsing
+
+UNIQUE = "refobjects_unique"
+"""The key in `Index.info` that marks a unique constraint's plain index."""
+MANAGED = "refobjects_managed"
+"""The key in `Table.info` that marks a model's table or a link table."""
+REF = "refobjects_ref"
+"""The key in `Column.info` that marks a Ref's column."""
+
+
+def check_class(cls: type) -> None:
+    """What can be refused before the class is mapped."""
+    name = cls.__name__
+    for owner in cls.__mro__:
+        if owner is not cls and "__mapper__" in vars(owner):
+            raise DeclarationError(
+                f"{name} inherits from the model {owner.__name__}, and mapped inheritance cannot "
+                "replicate. Move the shared fields to a mixin or an `__abstract__` class, or give "
+                f"{name} a Ref[{owner.__name__}]."
+            )
+        for attribute, value in vars(owner).items():
+            if isinstance(value, RelationshipProperty):
+                raise bare_relationship(name, attribute)
+    if "__table__" in vars(cls):
+        raise DeclarationError(f"{name} sets __table__. Declare its columns as attributes instead.")
+    if issubclass(cls, MappedAsDataclass):
+        raise DeclarationError(
+            f"{name} is a MappedAsDataclass, which models cannot be. Remove that base: a model "
+            "already takes its fields as keywords, and may define its own __init__."
+        )
+
+
+def check_fields(cls: Any, references: Collection[str]) -> None:
+    """What can be refused once the references have been taken out of the class."""
+    annotations = {
+        name: annotation
+        for owner in reversed(cls.__mro__)
+        for name, annotation in parsing.annotations_of(owner).items()
+    }
+    declared = any("id" in vars(owner) for owner in cls.__mro__) or "id" in references
+    if declared or "UUID" not in str(annotations.get("id", "UUID")):
+        raise own_key(cls.__name__, "id")
+    for name, value in (item for owner in cls.__mro__ for item in vars(owner).items()):
+        column = value.column if isinstance(value, MappedColumn) else value
+        if isinstance(column, Column) and (column.name or name).lower() == "id":
+            raise own_key(cls.__name__, name)
+    arguments = vars(cls).get("__table_args__")
+    for argument in arguments if isinstance(arguments, tuple) else ():
+        if isinstance(argument, PrimaryKeyConstraint):
+            raise own_key(cls.__name__, "__table_args__")
+    for name in ("metadata", "registry"):
+        if name in references or "Mapped[" in str(annotations.get(name)):
+            raise DeclarationError(
+                f"{cls.__name__}.{name} is a name that SQLAlchemy reserves. Call it {name}_, with "
+                f'mapped_column("{name}") if the column should keep the name.'
+            )
+
+
+def check_mapper(model: str, mapper: Mapper[Any], references: Collection[str]) -> None:
+    for one in compat.properties(mapper):
+        if isinstance(one, RelationshipProperty) and one.key not in references:
+            raise bare_relationship(model, one.key)
+    for column in mapper.primary_key:
+        if column.name != "id":
+            raise own_key(model, column.name)
+
+
+def bare_relationship(model: str, attribute: str) -> DeclarationError:
+    return DeclarationError(
+        f"{model}.{attribute} is a bare relationship(), which cannot replicate. Write "
+        f'`{attribute}: Ref[T]`, `RefSet[T]` or `Backrefs[T] = backrefs("field")` instead.'
+    )
+
+
+def own_key(model: str, column: str) -> DeclarationError:
+    return DeclarationError(
+        f"{model}.{column} is declared as a key. Autoincrement and natural keys collide between "
+        "devices, so every model gets a UUID `id`. Remove it, or keep the value in an ordinary "
+        "column of another name, with unique=True if need be."
+    )
+
+
+def check_table(model: str, table: Table) -> None:
+    """Refuses what a merge could break, and turns unique constraints into marked plain indexes."""
+    if table.name.lower().startswith(("_ro_", "sqlite_")) or table.schema:
+        raise DeclarationError(f"{model} cannot use the table {table.fullname!r}. Rename it.")
+    for other in table.metadata.tables.values():
+        if other is not table and other.fullname.lower() == table.name.lower():
+            raise DeclarationError(f"To SQLite, {model}'s table is also {other.name}. Rename it.")
+    for column in table.columns:
+        if column.primary_key and column.name != "id":
+            raise own_key(model, column.name)
+        if column.foreign_keys and REF not in column.info:
+            field = column.name.removesuffix("_id")
+            raise DeclarationError(
+                f"{model}.{column.name} is a bare foreign key, which could dangle. "
+                f"Write `{field}: Ref[T]` instead; it makes the column {field}_id."
+            )
+        if column.computed is not None:
+            column.nullable = True
+        _check_type(f"{model}.{column.name}", column.type)
+    checks = [*table.constraints, *(c for column in table.columns for c in column.constraints)]
+    for check in checks:
+        if isinstance(check, CheckConstraint):
+            _check_check(model, table, check)
+    _relax_uniques(model, table)
+
+
+def _check_type(label: str, kind: Any) -> None:
+    while isinstance(kind, TypeDecorator) and not isinstance(kind, PickleType):
+        kind = kind.impl_instance
+    if isinstance(kind, PickleType):
+        raise DeclarationError(
+            f"{label} is a PickleType, which would let any member run code on all the others. "
+            "Use JSON, or a TypeDecorator."
+        )
+    if isinstance(kind, UUID):
+        raise DeclarationError(
+            f"{label} has the type UUID, in which SQLite takes some values for numbers. "
+            "Use sqlalchemy.Uuid, or just Mapped[uuid.UUID]."
+        )
+
+
+def _check_check(model: str, table: Table, check: CheckConstraint) -> None:
+    text = re.sub(r"'[^']*'", "", str(check.sqltext)).lower()
+    used = [  # A name before "(" is a function's, and before "." a table's.
+        column
+        for column in table.columns
+        if re.search(rf'(?<!\w){re.escape(column.name.lower())}(?!\w|"?\s*[(.])', text)
+    ]
+    if len(used) > 1 or any(REF in c.info or c.computed is not None for c in used):
+        raise DeclarationError(
+            f"{model} has a CHECK on {', '.join(c.name for c in used)}, which two valid edits can "
+            "break when they merge. Check one plain column at a time, or validate in Python."
+        )
+
+
+def _relax_uniques(model: str, table: Table) -> None:
+    for constraint in [c for c in table.constraints if isinstance(c, UniqueConstraint)]:
+        table.constraints.remove(constraint)
+        columns: list[Column[Any]] = list(constraint.columns)
+        default = "_".join(["uq", table.name, *(column.name for column in columns)])
+        name = constraint.name if isinstance(constraint.name, str) else default
+        Index(name, *columns, unique=True)
+    for column in table.columns:
+        column.unique = None
+    for index in table.indexes:
+        if not index.unique:
+            continue
+        partial = index.dialect_options["sqlite"]["where"] is not None
+        if partial or not all(isinstance(part, Column) for part in index.expressions):
+            raise DeclarationError(
+                f"{model} has a unique index on an expression or with a WHERE, whose duplicates "
+                "could not be listed. Make plain columns unique, with a collation if need be."
+            )
+        index.unique, index.info[UNIQUE] = False, True
+
+
+def name_indexes_apart(metadata: MetaData) -> None:
+    """Invoice.line_item and InvoiceLine.item, say, would give their indexes one name."""
+    taken = set()
+    for _, table in sorted(metadata.tables.items()):
+        for index in sorted(table.indexes, key=lambda index: index.name or ""):
+            while index.name and index.name.lower() in taken and MANAGED in table.info:
+                index.name = quoted_name(f"{index.name}_", None)
+            taken.add((index.name or "").lower())
+
+
+def check_unmanaged(table: Table, managed: set[str]) -> None:
+    for key in table.foreign_keys:
+        target = key.target_tokens.table_name
+        if target in managed:
+            raise DeclarationError(
+                f"The unmanaged table {table.name} has a foreign key to the model table {target}, "
+                "which another replica's deletion would break. Make it a model with a Ref, or "
+                "keep the id in a plain Uuid column."
+            )

@@ -1,0 +1,107 @@
+"""From models to the `Schema` that a file stores, and to the SQL that creates their tables."""
+
+from __future__ import annotations
+
+import sqlite3
+from contextlib import closing
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
+from sqlalchemy.schema import CreateIndex, CreateTable
+
+from refobjects.orm.declaring import constraints
+from refobjects.orm.declaring.family import Family
+from refobjects.orm.declaring.field_types import RefOptions
+from refobjects.orm.declaring.mapping import Mapping
+from refobjects.protocol.effectors import Value
+from refobjects.protocol.schema import Field, Reference, Schema, Table
+
+_DIALECT = sqlite.dialect()
+_ZEROS: list[tuple[Any, Value]] = [
+    (sa.DateTime, "1970-01-01 00:00:00.000000"),
+    (sa.Date, "1970-01-01"),
+    (sa.Time, "00:00:00.000000"),
+    (sa.Uuid, "0" * 32),
+    (sa.JSON, "null"),
+    (sa.LargeBinary, b""),
+    (sa.String, ""),
+]
+
+
+def schema(family: Family) -> Schema:
+    """The models' schema, with each name as its own key."""
+    family.configure()
+    return Schema(tuple(map(_table, family.mappings.values())))
+
+
+def definitions(family: Family) -> list[str]:
+    """The statements that create all the tables in the models' metadata, unmanaged ones too."""
+    statements = []
+    for table in family.metadata.tables.values():
+        indexes = sorted(table.indexes, key=lambda index: index.name or "")
+        elements: list[Any] = [CreateTable(table), *map(CreateIndex, indexes)]
+        for element in elements:
+            statements.append(str(element.compile(dialect=_DIALECT)).strip())
+    return statements
+
+
+def _table(mapping: Mapping) -> Table:
+    table = mapping.table
+    plain = [
+        column
+        for column in table.columns
+        if column.name != "id" and constraints.REF not in column.info and column.computed is None
+    ]
+    references = []
+    for name, declared in mapping.fields.items():
+        if isinstance(declared.options, RefOptions):
+            many = declared.kind == "RefSet"
+            references.append(
+                Reference(
+                    key=name,
+                    name=name,
+                    place=str(mapping.links[name].name) if many else f"{name}_id",
+                    target=str(mapping.targets[name].table.name),
+                    many=many,
+                    required=not many and not declared.optional,
+                    on_delete=declared.options.on_delete,
+                )
+            )
+    uniques = {
+        tuple(str(column.name) for column in index.columns)
+        for index in table.indexes
+        if constraints.UNIQUE in index.info
+    }
+    name = str(table.name)
+    fields = tuple(map(field, plain))
+    return Table(name, name, mapping.lifetime, fields, tuple(references), tuple(sorted(uniques)))
+
+
+def field(column: sa.Column[Any]) -> Field:
+    name, fill = str(column.name), _fill(column)
+    default = (fill,) if isinstance(fill, bytes) else fill
+    return Field(name, name, column.type.compile(_DIALECT), not column.nullable, default)
+
+
+def _fill(column: sa.Column[Any]) -> Value:
+    """The column's constant server default; else None or, if it is required, its type's zero."""
+    compiler = _DIALECT.ddl_compiler(_DIALECT, None)  # type: ignore[arg-type]
+    default = compiler.get_column_default_string(column)
+    if default is not None:
+        with closing(sqlite3.connect(":memory:")) as db:
+            try:  # SQLite allows only deterministic expressions in a generated column.
+                db.execute(f"CREATE TABLE t (a, b AS ({default}))")
+                value: Value = db.execute("INSERT INTO t VALUES (0) RETURNING b").fetchone()[0]
+            except sqlite3.Error:
+                value = None
+        if value is not None:
+            return value
+    if column.nullable:
+        return None
+    kind = column.type
+    while isinstance(kind, sa.TypeDecorator):
+        kind = kind.impl_instance
+    if isinstance(kind, sa.Enum):
+        return str(kind.enums[0])
+    return next((zero for base, zero in _ZEROS if isinstance(kind, base)), 0)

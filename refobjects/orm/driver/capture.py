@@ -1,0 +1,207 @@
+"""Turning what the ORM wrote into effectors.
+
+Temporary triggers report each write to a managed table. So the values captured are the ones that
+SQLite stored, after type processing, defaults and SQL expressions, whichever statement wrote them.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy.exc import IntegrityError
+
+from refobjects.engine.writer import Writer
+from refobjects.errors import RefObjectsError, RefTypeError
+from refobjects.generators import edits
+from refobjects.generators.edits import NewRows
+from refobjects.protocol import ids
+from refobjects.protocol.schema import Field, Reference, Schema, Table
+from refobjects.store import app_tables, sql
+from refobjects.store.sql import quote
+
+_NO_REPLACE = f"{app_tables.REFUSAL} For an OR REPLACE, which deletes too, use an upsert."
+_NIL = ids.NIL.hex()
+ID_IS_FIXED = "is managed by refobjects, and an object's id never changes. Create a new object."
+
+
+class DuplicateValue(RefObjectsError, IntegrityError):
+    """A local write breaks a unique constraint. It is also SQLAlchemy's `IntegrityError`."""
+
+    def __init__(self, message: str, objects: list[tuple[str, UUID]]) -> None:
+        IntegrityError.__init__(self, None, None, sqlite3.IntegrityError(message))
+        self.objects = objects
+
+    def __str__(self) -> str:
+        return str(self.orig)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.objects)
+
+
+class Mode(Enum):
+    REFUSE = auto()
+    """Raw SQL."""
+    CAPTURE = auto()
+    """A flush, or a bulk insert or update."""
+    CAPTURE_DELETES = auto()
+    """A bulk delete, run to see what it matches."""
+    PASS = auto()
+    """The store's own writes."""
+
+
+class Capture:
+    """One connection's triggers, and what they have reported."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        self._tables: tuple[Table, ...] = ()
+        self._columns: list[tuple[int, Field | Reference]] = []
+        self.mode = Mode.REFUSE
+        self._inserted: defaultdict[int, list[str]] = defaultdict(list)
+        self._updated: defaultdict[int, dict[str, Any]] = defaultdict(dict)
+        self.deleted: list[tuple[str, bytes]] = []
+        db.create_function("_ro_inserted", 2, self._on_insert)
+        db.create_function("_ro_updated", 3, self._on_update)
+        db.create_function("_ro_deleted", 2, self._on_delete)
+        db.create_function("_ro_linked", 0, lambda: self.mode is not Mode.PASS)
+
+    # Each returns whether the write is refused.
+
+    def _on_insert(self, table: int, id: str) -> bool:
+        if self.mode is Mode.CAPTURE:
+            self._inserted[table].append(id)
+            return False
+        return self.mode is not Mode.PASS
+
+    def _on_update(self, column: int, id: str, value: Any) -> bool:
+        if self.mode is Mode.CAPTURE:
+            self._updated[column][id] = value
+            return False
+        return self.mode is not Mode.PASS
+
+    def _on_delete(self, table: int, id: str) -> bool:
+        if self.mode is Mode.CAPTURE_DELETES:
+            self.deleted.append((self._tables[table].key, bytes.fromhex(id)))
+            return False
+        return self.mode is not Mode.PASS
+
+    def install(self, schema: Schema) -> None:
+        """Creates the triggers. Call it outside a transaction, so that no rollback removes them."""
+        old = self._db.execute(
+            "SELECT name FROM temp.sqlite_master WHERE name GLOB '_ro_capture_*'"
+        )
+        script = [f"DROP TRIGGER temp.{name}" for (name,) in old.fetchall()]
+        self._tables, self._columns = schema.tables, []
+
+        def trigger(event: str, table: str, refused: str, reason: str = app_tables.REFUSAL) -> None:
+            script.append(
+                f"CREATE TEMP TRIGGER _ro_capture_{len(script)} AFTER {event} "
+                f"ON main.{quote(table)} WHEN {refused} "
+                f"BEGIN SELECT RAISE(ABORT, {sql.literal(f'Table {table} {reason}')}); END"
+            )
+
+        for index, table in enumerate(schema.tables):
+            trigger("INSERT", table.name, f"_ro_inserted({index}, NEW.id)")
+            trigger("DELETE", table.name, f"_ro_deleted({index}, OLD.id)", _NO_REPLACE)
+            trigger("UPDATE OF id", table.name, "NEW.id IS NOT OLD.id", ID_IS_FIXED)
+            parts: list[Field | Reference] = [*table.fields, *table.refs]
+            for part, name in zip(parts, map(quote, app_tables.columns(table)[1:]), strict=True):
+                reported = f"_ro_updated({len(self._columns)}, NEW.id, NEW.{name})"
+                trigger(f"UPDATE OF {name}", table.name, reported)
+                self._columns.append((index, part))
+            for elements in table.sets:
+                for event in ("INSERT", "UPDATE", "DELETE"):
+                    trigger(event, elements.place, "_ro_linked()")
+        self._db.executescript(f"BEGIN; {';'.join(script)}; COMMIT")
+
+    def __bool__(self) -> bool:
+        return bool(self._inserted or self._updated)
+
+    def assigned(self) -> set[tuple[str, str]]:
+        """The (table, Ref) names that have been updated."""
+        parts = (self._columns[column] for column in self._updated)
+        return {
+            (self._tables[at].name, one.name) for at, one in parts if isinstance(one, Reference)
+        }
+
+    def clear(self) -> None:
+        self._inserted.clear()
+        self._updated.clear()
+        self.deleted = []
+
+    def generate(self, writer: Writer) -> None:
+        """Runs the generators on all that was captured."""
+        inserted, self._inserted = self._inserted, defaultdict(list)
+        updated, self._updated = self._updated, defaultdict(dict)
+        if inserted:
+            batches = [self._new_rows(self._tables[at], new) for at, new in inserted.items()]
+            edits.create(writer, batches, written=True)
+        for at, new in inserted.items():
+            require_unique(self._db, self._tables[at], new)
+        for column, values in updated.items():
+            at, part = self._columns[column]
+            table, edited = self._tables[at], _ids(values)
+            if isinstance(part, Field):
+                new_values = list(values.values())
+                edits.update(writer, table.key, part.key, edited, new_values, written=True)
+            else:
+                pairs = list(zip(edited, _ids(values.values()), strict=True))
+                edits.assign(writer, table.key, part.key, pairs, written=True)
+            name = part.name if isinstance(part, Field) else part.place
+            require_unique(self._db, table, values, name)
+
+    def _new_rows(self, table: Table, new: list[str]) -> NewRows:
+        created, *columns = zip(*app_tables.select(self._db, table, new), strict=True)
+        return NewRows(
+            table.key,
+            _ids(created),
+            {field.key: column for field, column in zip(table.fields, columns, strict=False)},
+            {
+                ref.key: _ids(column)
+                for ref, column in zip(table.refs, columns[len(table.fields) :], strict=True)
+            },
+        )
+
+
+def _ids(stored: Iterable[Any]) -> list[bytes]:
+    stored = list(stored)
+    try:
+        found = [ids.NIL if text is None else bytes.fromhex(text) for text in stored]
+    except (TypeError, ValueError):
+        found = [b""]
+    # Another spelling of an id would be stored here, and its usual one on the other replicas.
+    if set(map(len, found)) != {ids.SIZE} or b"".join(found).hex() != "".join(
+        _NIL if text is None else text for text in stored
+    ):
+        raise RefTypeError(
+            "An id or a reference was set to something that is no UUID. Pass a uuid.UUID; in SQL, "
+            "write 32 lower-case hexadecimal digits."
+        )
+    if _NIL in stored:
+        raise RefTypeError("The nil UUID is no object's id. For no object, write None.")
+    return found
+
+
+def require_unique(
+    db: sqlite3.Connection, table: Table, written: Iterable[str], column: str | None = None
+) -> None:
+    for unique in table.uniques:
+        # A generated column, which the schema does not list, may follow any other.
+        if (
+            column is not None
+            and column not in unique
+            and set(unique) <= set(app_tables.columns(table))
+        ):
+            continue
+        for values, rows in app_tables.duplicates(db, table, unique, written):
+            raise DuplicateValue(
+                f"UNIQUE constraint failed: {', '.join(f'{table.name}.{c}' for c in unique)}. "
+                f"Another {table.name} has {', '.join(map(repr, values))}: use that one, or "
+                "choose another value.",
+                [(table.name, UUID(row)) for row in rows],
+            )

@@ -1,0 +1,118 @@
+"""The SQLAlchemy engine of a replica: a dialect that hands transactions over to a `Channel`."""
+
+from __future__ import annotations
+
+import re
+import sqlite3
+from collections.abc import Callable
+from typing import Any, cast
+
+from sqlalchemy import Engine, QueuePool, create_engine
+from sqlalchemy.dialects import registry
+from sqlalchemy.dialects.sqlite.base import SQLiteExecutionContext
+from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
+
+from refobjects.engine.database import Database, explained, storage_error
+from refobjects.errors import WriteRefused
+from refobjects.orm import compat
+from refobjects.orm.driver import rawsql, values
+from refobjects.orm.driver.cursors import Cursor
+from refobjects.orm.driver.session_connection import Channel, Conflicts
+from refobjects.protocol.schema import Schema
+
+_RETURNING = re.compile(r"\breturning\b", re.I)
+_NO_UPSERT_TARGET = (
+    "ON CONFLICT names columns that have no unique index. On a model only `id` has one, since "
+    "replicas may hold duplicates of the others: look the object up, then edit or add it."
+)
+
+
+class _Context(SQLiteExecutionContext):
+    def create_default_cursor(self) -> Any:
+        channel: Any = self.root_connection.connection.dbapi_connection
+        return channel.cursor(Cursor)
+
+    def pre_exec(self) -> None:
+        if self.isinsert or self.isupdate:
+            values.require_storable(self)
+
+
+def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, context: Any) -> None:
+    channel, selects = cast(Channel, cursor.connection), statement.startswith("SELECT")
+    try:
+        if selects:
+            if compat.locks_rows(context):
+                channel.write()
+            elif not channel.in_transaction:
+                channel.read()
+            method(statement, parameters)
+        elif context is not None and context.is_crud and "_ro_" not in statement.lower():
+            channel.write()
+            method(statement, parameters)
+        else:
+            rawsql.execute(channel, statement, lambda: method(statement, parameters))
+    except sqlite3.Error as error:
+        if "is managed by refobjects" in str(error):
+            raise WriteRefused(str(error)) from None
+        if "ON CONFLICT clause does not match" in str(error):
+            raise WriteRefused(_NO_UPSERT_TARGET) from None
+        if clearer := storage_error(error, channel.database.path):
+            raise clearer from error
+        raise
+    if not cursor.description:
+        return
+    if not selects and _RETURNING.search(statement):
+        cursor.read_ahead()  # No savepoint can open or close over an unfinished RETURNING.
+    elif context is not None:
+        options = context.execution_options
+        cursor.streaming = bool(options.get("yield_per") or options.get("stream_results"))
+        channel.cursors.watch(cursor)
+
+
+class Dialect(SQLiteDialect_pysqlite):
+    supports_statement_cache = True
+    execution_ctx_cls = _Context
+    colspecs = {**SQLiteDialect_pysqlite.colspecs, **values.COLUMN_TYPES}  # noqa: RUF012
+
+    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+        _execute(cursor.execute, cursor, statement, parameters, context)
+
+    def do_execute_no_params(self, cursor: Any, statement: str, context: Any = None) -> None:
+        _execute(cursor.execute, cursor, statement, (), context)
+
+    def do_executemany(
+        self, cursor: Any, statement: str, parameters: Any, context: Any = None
+    ) -> None:
+        _execute(cursor.executemany, cursor, statement, parameters, context)
+
+    def do_commit(self, dbapi_connection: Any) -> None:
+        dbapi_connection.finish()
+
+    def do_rollback(self, dbapi_connection: Any) -> None:
+        dbapi_connection.abandon()
+
+    def do_savepoint(self, connection: Any, name: str) -> None:
+        connection.connection.savepoint(name)
+
+    def do_rollback_to_savepoint(self, connection: Any, name: str) -> None:
+        connection.connection.rollback_to(name)
+
+    def do_release_savepoint(self, connection: Any, name: str) -> None:
+        connection.connection.release(name)
+
+
+registry.register("sqlite.refobjects", __name__, Dialect.__name__)
+
+
+def make_engine(
+    database: Database, verify: Callable[[Schema], None], on_conflicts: Callable[[Conflicts], None]
+) -> Engine:
+    def connect() -> Channel:
+        with explained(database.path):
+            channel = cast(Channel, database.connect(Channel))
+        channel.setup(database, verify, on_conflicts)
+        return channel
+
+    return create_engine(
+        "sqlite+refobjects://", creator=connect, poolclass=QueuePool, max_overflow=-1
+    )

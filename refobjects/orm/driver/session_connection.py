@@ -1,0 +1,204 @@
+"""A connection that the ORM writes through.
+
+A transaction begins as a snapshot that waits for nobody. Its first write ends the snapshot and
+takes the write lock, waiting its turn, so preconditions are checked against the latest state.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from uuid import UUID
+
+from refobjects.engine.database import Database, explained
+from refobjects.engine.writer import Delivery, Savepoint, Writer
+from refobjects.orm.driver.capture import Capture, Mode
+from refobjects.orm.driver.cursors import OpenCursors
+from refobjects.protocol.schema import Schema
+from refobjects.results import Deletion
+from refobjects.store.catalog import Catalog
+from refobjects.store.store import Store
+
+Conflicts = dict[tuple[str, str], set[UUID]]
+"""The ids of the objects in conflict, by table and Ref name."""
+
+
+class Channel(sqlite3.Connection):
+    def setup(
+        self,
+        database: Database,
+        verify: Callable[[Schema], None],
+        on_conflicts: Callable[[Conflicts], None],
+    ) -> None:
+        self.database = database
+        self.store = Store(self)
+        self.capture = Capture(self)
+        self.cursors = OpenCursors()
+        self.delivery: Delivery = "atomic"
+        self.conflicts: Conflicts = {}
+        self.deletions: list[Deletion] = []
+        self._verify = verify
+        self._on_conflicts = on_conflicts
+        self._writer: Writer | None = None
+        self._flusher: object = None
+        self._catalog: Catalog | None = None
+        self._conflict_mark = -1
+        self._savepoints: dict[str, tuple[Savepoint, int]] = {}
+        # So that the deletions which INSERT OR REPLACE makes reach the triggers.
+        self.execute("PRAGMA recursive_triggers = ON")
+
+    def read(self) -> Store:
+        if self._writer:
+            self._writer.require_open()
+        elif not self.in_transaction:
+            with explained(self.database.path):
+                self.store.begin_read()
+                while not self._is_bound():
+                    self.store.begin_read()
+        if self.store.state.conflict_mark != self._conflict_mark:
+            self._load_conflicts()
+        return self.store
+
+    def renew(self) -> None:
+        """Lets the next read see what others have committed."""
+        if self._writer is None:
+            self.cursors.read_ahead()
+            self.store.rollback()
+
+    def write(self) -> Writer:
+        while self._writer is None:
+            with explained(self.database.path):
+                self.renew()
+                writer = Writer(self.store, self.database.context, self.delivery)
+                if self._is_bound():
+                    self._writer = writer
+        self._writer.require_open()
+        return self._writer
+
+    def _is_bound(self) -> bool:
+        """If the file's schema has changed, ends the transaction and fits the triggers to it."""
+        catalog, before = self.store.catalog, self._catalog
+        if catalog is before:
+            return True
+        same = before is not None and before.schema == catalog.schema
+        if not same:
+            self.store.rollback()
+            self._verify(catalog.schema)
+            self.capture.install(catalog.schema)
+        self._catalog, self._conflict_mark = catalog, -1
+        return same
+
+    def _load_conflicts(self) -> None:
+        catalog = self.store.catalog
+        conflicts: Conflicts = defaultdict(set)
+        for field, id in self.execute(
+            "SELECT field, id FROM _ro_conflict CROSS JOIN _ro_object ON number = source"
+        ):
+            model, key = catalog.key(field)
+            conflicts[catalog.table_name(model), catalog.field_name(model, key)].add(UUID(bytes=id))
+        self.conflicts, self._conflict_mark = dict(conflicts), self.store.state.conflict_mark
+        self._on_conflicts(self.conflicts)
+
+    def begin_flush(self, session: object) -> None:
+        self._flusher, self.capture.mode = session, Mode.CAPTURE
+
+    def end_flush(self, session: object) -> None:
+        if self._flusher is session:  # A failed flush has given this connection back already.
+            self._flusher, self.capture.mode = None, Mode.REFUSE
+
+    def generate(self) -> None:
+        """Turns what the ORM wrote into effectors."""
+        if self.capture:
+            with self.generating():
+                pass
+
+    @contextmanager
+    def generating(self) -> Iterator[Writer]:
+        """The writer, with what the ORM wrote already turned into effectors."""
+        writer = self.write()
+        before, self.capture.mode = self.capture.mode, Mode.PASS
+        try:
+            with explained(self.database.path):
+                if self.capture:
+                    self.capture.generate(writer)
+                yield writer
+        finally:
+            self.capture.mode = before
+        self.read()
+
+    @contextmanager
+    def attempt(self, alone: bool = False) -> Iterator[None]:
+        """If the block raises, takes back what it wrote, and the write lock if it took that.
+
+        `alone` says that the block is one statement, which SQLite takes back by itself.
+        """
+        locked = self._writer is not None
+        name = f"_ro_attempt_{len(self._savepoints)}" if locked and not alone else None
+        if name:
+            self.savepoint(name)
+        try:
+            yield
+        except BaseException:
+            if name and self.in_transaction:
+                self.rollback_to(name)
+                self.release(name)
+            elif not locked:
+                self.cursors.read_ahead()
+                self._end()
+            raise
+        if name:
+            self.release(name)
+
+    def savepoint(self, name: str) -> None:
+        with self.generating() as writer:
+            self.execute(f"SAVEPOINT {name}")
+            self._savepoints[name] = (writer.savepoint(), len(self.deletions))
+
+    def rollback_to(self, name: str) -> None:
+        writer, (savepoint, deletions) = self.write(), self._savepoints[name]
+        self.cursors.read_ahead()
+        self.execute(f"ROLLBACK TO {name}")
+        writer.rolled_back_to(savepoint)
+        self._take_back(deletions)
+
+    def release(self, name: str) -> None:
+        self.execute(f"RELEASE {name}")
+        del self._savepoints[name]
+
+    def finish(self) -> None:
+        self.cursors.read_ahead()
+        if self._writer is None:
+            self.store.rollback()
+            return
+        try:
+            self.generate()
+            self.capture.mode = Mode.PASS
+            with explained(self.database.path):
+                self._writer.commit()
+            for deletion in self.deletions:
+                deletion._uncommitted = False
+            self.deletions.clear()
+        finally:
+            self.abandon()
+        self.database.context.committed()
+
+    def abandon(self) -> None:
+        self._flusher, self.capture.mode = None, Mode.REFUSE
+        self.cursors.read_ahead(streams=False)
+        self._end()
+
+    def _end(self) -> None:
+        self.store.rollback()
+        if self._writer:
+            self._writer = None
+            self._savepoints.clear()
+            self._take_back(0)
+
+    def _take_back(self, deletions: int) -> None:
+        for deletion in self.deletions[deletions:]:
+            deletion._taken_back = True
+        del self.deletions[deletions:]
+        self.capture.clear()
+        self._conflict_mark = -1 if self.conflicts or self._savepoints else self._conflict_mark

@@ -1,0 +1,40 @@
+"""A session's tie to one replica: what flushing, deleting and asking about references stand on."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+from uuid import UUID
+
+from refobjects.orm import compat
+from refobjects.orm.driver.session_connection import Channel
+from refobjects.orm.sessions.binding import Binding
+from refobjects.store.store import Store
+
+
+class BoundSession(compat.SessionInternals):
+    def __init__(self, binding: Binding, **options: Any) -> None:
+        super().__init__(binding.engine, **options)
+        self._binding = binding
+
+    def _channel(self) -> Channel:
+        return cast(Channel, self.connection().connection.dbapi_connection)
+
+    def _renew(self) -> None:
+        """Ends the read snapshot, so that the next read sees what others have committed."""
+        if self.in_transaction() and self.is_active:
+            self._channel().renew()
+
+    def _save(self) -> None:
+        """Flushes, unless the caller is one of a flush's own event handlers."""
+        if not self._is_flushing():
+            self.flush()
+
+    def _loaded(self, cls: Any, id: UUID) -> Any:
+        """The object, if this session holds it."""
+        return self.identity_map.get((cls, (id,), None))
+
+
+def keys(store: Store, table: str, field: str) -> tuple[str, str]:
+    """The keys of a table and of one of its references, from their names."""
+    known = store.catalog.named[table]
+    return known.key, next(ref.key for ref in known.references if ref.name == field)

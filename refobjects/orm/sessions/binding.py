@@ -1,0 +1,43 @@
+"""A family of models bound to one replica's file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from refobjects.engine.database import Database
+from refobjects.errors import SchemaMismatch
+from refobjects.orm.declaring import describe
+from refobjects.orm.declaring.family import Family
+from refobjects.orm.driver.dialect import make_engine
+from refobjects.orm.driver.session_connection import Conflicts
+from refobjects.protocol.schema import Schema, differences
+
+
+class Binding:
+    def __init__(self, database: Database, family: Family) -> None:
+        self.database = database
+        self.family = family
+        self.declared = describe.schema(family)
+        self.engine = make_engine(database, self.verify, self._watch)
+        self.has_sets = any(mapping.sets for mapping in family.mappings.values())
+
+    def verify(self, stored: Schema) -> None:
+        if found := differences(stored, self.declared):
+            path = self.database.path
+            at = f" (at revision {stored.revision})" if stored.revision else ""
+            raise SchemaMismatch(
+                f"The models do not fit {path}{at}: {'; '.join(found)}. Run `alembic upgrade head` "
+                "(with `-x db=PATH` before `upgrade` unless alembic.ini names this file), or call "
+                "Replica.open(path).upgrade(config). If no revision has the change yet, write one "
+                "with `alembic revision --autogenerate` (after `refobjects init`). If the file "
+                "is newer than the models, update the app."
+            )
+
+    def model(self, table: str) -> Any:
+        mapping = self.family.by_table.get(table)
+        return mapping and mapping.cls
+
+    def _watch(self, found: Conflicts) -> None:
+        for table, name in found:
+            if mapping := self.family.by_table.get(table):
+                mapping.conflicted.add(name)

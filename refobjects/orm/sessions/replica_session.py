@@ -1,0 +1,233 @@
+"""The session: SQLAlchemy's own, with every way of writing routed through the generators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Protocol, cast, overload
+
+from sqlalchemy import Connection, Result, event
+from sqlalchemy.orm import Session
+from sqlalchemy.orm.exc import StaleDataError
+
+from refobjects.engine.writer import Delivery
+from refobjects.errors import ObjectDeleted, WriteRefused
+from refobjects.orm import compat
+from refobjects.orm.compat import State
+from refobjects.orm.declaring import assignment
+from refobjects.orm.declaring.mapping import Mapping, mapping_of
+from refobjects.orm.driver.capture import Mode
+from refobjects.orm.driver.session_connection import Channel
+from refobjects.orm.sessions import conflicted_refs, flushing, model_calls
+from refobjects.orm.sessions.base_session import BoundSession
+from refobjects.orm.sessions.binding import Binding
+from refobjects.results import Deletion
+from refobjects.store import objects
+
+
+class _Deletable(Protocol):
+    def __deletable__(self) -> None: ...
+
+
+class _RowsGone(ObjectDeleted, StaleDataError):
+    """A bulk update by id found fewer rows than it was given."""
+
+
+def _captured(method: Callable[..., None]) -> Callable[..., None]:
+    @wraps(method)
+    def capturing(session: ReplicaSession, *args: Any, **kwargs: Any) -> None:
+        with session._capturing(Mode.CAPTURE):
+            method(session, *args, **kwargs)
+
+    return capturing
+
+
+class ReplicaSession(BoundSession):
+    """A SQLAlchemy `Session` on a replica. Its `delete()` returns the `Deletion`."""
+
+    def __init__(self, binding: Binding, delivery: Delivery, lock: bool, **options: Any) -> None:
+        super().__init__(binding, **options)
+        self._delivery = delivery
+        self._lock = lock
+        self._last_channel: Channel | None = None
+        self._flush_channel: Channel | None = None
+        self._by_id: flushing.ById = []
+        self._home = self.info[assignment.HOME] = str(binding.database.path)
+
+    @overload  # type: ignore[override]
+    def delete(self, instance: _Deletable) -> Deletion: ...
+    @overload
+    def delete(self, instance: object) -> Deletion | None: ...
+    def delete(self, instance: object) -> Deletion | None:
+        """For a model, the same as `instance.delete()`."""
+        if isinstance(instance, type) or not mapping_of(instance):
+            super().delete(instance)
+            return None
+        return model_calls.delete(self, [instance])
+
+    def delete_all(self, instances: Iterable[object]) -> None:
+        """Deletes the models among them as one group."""
+        instances = list(instances)
+        if managed := [instance for instance in instances if mapping_of(instance)]:
+            model_calls.delete(self, managed)
+        super().delete_all(instance for instance in instances if not mapping_of(instance))
+
+    def expire_all(self) -> None:
+        self._renew()
+        super().expire_all()
+
+    def flush(self, objects: Sequence[Any] | None = None) -> None:
+        edited = [state.obj() for state in self._unflushed()[1]]
+        try:
+            super().flush(objects)
+        except StaleDataError:
+            if (deleted := self._deleted_among(edited)) is not None:
+                raise compat.deleted_error(deleted) from None
+            raise
+        finally:
+            if self._flush_channel and not self._is_flushing():
+                self._flush_channel.end_flush(self)
+                self._flush_channel, self._by_id = None, []
+
+    if not TYPE_CHECKING:  # SQLAlchemy's signatures stand.
+        bulk_save_objects = _captured(Session.bulk_save_objects)
+        bulk_insert_mappings = _captured(Session.bulk_insert_mappings)
+        bulk_update_mappings = _captured(Session.bulk_update_mappings)
+
+        def refresh(self, *args, **kwargs):
+            self._renew()
+            super().refresh(*args, **kwargs)
+
+    def _deleted_among(self, instances: Iterable[Any]) -> Any:
+        with self._binding.database.read() as store:
+            for instance in filter(mapping_of, instances):
+                model = store.catalog.named[instance.__tablename__].key
+                found = objects.one(store, model, instance.id.bytes)
+                if found is None or not found.shown:
+                    return instance
+        return None
+
+    def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
+        inner = getattr(statement, "element", statement)
+        table = getattr(inner.table, "element", inner.table)
+        if mapping := self._binding.family.by_table.get(getattr(table, "name", "")):
+            if inner.is_delete:
+                return self._bulk_delete(run, returning=compat.has_returning(inner))
+            if compat.takes_rows(inner):
+                _require_columns(mapping, parameters)
+        with self._capturing(Mode.CAPTURE):
+            return run()
+
+    @contextmanager
+    def _capturing(self, mode: Mode) -> Iterator[Channel]:
+        """Runs one bulk statement, which is taken back whole if a generator refuses it."""
+        if self.autoflush:
+            self._save()
+        channel = self._channel()
+        before = channel.capture.mode
+        if before is mode is Mode.CAPTURE:  # It is part of a flush, whose rows are not all in.
+            yield channel
+            return
+        try:
+            with channel.attempt():
+                channel.write()
+                channel.capture.mode = mode
+                yield channel
+                assigned = channel.capture.assigned()
+                channel.generate()
+            flushing.follow_statement(self, assigned)
+        except BaseException as error:
+            if self.is_active and not self._is_flushing():
+                self._forget_statement()
+            if isinstance(error, StaleDataError):
+                raise _RowsGone(
+                    f"{error} The others have been deleted or changed: query for them again."
+                ) from None
+            raise
+        finally:
+            channel.capture.mode = before
+
+    def _forget_statement(self) -> None:
+        """Unloads what a statement that was taken back may have put in the loaded objects."""
+        for state in self.identity_map.all_states():
+            if not state.modified and (instance := state.obj()) is not None:
+                self.expire(instance)
+
+    def _bulk_delete(self, run: Callable[..., Result[Any]], returning: bool) -> Result[Any]:
+        """Runs the statement to learn its rows, takes it back, and deletes them as one group."""
+        self._save()
+        with self._capturing(Mode.CAPTURE_DELETES) as channel:
+            channel.savepoint("_ro_matching")
+            result, named = run(synchronize_session=False), channel.capture.deleted
+            if returning:  # The objects are loaded now, to be marked as deleted below.
+                result = result.freeze()()
+            channel.rollback_to("_ro_matching")
+            channel.release("_ro_matching")
+            if named:
+                model_calls.delete_named(self, named)
+        return result
+
+    def _check_attach(self, state: State) -> None:
+        if assignment.home(state) not in (None, self._home) and mapping_of(state.class_):
+            raise assignment.foreign_error(state.obj())
+
+    def _on_detach(self, states: Iterable[State]) -> None:
+        found = self._last_channel.conflicts if self._last_channel else {}
+        for state in states:
+            info = compat.info(state)
+            info[assignment.HOME] = self._home
+            if found or conflicted_refs.CONFLICTED in info:
+                conflicted_refs.remember(state, found)
+
+    def _expired_with(self, state: State, names: Iterable[str]) -> list[str]:
+        """A Ref's assignment is taken back together with its column, and the other way round."""
+        names, mapping = list(names), mapping_of(state.class_)
+        for name, column in mapping.refs.items() if mapping else ():
+            if compat.has_unflushed(state, name) and (name in names) != (column in names):
+                names.append(column if name in names else name)
+        return names
+
+
+def _require_columns(mapping: Mapping, parameters: Any) -> None:
+    """SQLAlchemy would drop, without a word, a reference among a bulk statement's rows."""
+    rows = parameters if isinstance(parameters, list | tuple) else [parameters or {}]
+    for name in mapping.fields:
+        if any(name in row for row in rows):
+            remedy = f"Give {name}_id" if name in mapping.refs else "Change it on the objects"
+            raise WriteRefused(
+                f"A bulk statement sets only columns, and {mapping.cls.__name__}.{name} is none. "
+                f"{remedy} instead."
+            )
+
+
+@event.listens_for(ReplicaSession, "after_begin")
+def _after_begin(session: ReplicaSession, transaction: object, connection: Connection) -> None:
+    channel = connection.connection.dbapi_connection
+    if isinstance(channel, Channel):
+        session._last_channel, channel.delivery = channel, session._delivery
+        if session._lock:
+            channel.write()
+
+
+@event.listens_for(ReplicaSession, "before_flush")
+def _before_flush(session: ReplicaSession, *_: object) -> None:
+    session._by_id = flushing.prepare(session)
+    session._flush_channel = session._channel()
+    session._flush_channel.begin_flush(session)
+
+
+@event.listens_for(ReplicaSession, "after_flush")
+def _after_flush(session: ReplicaSession, *_: object) -> None:
+    flushing.warn_of_unsaved(session)
+    channel = cast(Channel, session._flush_channel)
+    channel.generate()
+    if session._binding.has_sets:
+        flushing.save_sets(session, channel)
+
+
+@event.listens_for(ReplicaSession, "after_flush_postexec")
+def _after_flush_postexec(session: ReplicaSession, *_: object) -> None:
+    cast(Channel, session._flush_channel).generate()
+    if session._by_id:
+        flushing.follow_columns(session, session._by_id)

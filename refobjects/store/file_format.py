@@ -1,0 +1,36 @@
+"""The stored format: its version, and the definitions in `format.sql`."""
+
+from __future__ import annotations
+
+import sqlite3
+from functools import cache
+from importlib.resources import files
+
+from refobjects.errors import SchemaMismatch, StorageError
+
+APPLICATION_ID = 0x52464F42
+FORMAT = 1
+
+
+@cache
+def format_sql() -> str:
+    return files(__package__).joinpath("format.sql").read_text("utf-8")
+
+
+def verify_format(db: sqlite3.Connection, path: object) -> None:
+    if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise StorageError(
+            f"{path} is not a refobjects replica. Make one with Replica.create(), "
+            "or turn this database into one with `refobjects adopt`."
+        )
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    if version < 1:
+        raise StorageError(
+            f"{path} has had its user_version changed by another program, and refobjects keeps "
+            f"its format there. Set it back with PRAGMA user_version = {FORMAT}."
+        )
+    if version != FORMAT:
+        raise SchemaMismatch(
+            f"{path} has format {version}, and this release reads format {FORMAT}. "
+            "Upgrade refobjects."
+        )
