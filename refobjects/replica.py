@@ -29,7 +29,7 @@ from refobjects.orm.sessions.binding import Binding
 from refobjects.orm.sessions.replica_session import ReplicaSession
 from refobjects.protocol import limits
 from refobjects.results import Deletion
-from refobjects.store import deletion_rows
+from refobjects.store import deletions
 from refobjects.sync import exchange, joining, peers, reports, upkeep
 from refobjects.sync.background import BackgroundSync, SyncState
 from refobjects.sync.joining import RejoinReport
@@ -249,8 +249,7 @@ class Replica:
         """The pending and the cancelled deletions, oldest first."""
         with self._database.read() as store:
             return [
-                Deletion(self._database, store, row.id, row)
-                for row in deletion_rows.recorded(store)
+                Deletion(self._database, store, row.id, row) for row in deletions.recorded(store)
             ]
 
     def deletion(self, id: UUID | str) -> Deletion:
@@ -261,12 +260,12 @@ class Replica:
         except ValueError:
             raise RefObjectsError(f"{id!r} is not an id. {advice}") from None
         with self._database.read() as store:
-            if deletion_rows.status(store, key) is None:
+            if deletions.status(store, key) is None:
                 raise RefObjectsError(
                     f"No deletion {id} has reached this replica. {advice} "
                     "If another member made it, sync first."
                 )
-            return Deletion(self._database, store, key, deletion_rows.by_id(store, key))
+            return Deletion(self._database, store, key, deletions.by_id(store, key))
 
     def collect(self) -> int:
         """Deletes the "referenced" objects that nothing can reach again. Returns how many."""

@@ -11,8 +11,8 @@ from uuid import UUID
 from refobjects.engine.database import Database
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
-from refobjects.store import deletion_rows, fields, objects
-from refobjects.store.deletion_rows import DeletionRow, DeletionStatus
+from refobjects.store import deletions, fields, objects
+from refobjects.store.deletions import DeletionRow, DeletionStatus
 from refobjects.store.store import Store
 
 _LAST_SECOND = 253402300799
@@ -66,7 +66,7 @@ class Deletion:
         if self._uncommitted or self._taken_back:
             return "cancelled" if self._taken_back else "pending"
         with self._read() as store:
-            return deletion_rows.status(store, self.id.bytes) or "cancelled"
+            return deletions.status(store, self.id.bytes) or "cancelled"
 
     @property
     def waiting_for(self) -> list[str]:
@@ -74,15 +74,17 @@ class Deletion:
         if self.status != "pending":
             return []
         with self._read() as store:
-            return deletion_rows.waiting_for(store, *ids.deletion_dot(self.id.bytes))
+            author, counter = ids.deletion_dot(self.id.bytes)
+            names = store.group.names()
+            return sorted(names[member] for member in store.group.waiting_for({author: counter}))
 
     @property
     def cancelled_by(self) -> Cancellation | None:
         with self._read() as store:
-            row = deletion_rows.by_id(store, self.id.bytes)
-            if row is None or row.cause is None:
+            row = deletions.by_id(store, self.id.bytes)
+            cause, catalog = row.cause if row else None, store.catalog
+            if cause is None:
                 return None
-            cause, catalog = row.cause, store.catalog
             return Cancellation(
                 store.group.name(cause.author),
                 catalog.table_name(cause.model),
@@ -95,7 +97,7 @@ class Deletion:
     def values(self) -> dict[str, Value]:
         """The first object's columns as SQLite stores them, while committed and pending."""
         with self._read() as store:
-            row, known = deletion_rows.by_id(store, self.id.bytes), store.catalog.fields
+            row, known = deletions.by_id(store, self.id.bytes), store.catalog.fields
             found = objects.one(store, row.model, row.object) if row and not row.cause else None
             parked = fields.parked(store, [found.number]) if found else {}
             return {known[f].name: value for (_, f), value in parked.items() if f in known}

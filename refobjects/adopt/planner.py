@@ -18,8 +18,8 @@ from refobjects.adopt.model_plan import Backref, Field, ModelPlan, Reference
 from refobjects.adopt.relations import Relation
 from refobjects.adopt.report import Adopted, Report
 from refobjects.adopt.source import Column, Source, Table
-from refobjects.membership.snapshot import VERSION_TABLE
 from refobjects.protocol.schema import OnDelete
+from refobjects.store.app_tables import VERSION_TABLE
 
 
 class Planner:

@@ -17,7 +17,7 @@ from sqlite_utils.create_table_parser import parse_column_collations
 from refobjects.adopt import sqltext
 from refobjects.adopt.report import Report
 from refobjects.adopt.sqltext import fold
-from refobjects.membership.snapshot import VERSION_TABLE
+from refobjects.store.app_tables import VERSION_TABLE
 from refobjects.store.sql import quote
 
 COLLATIONS = ("BINARY", "NOCASE", "RTRIM")

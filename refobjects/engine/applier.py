@@ -6,8 +6,10 @@ which leaves only the bookkeeping.
 
 from __future__ import annotations
 
+from refobjects.engine import plain_fields
 from refobjects.engine.delete_effector import Deletions
 from refobjects.engine.footprint import Changes
+from refobjects.engine.link_batch import LinkBatch
 from refobjects.engine.projection import Projection
 from refobjects.protocol import clocks, ids, limits
 from refobjects.protocol.effectors import (
@@ -26,9 +28,9 @@ from refobjects.protocol.effectors import (
 )
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.protocol.schema import Table
-from refobjects.store import app_tables, fields, objects
-from refobjects.store.links import Links
+from refobjects.store import app_tables, fields, notes, objects
 from refobjects.store.objects import Objects
+from refobjects.store.outrefs import ReferenceId
 from refobjects.store.store import Store
 
 _BATCH = 50_000
@@ -40,7 +42,7 @@ class Applier:
     def __init__(self, store: Store, changes: Changes) -> None:
         self._store = store
         self._changes = changes
-        self._links = Links(store)
+        self._links = LinkBatch(store)
         self._rows = 0
         self.objects = Objects(store)
         self.projection = Projection(store, self.objects, changes)
@@ -125,7 +127,9 @@ class Applier:
         given = {column.field: column.values for column in columns}
         rows: list[list[Value]] = [[id.hex() for id in created]]
         for field in table.fields:
-            rows.append(fields.showable(field, given.get(field.key) or [field.fill] * len(created)))
+            rows.append(
+                app_tables.showable(field, given.get(field.key) or [field.fill] * len(created))
+            )
         for ref in table.refs:
             wanted = targets.get(ref.key) or [ids.NIL] * len(created)
             if ref.required and ids.NIL in wanted:
@@ -154,16 +158,13 @@ class Applier:
             self._create(origin, Create(create.model, packed, columns, []), False)
         numbers = self.objects.numbers(model, created)
         dot = (origin.author, origin.counter)
-        won = [r for r, id in enumerate(created) if id in known and dot > known[id][-2:]]
-        store.db.executemany(
-            "UPDATE _ro_object SET author = ?, counter = ? WHERE number = ?",
-            [(*dot, numbers[row]) for row in won],
-        )
+        won = [row for row, id in enumerate(created) if id in known and dot > known[id].created]
+        objects.set_created(store, [numbers[row] for row in won], dot)
         for column in create.columns:
             field = store.catalog.number(create.model, column.field)
             edited = fields.stamps(store, field, numbers)
-            rows = [(numbers[r], created[r], column.values[r]) for r in won]
-            fields.write(store, self.objects, field, [row for row in rows if row[0] not in edited])
+            rows = [row for row in won if numbers[row] not in edited]
+            plain_fields.write(store, self.objects, field, numbers, created, column.values, rows)
         for ref in create.refs:
             self._link(Origin(*dot, 0, origin.past), _as_link(create.model, created, ref), False)
         self._changes.touch(create.model, created)
@@ -175,10 +176,9 @@ class Applier:
         stamps = update.stamps or [clocks.stamp(origin.time)] * len(edited)
         if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
             raise malformed("a write is stamped later than its entry")
-        won = fields.race(store, origin, field, numbers, stamps)
+        won = plain_fields.race(store, origin, field, numbers, stamps)
         if not written:
-            rows = [(numbers[row], edited[row], update.values[row]) for row in won]
-            fields.write(store, self.objects, field, rows)
+            plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
         self._changes.touch(update.model, edited, written)
         self._rows += len(edited)
 
@@ -188,8 +188,8 @@ class Applier:
         known = self._store.catalog.references.get(field)
         if known and known.many != link.many:
             raise malformed("it takes a Ref for a RefSet, or a RefSet for a Ref")
-        rows = link.added + [old[:2] for old in link.dropped]
-        source_ids, target_ids = [row[0] for row in rows], [row[1] for row in rows]
+        rows = link.pairs()
+        source_ids, target_ids = [source for source, _ in rows], [target for _, target in rows]
         sources = self.objects.numbers(number(link.model), source_ids)
         targets = self.objects.numbers(number(link.target_model), target_ids)
         added = len(link.added)
@@ -204,7 +204,8 @@ class Applier:
         for row, (_, _, author, counter) in enumerate(link.dropped, added):
             if step is Step.ADD_INREF or not origin.saw(author, counter):
                 raise malformed("a reference is dropped that its author had not seen")
-            self._links.drop(origin, step, (sources[row], field, targets[row], author, counter))
+            id = ReferenceId(sources[row], field, targets[row], author, counter)
+            self._links.drop(origin, step, id)
         self._rows += len(rows)
         if step in (Step.ADD_INREF, Step.DROP_INREF):
             return
@@ -229,10 +230,7 @@ class Applier:
         group = self._store.group
         self._changes.notable = True
         if isinstance(effector, Note):
-            self._store.db.execute(
-                "INSERT OR REPLACE INTO _ro_note VALUES (?, ?, ?)",
-                (effector.topic, origin.author, effector.value),
-            )
+            notes.put(self._store, effector.topic, origin.author, effector.value)
         elif isinstance(effector, Admit):
             if len(group.members) >= limits.MEMBERS:
                 raise malformed(f"a group admits at most {limits.MEMBERS} members")
@@ -245,4 +243,5 @@ class Applier:
 
 def _as_link(model: str, created: list[bytes], ref: RefColumn) -> Link:
     pairs = zip(created, ids.unpack(ref.targets), strict=True)
-    return Link(model, ref.field, ref.model, False, [p for p in pairs if p[1] != ids.NIL], [])
+    added = [(source, target) for source, target in pairs if target != ids.NIL]
+    return Link(model, ref.field, ref.model, False, added, [])

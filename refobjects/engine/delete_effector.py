@@ -1,4 +1,4 @@
-"""The life of a deletion.
+"""The effector of a deletion, and its life from then on.
 
 - It is pending, and hides its group, from its arrival.
 - It is cancelled for good by any reference into its group that is concurrent with it, dropped or
@@ -13,36 +13,17 @@ different moments.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
-
-import msgspec
 
 from refobjects.engine.footprint import Changes
 from refobjects.engine.projection import Projection
 from refobjects.protocol import ids
+from refobjects.protocol.clocks import Vector
 from refobjects.protocol.effectors import Delete
 from refobjects.protocol.entries import Origin, malformed
-from refobjects.store import links, objects, sql
-from refobjects.store.deletion_rows import Cause
+from refobjects.store import deletions, fields, inrefs, objects, outrefs
+from refobjects.store.deletions import Cause
 from refobjects.store.objects import Objects
-from refobjects.store.store import Store, new_mark
-
-_LEFT_DANGLING = """
-    SELECT 1 FROM _ro_hidden h CROSS JOIN _ro_inref i ON i.target = h.object
-    WHERE h.deletion = ? AND i.drop_author IS NULL AND i.loose IS NULL
-        AND NOT EXISTS (SELECT 1 FROM _ro_hidden WHERE object = i.source) LIMIT 1"""
-_OF_OBJECTS = (
-    ("_ro_parked", "object"),
-    ("_ro_stamp", "object"),
-    ("_ro_conflict", "source"),
-    ("_ro_hidden", "object"),
-    ("_ro_object", "number"),
-)
-_OF_DELETIONS = (
-    ("_ro_reliance", "relied"),
-    ("_ro_reliance", "deletion"),
-    ("_ro_deletion", "number"),
-)
+from refobjects.store.store import Store
 
 
 class Deletions:
@@ -50,7 +31,6 @@ class Deletions:
         self, store: Store, cache: Objects, projection: Projection, changes: Changes
     ) -> None:
         self._store = store
-        self._db = store.db
         self._objects = cache
         self._projection = projection
         self._changes = changes
@@ -66,24 +46,18 @@ class Deletions:
             )
         group.discard(0)
         model, packed = delete.objects[0]
-        record = (delete.id, origin.author, origin.counter, origin.time, model, packed[: ids.SIZE])
-        inserted = self._db.execute(
-            "INSERT OR IGNORE INTO _ro_deletion VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, NULL)",
-            (*record, len(group)),
+        number = deletions.add(
+            self._store, origin, delete.id, model, packed[: ids.SIZE], len(group)
         )
-        if not inserted.rowcount:
+        if number is None:
             raise malformed("a deletion's id is used twice")
-        number = inserted.lastrowid or 0
         self._changes.notable = True
         cause = self._rely(number, delete) or self._concurrent_reference(origin, group)
         if cause:
             self.cancel(number, cause)
             return
-        self._db.execute(
-            "INSERT INTO _ro_hidden SELECT value, ? FROM json_each(?)",
-            (number, sql.listed(sorted(group))),
-        )
-        if self._db.execute(_LEFT_DANGLING, (number,)).fetchall():
+        deletions.hide(self._store, number, group)
+        if deletions.leaves_dangling(self._store, number):
             raise malformed("a deletion leaves out an object that refers to its group")
         self._projection.doubtful.update(group)
         self._any_pending = True
@@ -91,25 +65,16 @@ class Deletions:
     def _rely(self, number: int, delete: Delete) -> bytes | None:
         """Records what a deletion relies on. Returns a cause if any of that is cancelled."""
         for id in ids.unpack(delete.relies_on):
-            query = "SELECT number, cause FROM _ro_deletion WHERE id = ?"
-            relied, cause = self._db.execute(query, (id,)).fetchone() or (None, None)
-            if cause:
-                return bytes(cause)
-            if relied:
-                self._db.execute(
-                    "INSERT OR IGNORE INTO _ro_reliance VALUES (?, ?)", (relied, number)
-                )
+            if relied := deletions.by_id(self._store, id):
+                if relied.packed_cause:
+                    return relied.packed_cause
+                deletions.add_reliance(self._store, number, relied.number)
         return None
 
     def _concurrent_reference(self, origin: Origin, group: set[int]) -> bytes | None:
-        newest = self._db.execute(
-            "SELECT author, max(counter), source, field, target FROM _ro_inref "
-            f"WHERE target IN {sql.EACH} GROUP BY author",
-            (sql.listed(group),),
-        )
-        for author, counter, source, field, target in newest.fetchall():
-            if not origin.saw(author, counter):
-                return self._cause(author, source, field, target)
+        for newest in inrefs.newest_by_author(self._store, group):
+            if not origin.saw(newest.author, newest.counter):
+                return self._cause(newest.author, newest.source, newest.field, newest.target)
         return None
 
     def referred_to(
@@ -117,71 +82,47 @@ class Deletions:
     ) -> None:
         """Cancels the pending deletions that these new references are concurrent with."""
         if self._any_pending is None:
-            self._any_pending = bool(
-                self._db.execute("SELECT 1 FROM _ro_hidden LIMIT 1").fetchall()
-            )
+            self._any_pending = deletions.any_hidden(self._store)
         if not self._any_pending:
             return
         source_of = dict(zip(targets, sources, strict=True))
-        naming = self._naming(source_of)
-        for number, author, counter, target in naming:
-            if not origin.saw(author, counter):
-                self.cancel(number, self._cause(origin.author, source_of[target], field, target))
-        if any(origin.saw(author, counter) for _, author, counter, _ in naming):
-            hidden = objects.hidden(self._store, [*sources, *targets])
+        hidings = deletions.first_hidings(self._store, source_of)
+        for one in hidings:
+            if not origin.saw(one.author, one.counter):
+                cause = self._cause(origin.author, source_of[one.object], field, one.object)
+                self.cancel(one.deletion, cause)
+        if any(origin.saw(one.author, one.counter) for one in hidings):
+            hidden = deletions.hidden(self._store, [*sources, *targets])
             if any(t in hidden and s not in hidden for s, t in zip(sources, targets, strict=True)):
                 raise malformed("a reference names an object that its author had seen deleted")
-
-    def _naming(self, numbers: Iterable[int]) -> list[tuple[int, int, int, int]]:
-        """The pending deletions of these objects: number, dot, and one of the objects."""
-        return self._db.execute(
-            f"""SELECT d.number, d.author, d.counter, min(h.object)
-            FROM _ro_hidden h CROSS JOIN _ro_deletion d ON d.number = h.deletion
-            WHERE h.object IN {sql.EACH} GROUP BY d.number""",
-            (sql.listed(numbers),),
-        ).fetchall()
 
     def _cause(self, author: int, source: int, field: int, target: int) -> bytes:
         found = {o.number: o for o in objects.by_numbers(self._store, {source, target})}
         key = self._store.catalog.key
         source_id = found[source].id if source in found else None
-        target_model = key(found[target].model)[0]
+        target_model = key(found[target].model).model
         cause = Cause(author, *key(field), source_id, target_model, found[target].id)
-        return msgspec.msgpack.encode(cause)
+        return deletions.encode_cause(cause)
 
     def cancel(self, number: int, cause: bytes) -> None:
+        """Cancels a deletion and all that rely on it. Their groups show with the next flush."""
         waiting = [number]
         while waiting:
             number = waiting.pop()
-            self._changes.cancelled += self._column(
-                "UPDATE _ro_deletion SET cause = ? WHERE number = ? AND cause IS NULL RETURNING id",
-                cause,
-                number,
-            )
-            self._projection.doubtful.update(
-                self._column("DELETE FROM _ro_hidden WHERE deletion = ? RETURNING object", number)
-            )
-            self._db.execute("DELETE FROM _ro_reliance WHERE deletion = ?", (number,))
-            waiting += self._dependants(number)
+            if id := deletions.set_cancelled(self._store, number, cause):
+                self._changes.cancelled.append(id)
+            self._projection.doubtful.update(deletions.unhide(self._store, number))
+            waiting += deletions.dependants(self._store, number)
         self._changes.notable = True
 
-    def _dependants(self, number: int) -> list[int]:
-        return self._column("SELECT deletion FROM _ro_reliance WHERE relied = ?", number)
+    def purge_stable(self, frontier: Vector) -> None:
+        """Removes the deletions that a frontier makes done, and their groups.
 
-    def stable(self, frontier: dict[int, int]) -> list[int]:
-        """The pending deletions at or under a frontier."""
-        query = (
-            "SELECT number FROM _ro_deletion WHERE author = ? AND counter <= ? AND cause IS NULL"
-        )
-        return [number for dot in frontier.items() for number in self._column(query, *dot)]
-
-    def purge(self, numbers: list[int]) -> None:
-        """Removes done deletions and their groups. The projection must be flushed."""
-        done = sql.listed(numbers)
-        query = f"SELECT DISTINCT object FROM _ro_hidden WHERE deletion IN {sql.EACH}"
-        self._remove(self._column(query, done))
-        for table, column in _OF_DELETIONS:
-            self._db.execute(f"DELETE FROM {table} WHERE {column} IN {sql.EACH}", (done,))
+        The projection must be flushed.
+        """
+        if done := deletions.pending_within(self._store, frontier):
+            self._remove(deletions.groups(self._store, done))
+            deletions.remove(self._store, done)
 
     def purge_reused(self, origin: Origin, recreated: Iterable[int]) -> None:
         """Removes the objects that an author had purged, as it shows by using their ids again.
@@ -189,26 +130,18 @@ class Deletions:
         Their referrers went with them or before. Their deletions stay until they are stable here:
         if several name one object, there is no telling which is done.
         """
-        rows = self._db.execute(
-            f"""SELECT h.object, d.author, d.counter FROM _ro_hidden h
-            CROSS JOIN _ro_deletion d ON d.number = h.deletion WHERE h.object IN {sql.EACH}""",
-            (sql.listed(recreated),),
-        )
-        if reused := {number for number, author, counter in rows if origin.saw(author, counter)}:
-            purged = links.with_referrers(self._store, reused)
-            if len(objects.hidden(self._store, purged)) < len(purged):
+        hidings = deletions.hidings(self._store, recreated)
+        if reused := {one.object for one in hidings if origin.saw(one.author, one.counter)}:
+            purged = inrefs.with_referrers(self._store, reused)
+            if len(deletions.hidden(self._store, purged)) < len(purged):
                 raise malformed("it reuses the id of an object that is still referred to")
             self._remove(purged)
-            links.forget_dropped(self._store, self._store.group.frontier)
+            inrefs.remove_dropped(self._store, self._store.group.frontier)
 
     def _remove(self, numbers: list[int]) -> None:
-        purged = sql.listed(numbers)
-        links.release_sources(self._store, purged)
-        for table, column in _OF_OBJECTS:
-            self._db.execute(f"DELETE FROM {table} WHERE {column} IN {sql.EACH}", (purged,))
-        self._store.state.conflict_mark = new_mark()
-        self._objects.forget()
+        inrefs.release_objects(self._store, numbers)
+        outrefs.remove_objects(self._store, numbers)
+        fields.remove_objects(self._store, numbers)
+        deletions.remove_objects(self._store, numbers)
+        self._objects.remove(numbers)
         self._changes.notable = True
-
-    def _column(self, query: str, *parameters: object) -> list[Any]:
-        return [row[0] for row in self._db.execute(query, parameters)]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 
-from refobjects.store import app_tables
+from refobjects.store import app_tables, feed
+from refobjects.store.outrefs import Cell
 from refobjects.store.store import Store
 
 _MOST_IDS = 1_000_000
@@ -22,8 +23,8 @@ class Changes:
         self.notable = False
         """A deletion or the membership changed."""
         self.cancelled: list[bytes] = []
-        self.conflicts: set[tuple[int, int]] = set()
-        """The (source, field) of Refs that came into conflict."""
+        self.conflicts: set[Cell] = set()
+        """The Refs that came into conflict."""
         self.duplicates: defaultdict[str, set[str]] = defaultdict(set)
         """The ids of rows that came to break a unique constraint, by model key."""
         self._unchecked: defaultdict[str, set[bytes]] = defaultdict(set)
@@ -36,6 +37,10 @@ class Changes:
         if self.listening and not self.overflowed:
             self.objects[model].update(ids)
             self.overflowed = sum(map(len, self.objects.values())) > _MOST_IDS
+
+    def for_feed(self, local: bool) -> feed.Commit:
+        objects = {model: b"".join(ids) for model, ids in self.objects.items()}
+        return feed.Commit(local, not self.overflowed, self.notable, objects)
 
     def find_duplicates(self) -> None:
         while self._unchecked:

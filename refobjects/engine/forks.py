@@ -53,10 +53,8 @@ def _examine_own_memory(store: Store, header: Header) -> None:
 def _examine_sender(store: Store, header: Header) -> None:
     sender, vector = store.group.members[header.sender], header.vector
     shared = min(vector.get(sender.id, 0), sender.counter)
-    if 0 < header.run[0] <= shared and log.run_at(store, sender.id, shared) not in (
-        None,
-        header.run,
-    ):
+    start, _ = header.run
+    if 0 < start <= shared and log.run_at(store, sender.id, shared) not in (None, header.run):
         raise forked(store, sender.id, f"there are two versions of its entry {shared}")
     if not covers(vector, sender.heard) and not covers(sender.heard, vector):
         raise forked(store, sender.id, "it lacks entries that it once reported")

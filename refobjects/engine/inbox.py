@@ -20,7 +20,7 @@ from refobjects.protocol import clocks, entries, limits, messages
 from refobjects.protocol.entries import Head, Origin
 from refobjects.protocol.group import Member
 from refobjects.protocol.messages import Header, Span
-from refobjects.store import log
+from refobjects.store import held, log
 from refobjects.store.store import Store
 
 Pieces = Callable[[], Iterable[bytes]]
@@ -66,7 +66,7 @@ def receive(database: Database, data: bytes) -> Receipt:
     except (BadMessage, ReplicaForked):
         if inbox and inbox.suspect:
             with database.write() as writer:
-                writer.store.db.execute("DELETE FROM _ro_held WHERE author = ?", (inbox.suspect,))
+                held.remove_authors(writer.store, [inbox.suspect])
         raise
     if not active:
         raise Dismissed(header)
@@ -137,12 +137,11 @@ def _has_news(store: Store, header: Header) -> bool:
 
 def held_heads(store: Store, upcoming: bool) -> Iterator[tuple[Member, Head]]:
     """The heads of active members' held entries: all, or each author's next one."""
-    query = "SELECT author, counter FROM _ro_held WHERE piece = 0"
-    for author, counter in store.db.execute(query).fetchall():
+    for author, counter in held.begun(store):
         member = store.group.members.get(author)
         if member and member.active and (not upcoming or counter == member.counter + 1):
             try:
-                head, _ = entries.read(islice(log.pieces(store, author, counter, "_ro_held"), 1))
+                head, _ = entries.read(islice(held.pieces(store, author, counter), 1))
             except BadMessage:
                 continue  # It is refused when its turn comes.
             yield member, head
@@ -190,8 +189,7 @@ class Inbox:
             state.dismissed = 1
         if sender is None and self._is_orphan(header):
             out = [member.id for member in group.members.values() if not member.active]
-            query = "DELETE FROM _ro_held WHERE author = ?"
-            self._store.db.executemany(query, zip([header.sender, *out]))
+            held.remove_authors(self._store, [header.sender, *out])
 
     def _is_orphan(self, header: Header) -> bool:
         """Whether an unknown sender builds on evicted entries, which can never be applied now."""
@@ -230,36 +228,26 @@ class Inbox:
 
     def drain(self, header: Header | None = None) -> None:
         """Applies the held entries whose turn has come."""
-        query = "SELECT DISTINCT author FROM _ro_held"
         applied, members = -1, 0
         while applied != self.applied:
             applied = self.applied
             if header and members != len(self._group.members):
                 members = len(self._group.members)
                 self._hear(header)  # Now the reports of newly admitted members can be kept.
-            for (author,) in self._store.db.execute(query).fetchall():
+            for author in held.authors(self._store):
                 while self._try_held(author):
                     pass
 
     def _hold(self, span: Span, counter: int, before: int, hash: int, data: bytes) -> None:
-        db, dot = self._store.db, (span.author, counter)
-        db.execute(
-            "DELETE FROM _ro_held WHERE author = ? AND counter = ? AND (hash, pieces) != (?, ?)",
-            (*dot, hash, span.pieces),
-        )
-        db.execute(
-            "INSERT OR IGNORE INTO _ro_held VALUES (?, ?, ?, ?, ?, ?, ?)",
-            (*dot, span.piece, span.pieces, before, hash, data),
-        )
+        held.put(self._store, span, counter, before, hash, data)
         self._held_uncounted += max(len(data), 8 * limits.KiB)
         if self._held_uncounted > _HELD_PER_COUNT:
             self._limit_held()
 
     def _limit_held(self) -> None:
         self._held_uncounted = 0
-        query = "SELECT count(*), total(length(data)) FROM _ro_held"
-        count, size = self._store.db.execute(query).fetchone()
-        if count > limits.HELD_PIECES or size > limits.HELD_BYTES:
+        size = held.size(self._store)
+        if size.pieces > limits.HELD_PIECES or size.bytes > limits.HELD_BYTES:
             raise BadMessage(
                 f"Over {limits.HELD_PIECES:,} entries or {limits.HELD_BYTES:,} bytes would wait "
                 "for their past. Nothing was applied; get changes(since=) for this replica's "
@@ -267,21 +255,17 @@ class Inbox:
             )
 
     def _try_held(self, author: int) -> bool:
-        db, dot = self._store.db, (author, self._group.vector.get(author, 0) + 1)
-        db.execute("DELETE FROM _ro_held WHERE author = ? AND counter < ?", dot)
-        have, count, before, hash = db.execute(
-            "SELECT count(*), pieces, before, hash FROM _ro_held WHERE author = ? AND counter = ?",
-            dot,
-        ).fetchone()
-        if have != count:
+        store, counter = self._store, self._group.vector.get(author, 0) + 1
+        held.remove_before(store, author, counter)
+        entry = held.whole(store, author, counter)
+        if entry is None:
             return False
         self.suspect = author
-        applied = self._try(
-            author, before, hash, count, partial(log.pieces, self._store, *dot, "_ro_held")
-        )
+        pieces = partial(held.pieces, store, author, counter)
+        applied = self._try(author, entry.before, entry.hash, entry.pieces, pieces)
         self.suspect = 0
         if applied:
-            db.execute("DELETE FROM _ro_held WHERE author = ? AND counter = ?", dot)
+            held.remove(store, author, counter)
         return applied
 
     def _try(self, author: int, before: int, hash: int, count: int, pieces: Pieces) -> bool:

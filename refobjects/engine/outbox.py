@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
 from refobjects.engine import inbox
@@ -11,7 +12,7 @@ from refobjects.protocol import limits, messages
 from refobjects.protocol.clocks import Vector, covers
 from refobjects.protocol.group import Member
 from refobjects.protocol.messages import Header, Report, Span
-from refobjects.store import log
+from refobjects.store import held, log
 from refobjects.store.store import Store
 
 SMALL_GROUP = 32
@@ -110,12 +111,8 @@ def reports_for(store: Store, peer: Header) -> list[Member]:
 def _held(store: Store, context: Context) -> tuple[list[tuple[int, int]], str]:
     """How many pieces of each author's next entry are here, and the revision that one needs."""
     partial: list[tuple[int, int]] = []
-    for (author,) in store.db.execute("SELECT DISTINCT author FROM _ro_held").fetchall():
-        rows = store.db.execute(
-            "SELECT piece FROM _ro_held WHERE author = ? AND counter = ? ORDER BY piece",
-            (author, store.group.vector.get(author, 0) + 1),
-        )
-        if count := sum(index == piece for index, (piece,) in enumerate(rows)):
+    for author in held.authors(store):
+        if count := held.leading_pieces(store, author, store.group.vector.get(author, 0) + 1):
             partial.append((author, count))
     heads = (head for _, head in inbox.held_heads(store, upcoming=True)) if partial else ()
     return partial, next((h.needs for h in heads if inbox.is_blocked(store, context, h)), "")
@@ -124,33 +121,24 @@ def _held(store: Store, context: Context) -> tuple[list[tuple[int, int]], str]:
 def _lacking(store: Store, peer: Header) -> Iterator[Span]:
     """The pieces that a peer lacks, one to a span, in causal order."""
     group, theirs, partial = store.group, peer.vector, dict(peer.partial)
-    firsts: dict[int, tuple[int, int]] = {}
+    firsts: dict[int, tuple[int, int]] = {}  # By author, the counter and piece to begin with.
     hashes: dict[int, int] = {}
     positions = []
     for author, counter in group.vector.items():
         have = max(theirs.get(author, 0), group.frontier.get(author, 0))
         if have < counter:
-            position, pieces = store.db.execute(
-                "SELECT position, pieces FROM _ro_log "
-                "WHERE author = ? AND counter = ? AND piece = 0",
-                (author, have + 1),
-            ).fetchone()
-            held = partial.get(author, 0) if have == theirs.get(author, 0) else 0
+            first = log.entry(store, author, have + 1)
+            arrived = partial.get(author, 0) if have == theirs.get(author, 0) else 0
             # The last piece always goes, so that an entry which could not be applied is retried.
-            firsts[author] = (have + 1, min(held, pieces - 1))
+            skipped = min(arrived, first.pieces - 1)
+            firsts[author] = (first.counter, skipped)
             hashes[author] = log.hash_at(store, author, have) or 0
-            positions.append(position + firsts[author][1])
+            positions.append(first.position + skipped)
     if not positions:
         return
-    rows = store.db.execute(
-        "SELECT author, counter, piece, pieces, hash, data FROM _ro_log WHERE position >= ?",
-        (min(positions),),
-    )
-    try:
+    with closing(log.from_position(store, min(positions))) as rows:
         for author, counter, piece, pieces, hash, data in rows:
             if author in firsts and (counter, piece) >= firsts[author]:
                 yield Span(author, counter, hashes[author], hash, [data], piece, pieces)
                 if piece == pieces - 1:
                     hashes[author] = hash
-    finally:
-        rows.close()

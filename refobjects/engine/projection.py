@@ -13,16 +13,10 @@ from collections.abc import Iterable, Iterator
 from refobjects.engine.footprint import Changes
 from refobjects.protocol import limits
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import app_tables, fields, links, objects, sql
+from refobjects.store import app_tables, deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object, Objects
-from refobjects.store.sql import quote
-from refobjects.store.store import Store, new_mark
-
-_REFERRERS = """
-    SELECT i.field, EXISTS (SELECT 1 FROM _ro_hidden WHERE object = i.source), s.*
-    FROM json_each(?) j CROSS JOIN _ro_inref i ON i.target = j.value
-    CROSS JOIN _ro_object s ON s.number = i.source
-    WHERE i.drop_author IS NULL AND i.loose IS NULL"""
+from refobjects.store.outrefs import Cell
+from refobjects.store.store import Store
 
 
 class Projection:
@@ -51,9 +45,9 @@ class Projection:
     def _project_refs(self, field: int, sources: dict[int, bytes]) -> None:
         store = self._store
         reference = store.catalog.references.get(field)
-        latest: dict[int, links.Outref] = {}
+        latest: dict[int, outrefs.Outref] = {}
         conflicted = set()
-        for outref in links.outrefs(store, sources, field):
+        for outref in outrefs.of(store, sources, field):
             if latest.setdefault(outref.source, outref).target != outref.target:
                 conflicted.add(outref.source)
             latest[outref.source] = outref
@@ -70,7 +64,7 @@ class Projection:
                 self.doubtful.add(source)
             else:
                 rows.append((value, id.hex()))
-        table = store.catalog.tables[store.catalog.key(field)[0]]
+        table = store.catalog.tables[store.catalog.key(field).model]
         app_tables.update(store.db, table, reference.place, rows)
 
     def _project_set(self, field: int, pairs: dict[tuple[int, int], tuple[bytes, bytes]]) -> None:
@@ -78,35 +72,27 @@ class Projection:
         if reference is None or not reference.many:
             return
         present = set()
-        for outref in links.elements(self._store, field, pairs):
+        for outref in outrefs.between(self._store, field, pairs):
             present.add((outref.source, outref.target))
             if not self._fits(reference, outref):
                 self.doubtful.add(outref.source)
         added: list[tuple[str, str]] = []
         removed: list[tuple[str, str]] = []
-        for pair, (source, target) in pairs.items():
-            if pair[0] in self._objects.parked:
-                self.doubtful.add(pair[0])
+        for (source, target), (source_id, target_id) in pairs.items():
+            if source in self._objects.parked:
+                self.doubtful.add(source)
             else:
-                (added if pair in present else removed).append((source.hex(), target.hex()))
+                rows = added if (source, target) in present else removed
+                rows.append((source_id.hex(), target_id.hex()))
         app_tables.unlink(self._store.db, reference, removed)
         app_tables.link(self._store.db, reference, added)
 
     def set_conflicts(self, field: int, sources: Iterable[int], conflicted: set[int]) -> None:
         """Records which of these sources have a conflict in a field."""
-        db = self._store.db
-        changed = db.execute(
-            f"DELETE FROM _ro_conflict WHERE source IN {sql.EACH} AND field = ?",
-            (sql.listed(sources), field),
-        ).rowcount
-        if conflicted:
-            pairs = [(source, field) for source in conflicted]
-            db.executemany("INSERT INTO _ro_conflict VALUES (?, ?)", pairs)
-            self._changes.conflicts.update(pairs)
-        if changed or conflicted:
-            self._store.state.conflict_mark = new_mark()
+        outrefs.set_conflicts(self._store, field, sources, conflicted)
+        self._changes.conflicts.update(Cell(source, field) for source in conflicted)
 
-    def _fits(self, reference: Reference, outref: links.Outref, coming: bool = False) -> bool:
+    def _fits(self, reference: Reference, outref: outrefs.Outref, coming: bool = False) -> bool:
         """Whether the application's table can hold this reference."""
         if not outref.target:
             return not reference.required and not reference.many
@@ -116,7 +102,7 @@ class Projection:
     def _reconsider(self, doubtful: set[int]) -> None:
         """Assumes that all that might be shown can be, then strikes out what cannot."""
         store = self._store
-        hidden = objects.hidden(store, doubtful)
+        hidden = deletions.hidden(store, doubtful)
         known = [o for o in objects.by_numbers(store, doubtful) if o.model in store.catalog.models]
         coming = {o.number: o for o in known if not o.shown and o.number not in hidden}
         level = list(coming)
@@ -141,15 +127,12 @@ class Projection:
 
     def _referrers(self, targets: list[int]) -> Iterator[Object]:
         """The objects, hidden ones apart, whose known fields refer to these."""
-        known = self._store.catalog.references
-        for row in self._store.db.execute(_REFERRERS, (sql.listed(targets),)):
-            if row[0] in known and not row[1]:
-                yield Object._make(row[2:])
+        return inrefs.referrers(self._store, targets, self._store.catalog.references)
 
     def _unfit(self, table: Table, some: list[Object], coming: dict[int, Object]) -> list[Object]:
         catalog = self._store.catalog
         present, unfit = set(), set()
-        for outref in links.outrefs(self._store, (o.number for o in some)):
+        for outref in outrefs.of(self._store, (o.number for o in some)):
             reference = catalog.references.get(outref.field)
             present.add((outref.source, outref.field))
             if reference and not self._fits(reference, outref, outref.target in coming):
@@ -175,14 +158,7 @@ class Projection:
         store = self._store
         for table, some in self._by_table(shown):
             numbers = [o.number for o in some]
-            listed = sql.listed(numbers)
-            for field in table.fields:
-                store.db.execute(
-                    f"""INSERT OR REPLACE INTO _ro_parked SELECT o.number, ?, t.{quote(field.name)}
-                    FROM json_each(?) j CROSS JOIN _ro_object o ON o.number = j.value
-                    CROSS JOIN {quote(table.name)} t ON t.id = lower(hex(o.id))""",
-                    (store.catalog.number(table.key, field.key), listed),
-                )
+            fields.park_rows(store, table, numbers)
             app_tables.delete(store.db, table, (o.id.hex() for o in some))
             self._objects.set_shown(numbers, False)
             self._changes.touch(table.key, (o.id for o in some))
@@ -193,11 +169,11 @@ class Projection:
         values = fields.parked(store, hexes)
         keys = [number(table.key, field.key) for field in table.fields]
         columns = [
-            fields.showable(field, [values.get((source, key), field.fill) for source in hexes])
+            app_tables.showable(field, [values.get((source, key), field.fill) for source in hexes])
             for field, key in zip(table.fields, keys, strict=True)
         ]
         elements = defaultdict(list)
-        for outref in links.outrefs(store, hexes):
+        for outref in outrefs.of(store, hexes):
             target = outref.target_id.hex() if outref.target else None
             values[outref.source, outref.field] = target
             if target:
@@ -208,9 +184,6 @@ class Projection:
         app_tables.insert(store.db, table, zip(hexes.values(), *columns, strict=True))
         for reference in table.sets:
             app_tables.link(store.db, reference, elements[number(table.key, reference.key)])
-        store.db.execute(
-            f"DELETE FROM _ro_parked WHERE object IN {sql.EACH} AND field IN {sql.EACH}",
-            (sql.listed(hexes), sql.listed(keys)),
-        )
+        fields.unpark(store, hexes, keys)
         self._objects.set_shown(hexes, True)
         self._changes.touch(table.key, (o.id for o in some))

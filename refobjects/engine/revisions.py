@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from refobjects.engine.writer import Writer
 from refobjects.protocol.effectors import Note
+from refobjects.store import notes
 from refobjects.store.store import Store
 
 TOPIC = "revisions"
@@ -35,7 +36,7 @@ class Records:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._notes = store.notes(TOPIC)
+        self._notes = notes.on_topic(store, TOPIC)
         self._decoded: dict[int, Record | None] = {}
         self._runs: dict[str, list[dict[int, int]]] = {}
 
@@ -90,16 +91,11 @@ def users(store: Store, key: tuple[str, str]) -> list[str]:
 
 def own(store: Store) -> Record:
     """This member's record, as it should be. Until it migrates, it has had its whole lineage."""
-    query = "SELECT value FROM _ro_note WHERE topic = ? AND member = ?"
-    row = store.db.execute(query, (TOPIC, store.group.me)).fetchone()
-    record = _decode(row[0]) if row else Record()
+    told = notes.get(store, TOPIC, store.group.me)
+    record = Record() if told is None else _decode(told)
     record.reached = {r: record.reached.get(r, 0) for r in store.catalog.schema.lineage}
     return record
 
 
 def tell(writer: Writer, record: Record) -> None:
     writer.emit(Note(TOPIC, msgspec.msgpack.encode(record)))
-
-
-def may_write(store: Store) -> bool:
-    return store.group.own.active and not store.state.dismissed

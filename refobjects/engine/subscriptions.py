@@ -6,9 +6,9 @@ import logging
 import threading
 from collections.abc import Callable
 
-from refobjects.engine import feed
 from refobjects.engine.database import Database
 from refobjects.errors import RefObjectsError
+from refobjects.store import feed
 from refobjects.store.catalog import Catalog
 
 POLL_SECONDS = 0.1
@@ -17,7 +17,7 @@ PATIENCE = 2.0
 for that very thread, and the watching thread will deliver the commit anyway."""
 logger = logging.getLogger("refobjects")
 
-Listener = Callable[[feed.Item, Catalog], None]
+Listener = Callable[[feed.Commit, Catalog], None]
 
 
 class Watcher:
@@ -102,14 +102,14 @@ class Watcher:
         with self._database.read() as store:
             if store.state.commits == self._seen:
                 return False
-            items = feed.read(store, self._seen)
+            commits = feed.read(store, self._seen)
             self._seen, catalog = store.state.commits, store.catalog
-        for commit, item in items:
-            if item.objects or item.notable or not item.complete:
+        for number, commit in commits:
+            if commit.objects or commit.notable or not commit.complete:
                 for listener in list(self._listeners):
-                    if self._listeners.get(listener, commit) < commit:
+                    if self._listeners.get(listener, number) < number:
                         try:
-                            listener(item, catalog)
+                            listener(commit, catalog)
                         except Exception:
                             logger.exception("A subscriber failed")
         return True

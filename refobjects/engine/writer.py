@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from refobjects.engine import feed
 from refobjects.engine.applier import Applier
 from refobjects.engine.footprint import Changes
 from refobjects.errors import NotAMember, StorageError, WriteRefused
@@ -15,11 +14,10 @@ from refobjects.protocol import causal, clocks, entries, limits
 from refobjects.protocol.clocks import Vector
 from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head, Origin
-from refobjects.store import links, log
+from refobjects.store import feed, held, inrefs, log
 from refobjects.store.store import Store
 
 Delivery = Literal["atomic", "causal"]
-_SPARE_PAGES = 64
 
 
 @dataclass
@@ -62,10 +60,9 @@ class Savepoint:
 
 
 def require_member(store: Store) -> None:
-    own = store.group.own
-    if store.state.dismissed or not own.active:
+    if not store.may_write:
         raise NotAMember(
-            f"{own.name!r} has left its group or was evicted, so it can only be read. "
+            f"{store.group.own.name!r} has left its group or was evicted, so it can only be read. "
             "Call rejoin(peer) to come back with its unsynced work."
         )
 
@@ -158,7 +155,10 @@ class Writer:
             if alone:
                 self.settle()
         self.log.flush()
-        feed.write(self.store, self.changes, local, self.context.wall())
+        if self.changes.listening:
+            feed.append(self.store, self.changes.for_feed(local), self.context.wall())
+        elif self.store.state.listening_until:
+            feed.end_lease(self.store)
         self.store.commit()
         self.context.has_written |= local
 
@@ -193,19 +193,10 @@ class Writer:
         for author, counter in risen.items():
             group.stabilise(author, counter, log.hash_at(store, author, counter) or 0)
         log.trim(store, risen)
-        if done := self.applier.deletions.stable(risen):
-            self.applier.deletions.purge(done)
+        self.applier.deletions.purge_stable(risen)
         if unsettled_evictions and group.evictions_stable():
             evicted = [member.id for member in group.members.values() if not member.active]
-            links.release_loose(store, evicted)
-            store.db.executemany("DELETE FROM _ro_held WHERE author = ?", zip(evicted))
-        links.forget_dropped(store, group.frontier)
-        self._release_pages()
-
-    def _release_pages(self) -> None:
-        db = self.store.db
-        free = db.execute("PRAGMA freelist_count").fetchone()[0]
-        if free > _SPARE_PAGES:
-            # The driver steps this statement once, and each step releases one page.
-            for _ in range(free):
-                db.execute("PRAGMA incremental_vacuum(1)").close()
+            inrefs.drop_loose(store, evicted)  # Their next effectors will never come.
+            held.remove_authors(store, evicted)
+        inrefs.remove_dropped(store, group.frontier)
+        store.release_pages()

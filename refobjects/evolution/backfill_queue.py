@@ -22,7 +22,7 @@ from refobjects.generators import edits
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Column, Create, Value
 from refobjects.protocol.schema import Reference
-from refobjects.store import links, objects
+from refobjects.store import deletions, local_values, objects, outrefs
 from refobjects.store.store import Store
 
 _WAITING = "backfill"
@@ -67,7 +67,7 @@ def perform(writer: Writer, work: Work) -> bool:
     ready, waiting = _sort(
         store, Work(earlier.objects + work.objects, earlier.pointers + work.pointers)
     )
-    store.set_local(_WAITING, msgspec.msgpack.encode(waiting) if waiting else None)
+    local_values.put(store, _WAITING, msgspec.msgpack.encode(waiting) if waiting else None)
     new = defaultdict(list)
     for one in ready.objects:
         new[one.model, tuple(one.values)].append(one)
@@ -92,11 +92,14 @@ def perform(writer: Writer, work: Work) -> bool:
 def is_due(store: Store) -> bool:
     """Whether the deletion that some work waits for has ended."""
     work = _load(store)
-    return bool(work) and _sort(store, work)[1] != work
+    if not work:
+        return False
+    _, waiting = _sort(store, work)
+    return waiting != work
 
 
 def _load(store: Store) -> Work:
-    data = store.local(_WAITING)
+    data = local_values.get(store, _WAITING)
     return msgspec.msgpack.decode(data, type=Work) if data else Work()
 
 
@@ -114,17 +117,17 @@ def _sort(store: Store, work: Work) -> tuple[Work, Work]:
     named = {id for _, source, target, _ in pointers for _, id in (source, target)}
     named.update(one.id for one in work.objects)
     found = objects.by_ids(store, list(named)) if named else []
-    hidden = objects.hidden(store, (one.number for one in found))
+    hidden = deletions.hidden(store, (one.number for one in found))
     states: defaultdict[Named, _State] = defaultdict(lambda: _State.GONE)
     for one in found:
-        states[store.catalog.key(one.model)[0], one.id] = _State(one.number in hidden)
+        states[store.catalog.key(one.model).model, one.id] = _State(one.number in hidden)
     new = {
         (one.model, one.id): one
         for one in work.objects
         if (one.model, one.id) not in states and one.model in store.catalog.tables
     }
     states.update(dict.fromkeys(new, _State.READY))
-    states.update({target: _State.READY for _, _, target, _ in pointers if target[1] == ids.NIL})
+    states.update({target: _State.READY for one, _, target, _ in pointers if one.target == ids.NIL})
 
     dependants = defaultdict(list)
     for _, source, target, required in pointers:
@@ -151,22 +154,21 @@ def _untouched(writer: Writer, pointers: list[Pointer]) -> list[edits.Pair]:
     model, field = pointers[0].model, pointers[0].field
     sources = edits.require_objects(writer, model, [one.source for one in pointers], False)
     latest = dict(zip(sources, pointers, strict=True))
-    for outref in links.outrefs(writer.store, latest, writer.store.catalog.number(model, field)):
+    for outref in outrefs.of(writer.store, latest, writer.store.catalog.number(model, field)):
         pointer = latest.get(outref.source)
-        if pointer and (outref.author, outref.counter) not in pointer.replaces:
+        if pointer and outref.dot not in pointer.replaces:
             del latest[outref.source]
     return [(one.source, one.target) for one in latest.values()]
 
 
-def outvoted(store: Store) -> list[links.Outref]:
+def outvoted(store: Store) -> list[outrefs.Outref]:
     """The references of backfills that conflict with a user's, or with a later backfill's."""
-    conflicts = store.db.execute("SELECT source, field FROM _ro_conflict").fetchall()
-    known = [pair for pair in conflicts if pair[1] in store.catalog.references]
+    known = [cell for cell in outrefs.conflicts(store) if cell.field in store.catalog.references]
     if not known:
         return []
     records, lost = revisions.Records(store), []
     for source, field in known:
-        values = links.outrefs(store, [source], field)
+        values = outrefs.of(store, [source], field)
         weak = [
             value
             for value in values

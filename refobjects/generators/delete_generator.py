@@ -12,7 +12,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from refobjects.engine import revisions
 from refobjects.engine.writer import Writer
@@ -20,36 +19,14 @@ from refobjects.errors import NotYetStable, RootObject, StillReferenced
 from refobjects.generators import edits, reachability, unfinished
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Delete
-from refobjects.store import objects, sql
+from refobjects.store import inrefs, objects
+from refobjects.store.inrefs import Inref
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
 MOST_REFERRERS = 100
 Ignored = Collection[tuple[int, int]]
 """(source, field) pairs to leave out of account. A field of 0 stands for all."""
-
-_INREFS = """
-    SELECT i.target, i.field, i.loose IS NOT NULL,
-        EXISTS (SELECT 1 FROM _ro_conflict c WHERE c.source = i.source AND c.field = i.field),
-        CASE WHEN NOT s.shown THEN (
-            SELECT d.id FROM _ro_hidden h JOIN _ro_deletion d ON d.number = h.deletion
-            WHERE h.object = i.source ORDER BY h.deletion LIMIT 1) END,
-        s.*
-    FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value {}
-    CROSS JOIN _ro_object s ON s.number = i.source WHERE i.drop_author IS NULL"""
-_ALL_INREFS = _INREFS.format("")
-_SOME_INREFS = _INREFS.format("AND i.field IN (SELECT value FROM json_each(?2))")
-
-
-class Inref(NamedTuple):
-    """A live reference, seen from its target."""
-
-    target: int
-    field: int
-    loose: bool
-    conflicted: bool
-    hidden_by: bytes | None
-    source: Object
 
 
 @dataclass
@@ -58,18 +35,6 @@ class Plan:
     """The named objects first."""
     nulled: list[Inref] = field(default_factory=list)
     relies_on: set[bytes] = field(default_factory=set)
-
-
-def inrefs(store: Store, targets: Collection[int], fields: str | None = None) -> Iterator[Inref]:
-    if fields is None:
-        rows = store.db.execute(_ALL_INREFS, (sql.listed(targets),))
-    else:
-        rows = store.db.execute(_SOME_INREFS, (sql.listed(targets), fields))
-    try:
-        for row in rows:
-            yield Inref(row[0], row[1], row[2], row[3], row[4], Object._make(row[5:]))
-    finally:
-        rows.close()
 
 
 def plan(store: Store, named: Sequence[Object], ignored: Ignored = ()) -> Plan:
@@ -125,7 +90,7 @@ def carry_out(writer: Writer, made: Plan) -> bytes:
         group[found.model].append(found.id)
     salt = writer.context.rng.getrandbits(32)
     id = ids.deletion_id(writer.store.group.me, writer.next_counter(), salt)
-    packed = [(key(model)[0], b"".join(some)) for model, some in group.items()]
+    packed = [(key(model).model, b"".join(some)) for model, some in group.items()]
     writer.emit(Delete(id, packed, b"".join(sorted(made.relies_on))))
     writer.applier.flush()
     return id
@@ -159,13 +124,12 @@ def _cascade(
 ) -> dict[int, Object]:
     catalog = store.catalog
     cascading = [n for n, ref in catalog.references.items() if ref.on_delete == "cascade"]
-    fields = sql.listed(cascading)
     group = {o.number: o for o in named}
     level = list(group)
     while level and cascading:
         found = {
             inref.source.number: inref.source
-            for inref in inrefs(store, level, fields)
+            for inref in inrefs.live(store, level, cascading)
             if _is_plain(inref)
             and not inref.conflicted
             and not _is_ignored(inref, ignored)
@@ -185,7 +149,7 @@ def _cascade(
 
 
 def _from_outside(store: Store, group: dict[int, Object], ignored: Ignored) -> Iterator[Inref]:
-    for inref in inrefs(store, group):
+    for inref in inrefs.live(store, group):
         if inref.source.number not in group and not _is_ignored(inref, ignored):
             yield inref
 
@@ -205,7 +169,7 @@ def _require_stably_unreferenced(store: Store, named: list[Object], ignored: Ign
     if blockers:
         raise _still_referenced(store, group, blockers)
     if dots and store.group.others():
-        model = store.catalog.key(named[0].model)[0]
+        model = store.catalog.key(named[0].model).model
         names = [store.group.name(member) for member in store.group.waiting_for(dots)]
         raise NotYetStable(
             f"Another replica may still refer to {store.catalog.describe(model, named[0].id)}. "
@@ -218,7 +182,7 @@ def _require_stably_unreferenced(store: Store, named: list[Object], ignored: Ign
 def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inref]) -> Exception:
     catalog, first = store.catalog, blockers[0]
     target = group[first.target]
-    model, source = catalog.key(target.model)[0], catalog.key(first.field)
+    model, source = catalog.key(target.model).model, catalog.key(first.field)
     if users := revisions.users(store, source):
         remedy = (
             f"That field is dropped here, but belongs to another revision, still in use by "

@@ -17,7 +17,8 @@ from refobjects.generators import reachability
 from refobjects.protocol import clocks, ids, limits
 from refobjects.protocol.effectors import Column, Create, Link, RefColumn, Update, Value
 from refobjects.protocol.schema import Reference
-from refobjects.store import fields, links, objects
+from refobjects.store import deletions, fields, objects, outrefs
+from refobjects.store.outrefs import Outref
 
 Pair = tuple[bytes, bytes]
 """The ids of a source and a target. A target of `ids.NIL` is None."""
@@ -62,7 +63,7 @@ def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) ->
                     absent = set(targets) - {ids.NIL}
                 if not absent.isdisjoint(targets):
                     pairs = zip(created, targets, strict=True)
-                    later[batch.model, field] += (pair for pair in pairs if pair[1] in absent)
+                    later[batch.model, field] += ((s, t) for s, t in pairs if t in absent)
                     targets = [ids.NIL if id in absent else id for id in targets]
                 refs.append(RefColumn(field, target, b"".join(targets)))
             columns = [Column(field, list(values[part])) for field, values in batch.values.items()]
@@ -113,23 +114,19 @@ def assign(
     """Assigns a Ref, replacing the values seen here. Each source may appear once."""
     ref = reference(writer, model, field)
     number = writer.store.catalog.number(model, field)
-    sources = require_objects(writer, model, [pair[0] for pair in pairs], checked)
+    sources = require_objects(writer, model, [source for source, _ in pairs], checked)
     seen = defaultdict(list)
-    for outref in links.outrefs(writer.store, sources, number):
+    for outref in outrefs.of(writer.store, sources, number):
         seen[outref.source].append(outref)
     changing = [
-        (pair, seen[source])
-        for pair, source in zip(pairs, sources, strict=True)
-        if ({old.target_id for old in seen[source]} or {ids.NIL}) != {pair[1]}
+        (source, target, seen[number])
+        for (source, target), number in zip(pairs, sources, strict=True)
+        if ({old.target_id for old in seen[number]} or {ids.NIL}) != {target}
     ]
-    require_targets(writer, model, ref, {pair[1] for pair, _ in changing}, checked)
+    require_targets(writer, model, ref, {target for _, target, _ in changing}, checked)
     for part in chunks(len(changing)):
-        added = [pair for pair, _ in changing[part]]
-        dropped = [
-            (pair[0], old.target_id, old.author, old.counter)
-            for pair, olds in changing[part]
-            for old in olds
-        ]
+        added = [(source, target) for source, target, _ in changing[part]]
+        dropped = [old.dropped_from(source) for source, _, olds in changing[part] for old in olds]
         writer.emit(Link(model, field, ref.target, False, added, dropped), written)
     writer.applier.flush()
 
@@ -145,14 +142,14 @@ def add(
 ) -> None:
     """Adds elements to RefSets. One that is there gets a new reference in place of the old."""
     ref = reference(writer, model, field)
-    require_targets(writer, model, ref, {pair[1] for pair in pairs}, checked)
+    require_targets(writer, model, ref, {target for _, target in pairs}, checked)
     for part in chunks(len(pairs)):
-        dropped = _seen_elements(writer, model, ref, pairs[part], checked)
+        seen = _seen_elements(writer, model, ref, pairs[part], checked)
         # A reference added by this very entry has the id that a new one would get.
         own = (writer.store.group.me, writer.next_counter())
-        kept = {old[:2] for old in dropped if old[2:] == own}
+        kept = {(source, old.target_id) for source, old in seen if old.dot == own}
         added = [pair for pair in pairs[part] if pair not in kept]
-        dropped = [old for old in dropped if old[2:] != own]
+        dropped = [old.dropped_from(source) for source, old in seen if old.dot != own]
         writer.emit(Link(model, field, ref.target, True, added, dropped), written)
     writer.applier.flush()
 
@@ -169,21 +166,23 @@ def remove(
     """Drops the references seen here between these pairs, and writes nothing in their place."""
     ref = reference(writer, model, field)
     for part in chunks(len(pairs)):
-        if dropped := _seen_elements(writer, model, ref, pairs[part], checked):
+        if seen := _seen_elements(writer, model, ref, pairs[part], checked):
+            dropped = [old.dropped_from(source) for source, old in seen]
             writer.emit(Link(model, field, ref.target, ref.many, [], dropped), written)
     writer.applier.flush()
 
 
 def _seen_elements(
     writer: Writer, model: str, ref: Reference, pairs: Sequence[Pair], checked: bool
-) -> list[tuple[bytes, bytes, int, int]]:
-    number, source_ids = writer.store.catalog.number, [pair[0] for pair in pairs]
+) -> list[tuple[bytes, Outref]]:
+    """The outrefs between these pairs, each with the id of its source."""
+    number, source_ids = writer.store.catalog.number, [source for source, _ in pairs]
     sources = require_objects(writer, model, source_ids, checked)
-    targets = writer.applier.objects.numbers(number(ref.target), [pair[1] for pair in pairs])
+    targets = writer.applier.objects.numbers(number(ref.target), [target for _, target in pairs])
     id_of = dict(zip(sources, source_ids, strict=True))
-    wanted = {pair for pair in zip(sources, targets, strict=True) if pair[1]}
-    found = links.elements(writer.store, number(model, ref.key), wanted)
-    return [(id_of[old.source], old.target_id, old.author, old.counter) for old in found]
+    wanted = {(source, target) for source, target in zip(sources, targets, strict=True) if target}
+    found = outrefs.between(writer.store, number(model, ref.key), wanted)
+    return [(id_of[old.source], old) for old in found]
 
 
 def require_objects(
@@ -218,7 +217,7 @@ def require_targets(
 
 def _missing(writer: Writer, model: str, id: bytes) -> Exception:
     catalog = writer.store.catalog
-    found = {catalog.key(other.model)[0] for other in objects.by_ids(writer.store, [id])}
+    found = {catalog.key(other.model).model for other in objects.by_ids(writer.store, [id])}
     if found and model not in found:
         other = found.pop()
         return RefTypeError(
@@ -237,8 +236,8 @@ def _require_unused(writer: Writer, batch: NewRows) -> None:
     if ids.NIL in batch.ids:
         raise WriteRefused("The nil UUID cannot be an id. Leave `id` out to get a new one.")
     for used in objects.by_ids(writer.store, batch.ids):
-        model = catalog.key(used.model)[0]
-        deleted = bool(objects.hidden(writer.store, [used.number]))
+        model = catalog.key(used.model).model
+        deleted = bool(deletions.hidden(writer.store, [used.number]))
         raise (ObjectDeleted if deleted else WriteRefused)(
             f"The id of {catalog.describe(model, used.id)}{', which was deleted,' * deleted} "
             "cannot be used again. Leave `id` out to get a new one.",

@@ -8,17 +8,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing
 
 from refobjects.protocol.clocks import Vector
-from refobjects.store import objects, sql
+from refobjects.store import inrefs, objects
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
-
-_SOURCES = """
-    SELECT s.number, s.model FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value
-    CROSS JOIN _ro_object s ON s.number = i.source
-    WHERE s.shown AND i.loose IS NULL
-        AND (i.drop_author IS NULL OR (i.drop_author = ?2 AND i.drop_counter > ?3))"""
 
 
 def is_referenced(store: Store, model: int) -> bool:
@@ -42,26 +37,20 @@ def unreachable(store: Store, targets: Iterable[int], started: int) -> Iterator[
 def _is_reached(store: Store, target: int, started: int) -> bool:
     seen, level = {target}, [target]
     while level:
-        rows = store.db.execute(_SOURCES, (sql.listed(level), store.group.me, started))
-        level = []
-        for source, model in rows:
-            if not is_referenced(store, model):
-                rows.close()
-                return True
-            if source not in seen:
-                seen.add(source)
-                level.append(source)
+        with closing(inrefs.holders(store, level, started)) as holders:
+            level = []
+            for holder in holders:
+                if not is_referenced(store, holder.model):
+                    return True
+                if holder.number not in seen:
+                    seen.add(holder.number)
+                    level.append(holder.number)
     return False
 
 
 def unstable_dots(store: Store, group: Collection[Object]) -> Vector:
     """The creations and drops that must be stable before these objects are stably unreferenced."""
-    drops = store.db.execute(
-        "SELECT drop_author, max(drop_counter) FROM _ro_inref "
-        f"WHERE target IN {sql.EACH} AND drop_author IS NOT NULL GROUP BY drop_author",
-        (sql.listed(o.number for o in group),),
-    )
-    dots: Vector = dict(drops)
+    dots = inrefs.latest_drops(store, (o.number for o in group))
     for found in group:
         if not store.group.is_stable(found.author, found.counter):
             dots[found.author] = max(found.counter, dots.get(found.author, 0))
@@ -71,17 +60,10 @@ def unstable_dots(store: Store, group: Collection[Object]) -> Vector:
 def garbage(store: Store) -> list[Object]:
     """The largest stably unreferenced group, cycles included."""
     models = [model for model in store.catalog.models if is_referenced(store, model)]
-    rows = store.db.execute(
-        f"SELECT * FROM _ro_object WHERE shown AND model IN {sql.EACH}", (sql.listed(models),)
-    )
-    group = {o.number: o for o in map(Object._make, rows)}
+    group = {o.number: o for o in objects.shown_of(store, models)}
     kept = [o.number for o in group.values() if not store.group.is_stable(o.author, o.counter)]
     targets = defaultdict(list)
-    for target, source, unsettled in store.db.execute(
-        "SELECT target, source, drop_author IS NOT NULL OR loose IS NOT NULL FROM _ro_inref "
-        f"WHERE target IN {sql.EACH}",
-        (sql.listed(group),),
-    ):
+    for target, source, unsettled in inrefs.standings(store, group):
         if unsettled or source not in group:
             kept.append(target)
         else:

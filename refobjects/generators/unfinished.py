@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Note
-from refobjects.store import links, objects, sql
+from refobjects.store import inrefs, notes, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -22,7 +22,7 @@ _REMOVED = "unfinished"
 def find(store: Store) -> list[Object]:
     """The unfinished objects, with those that cannot show without them."""
     group, catalog = store.group, store.catalog
-    rejoined = store.notes(REPLAYED)
+    rejoined = notes.on_topic(store, REPLAYED)
     authors = [
         member.id
         for member in group.members.values()
@@ -31,32 +31,27 @@ def find(store: Store) -> list[Object]:
     ]
     if not authors or not group.evictions_stable():
         return []
-    rows = store.db.execute(
-        f"""SELECT * FROM _ro_object WHERE NOT shown AND author IN {sql.EACH}
-        AND number NOT IN (SELECT object FROM _ro_hidden)""",
-        (sql.listed(authors),),
-    )
     parked = {
         o.number: o
-        for o in map(Object._make, rows)
+        for o in objects.parked_unhidden_by(store, authors)
         if o.model in catalog.models and group.is_stable(o.author, o.counter)
     }
-    present = {(outref.source, outref.field) for outref in links.outrefs(store, parked)}
+    present = {(outref.source, outref.field) for outref in outrefs.of(store, parked)}
     lacking = []
     for found in parked.values():
         table = catalog.models[found.model]
         required = [catalog.number(table.key, ref.key) for ref in table.refs if ref.required]
         if any((found.number, field) not in present for field in required):
             lacking.append(found.number)
-    return [parked[number] for number in links.with_referrers(store, lacking, parked)]
+    return [parked[number] for number in inrefs.with_referrers(store, lacking, parked)]
 
 
 def note(store: Store, removed: Iterable[Object]) -> Note:
-    earlier = store.notes(_REMOVED).get(store.group.me, b"")
+    earlier = notes.on_topic(store, _REMOVED).get(store.group.me, b"")
     return Note(_REMOVED, earlier + b"".join(found.id for found in removed))
 
 
 def removed(group: Store, old: Store) -> dict[int, Object]:
     """The objects of an old replica that its group removed as unfinished."""
-    noted = ids.unpack(b"".join(group.notes(_REMOVED).values()))
+    noted = ids.unpack(b"".join(notes.on_topic(group, _REMOVED).values()))
     return {found.number: found for found in objects.by_ids(old, noted)} if noted else {}

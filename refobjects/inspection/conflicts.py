@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from refobjects.engine.footprint import Changes
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import app_tables, links, objects
+from refobjects.store import app_tables, objects, outrefs
 from refobjects.store.store import Store
 
 
@@ -29,15 +29,15 @@ class DuplicateRow(NamedTuple):
 
 def candidates(store: Store, source: int, field: int) -> list[bytes]:
     """The distinct targets of a Ref, the latest first. `ids.NIL` is None."""
-    targets = [outref.target_id for outref in links.outrefs(store, [source], field)]
+    targets = [outref.target_id for outref in outrefs.of(store, [source], field)]
     return list(dict.fromkeys(reversed(targets))) or [ids.NIL]
 
 
 def ref_conflicts(
-    store: Store, among: Iterable[tuple[int, int]] | None = None
+    store: Store, among: Iterable[outrefs.Cell] | None = None
 ) -> Iterator[RefConflictRow]:
-    """The conflicted Refs of visible objects: all, or those among some (source, field) pairs."""
-    pairs = store.db.execute("SELECT * FROM _ro_conflict").fetchall() if among is None else among
+    """The conflicted Refs of visible objects: all, or those among some."""
+    pairs = outrefs.conflicts(store) if among is None else among
     for number, field in sorted(pairs):
         reference = store.catalog.references.get(field)
         for source in objects.by_numbers(store, [number]):

@@ -45,12 +45,11 @@ class Entry:
 
 def latest(store: Store, about: bytes | None = None, by: str | None = None) -> Iterator[Entry]:
     """The entries, the last applied first: all, or those that name an object or refer to it."""
-    query = "SELECT author, counter FROM _ro_log WHERE piece = 0 ORDER BY position DESC"
     names = store.group.names()
     if by is not None and by not in names.values():
         known = ", ".join(map(repr, sorted(names.values())))
         raise RefObjectsError(f"No member is called {by!r}. The members are {known}.")
-    for author, counter in store.db.execute(query).fetchall():
+    for author, counter, *_ in reversed(log.all_entries(store)):
         if by not in (None, names[author]):
             continue
         head, effectors = entries.read(log.pieces(store, author, counter))
@@ -93,8 +92,12 @@ def _deeds(store: Store, effector: Effector) -> Iterator[_Deed]:
 
 def _link_deeds(link: Link) -> Iterator[tuple[Action, list[bytes]]]:
     """A reference that an assignment replaced is no deed of its own."""
-    assigned = {pair if link.many else pair[0] for pair in link.added}
-    removed = [old[0] for old in link.dropped if (old[:2] if link.many else old[0]) not in assigned]
+    assigned = {(source, target) if link.many else source for source, target in link.added}
+    removed = [
+        source
+        for source, target, _, _ in link.dropped
+        if ((source, target) if link.many else source) not in assigned
+    ]
     linked = [source for source, target in link.added if target != ids.NIL]
     yield "protect" if link.step is Step.ADD_INREF else "link", linked
     cleared = [source for source, target in link.added if target == ids.NIL]
@@ -107,7 +110,7 @@ def _mentioned(effector: Effector) -> list[bytes]:
     if isinstance(effector, Update):
         return ids.unpack(effector.ids)
     if isinstance(effector, Link):
-        return [id for row in effector.added + [old[:2] for old in effector.dropped] for id in row]
+        return [id for pair in effector.pairs() for id in pair]
     if isinstance(effector, Delete):
         return ids.unpack(effector.id + b"".join(packed for _, packed in effector.objects))
     return []

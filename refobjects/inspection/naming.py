@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 from uuid import UUID
 
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import ids
+from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Table
-from refobjects.store import deletion_rows, objects
+from refobjects.store import deletions, fields, objects, sql
 from refobjects.store.objects import Object
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
@@ -19,6 +21,7 @@ State = Literal["visible", "hidden", "parked"]
 """A hidden object is in a pending deletion. A parked one awaits an upgrade or more entries."""
 
 _LABEL_LENGTH = 40
+_READ_LENGTH = 200
 _MATCHES_LISTED = 5
 _TEXT = re.compile("CHAR|TEXT|CLOB")
 _TELLING = re.compile("name|title|label|subject|summary", re.IGNORECASE)
@@ -40,8 +43,8 @@ class Named:
 def name(store: Store, found: Object) -> Named:
     state: State = "visible"
     if not found.shown:
-        state = "hidden" if objects.hidden(store, [found.number]) else "parked"
-    table, id = store.catalog.label(store.catalog.key(found.model)[0], found.id)
+        state = "hidden" if deletions.hidden(store, [found.number]) else "parked"
+    table, id = store.catalog.label(store.catalog.key(found.model).model, found.id)
     return Named(table, id, _label(store, found), state)
 
 
@@ -60,23 +63,25 @@ def target_table(store: Store, table: str, field: str) -> str:
 
 def _label(store: Store, found: Object) -> str | None:
     table = store.catalog.models.get(found.model)
-    for query, parameters in _label_queries(store, table, found) if table else ():
-        row = store.db.execute(query, parameters).fetchone()
-        if row and isinstance(row[0], str) and (text := " ".join(row[0].split())):
+    for start in _text_starts(store, table, found) if table else ():
+        if isinstance(start, str) and (text := " ".join(start.split())):
             return text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "..."
     return None
 
 
-def _label_queries(
-    store: Store, table: Table, found: Object
-) -> list[tuple[str, tuple[object, ...]]]:
-    fields = [f for f in table.fields if _TEXT.search(f.type) and not _PRIVATE.search(f.name)]
-    fields.sort(key=lambda f: (not _TELLING.fullmatch(f.name), not _TELLING.search(f.name)))
-    if found.shown:
-        query = "SELECT substr({}, 1, 200) FROM {} WHERE id = ?"
-        return [(query.format(quote(f.name), quote(table.name)), (found.id.hex(),)) for f in fields]
-    query = "SELECT substr(value, 1, 200) FROM _ro_parked WHERE object = ? AND field = ?"
-    return [(query, (found.number, store.catalog.find(table.key, f.key))) for f in fields]
+def _text_starts(store: Store, table: Table, found: Object) -> Iterator[Value]:
+    """The beginnings of an object's text fields, the most telling first."""
+    texts = [f for f in table.fields if _TEXT.search(f.type) and not _PRIVATE.search(f.name)]
+    texts.sort(key=lambda f: (not _TELLING.fullmatch(f.name), not _TELLING.search(f.name)))
+    for field in texts:
+        if found.shown:
+            query = (
+                f"SELECT substr({quote(field.name)}, 1, ?) FROM {quote(table.name)} WHERE id = ?"
+            )
+            yield from sql.column(store.db.execute(query, (_READ_LENGTH, found.id.hex())))
+        else:
+            number = store.catalog.find(table.key, field.key)
+            yield fields.parked_start(store, found.number, number, _READ_LENGTH)
 
 
 def find(store: Store, text: str) -> Object | bytes:
@@ -111,20 +116,14 @@ def find(store: Store, text: str) -> Object | bytes:
 
 
 def _matches(store: Store, table: str, ending: str) -> list[Object | bytes]:
-    whole = bytes.fromhex(ending) if len(ending) == 2 * ids.SIZE else None
-    where, value = ("id = ?1", whole) if whole else ("hex(id) LIKE ?1", f"%{ending}")
-    model = _model(store, table) if table else None
-    rows = store.db.execute(
-        f"SELECT * FROM _ro_object WHERE {where} AND (?2 IS NULL OR model = ?2) LIMIT ?3",
-        (value, model, _MATCHES_LISTED + 1),
-    )
-    matches: list[Object | bytes] = list(map(Object._make, rows))
+    model, limit = _model(store, table) if table else None, _MATCHES_LISTED + 1
+    matches: list[Object | bytes] = [*objects.by_id_ending(store, ending, model, limit)]
     if table:
         return matches
-    if whole:
-        return matches + ([whole] if deletion_rows.status(store, whole) else [])
-    query = f"SELECT id FROM _ro_deletion WHERE {where} LIMIT ?2"
-    return matches + [row[0] for row in store.db.execute(query, (value, _MATCHES_LISTED + 1))]
+    if len(ending) == 2 * ids.SIZE:
+        whole = bytes.fromhex(ending)
+        return matches + ([whole] if deletions.status(store, whole) else [])
+    return matches + [row.id for row in deletions.by_id_ending(store, ending, limit)]
 
 
 def _model(store: Store, name: str) -> int:
@@ -141,7 +140,7 @@ def find_object(store: Store, text: str) -> Object:
     found = find(store, text)
     if not isinstance(found, bytes):
         return found
-    row = deletion_rows.by_id(store, found)
+    row = deletions.by_id(store, found)
     if first := row and objects.one(store, row.model, row.object):
         return first
     raise RefObjectsError(f"The objects of deletion {UUID(bytes=found)} are gone for good.")

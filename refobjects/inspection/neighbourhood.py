@@ -7,26 +7,9 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from refobjects.inspection.naming import State, name
-from refobjects.store import objects, sql
+from refobjects.store import inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
-
-_TARGETS = "SELECT DISTINCT target FROM _ro_outref WHERE source = ? AND target != 0 LIMIT ?"
-_SOURCES = """
-    SELECT DISTINCT source FROM _ro_inref
-    WHERE target = ? AND drop_author IS NULL AND loose IS NULL LIMIT ?"""
-_EDGES = f"""
-    SELECT DISTINCT r.source, r.field, r.target,
-        EXISTS (SELECT 1 FROM _ro_conflict c WHERE c.source = r.source AND c.field = r.field)
-    FROM _ro_outref r WHERE r.source IN {sql.EACH} AND +r.target IN {sql.EACH}
-    ORDER BY r.source, r.field, r.target"""
-_DEGREE = """
-    SELECT EXISTS (SELECT 1 FROM _ro_conflict WHERE source = ?1),
-        (SELECT count(*) FROM (
-            SELECT DISTINCT field, target FROM _ro_outref WHERE source = ?1 AND target != 0))
-        + (SELECT count(*) FROM (
-            SELECT DISTINCT field, source FROM _ro_inref
-            WHERE target = ?1 AND drop_author IS NULL AND loose IS NULL))"""
 
 
 @dataclass(frozen=True)
@@ -74,29 +57,26 @@ def around(store: Store, centre: Object, depth: int, size: int) -> Graph:
             break
 
     found = {o.number: o for o in objects.by_numbers(store, chosen)}
-    catalog, listed = store.catalog, sql.listed(found)
+    catalog = store.catalog
     drawn = dict.fromkeys(found, 0)
     edges = []
-    for source, field, target, conflicted in store.db.execute(_EDGES, (listed, listed)).fetchall():
+    for source, field, target, conflicted in outrefs.edges_among(store, found):
         drawn[source] += 1
         drawn[target] += 1
-        ends = UUID(bytes=found[source].id), UUID(bytes=found[target].id)
-        edges.append(
-            Edge(ends[0], catalog.field_name(*catalog.key(field)), ends[1], bool(conflicted))
-        )
+        start, end = UUID(bytes=found[source].id), UUID(bytes=found[target].id)
+        edges.append(Edge(start, catalog.field_name(*catalog.key(field)), end, bool(conflicted)))
     nodes = []
     for number, one in found.items():
         named = name(store, one)
-        conflicted, degree = store.db.execute(_DEGREE, (number,)).fetchone()
+        conflicted = outrefs.has_conflict(store, number)
+        degree = outrefs.count_edges(store, number) + inrefs.count_edges(store, number)
         omitted = degree - drawn[number]
-        nodes.append(
-            Node(named.table, named.id, named.label, named.state, bool(conflicted), omitted)
-        )
+        nodes.append(Node(named.table, named.id, named.label, named.state, conflicted, omitted))
     return Graph(nodes, edges, truncated)
 
 
 def _neighbours(store: Store, level: list[int], most: int) -> Iterator[int]:
     """Targets before sources, as there are fewer of them and they say more."""
-    for query in (_TARGETS, _SOURCES):
+    for beside in (outrefs.targets_of, inrefs.sources_of):
         for number in level:
-            yield from (row[0] for row in store.db.execute(query, (number, most)).fetchall())
+            yield from beside(store, number, most)

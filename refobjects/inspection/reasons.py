@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter, deque
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 from uuid import UUID
 
 from refobjects.errors import NotYetStable, RootObject, StillReferenced
 from refobjects.generators import delete_generator, reachability
-from refobjects.generators.delete_generator import Inref
 from refobjects.inspection.naming import Named, name
-from refobjects.store import deletion_rows, objects
+from refobjects.store import deletions, inrefs, objects
+from refobjects.store.inrefs import Inref
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -58,8 +58,8 @@ def of_object(store: Store, found: Object) -> Reasons:
     table = store.catalog.models.get(found.model)
     reasons = Reasons(name(store, found), table.lifetime if table else None)
     rows = [
-        *deletion_rows.hiding(store, found.number),
-        *deletion_rows.cancelled_of(store, found.id),
+        *deletions.hiding(store, found.number),
+        *deletions.cancelled_of(store, found.id),
     ]
     reasons.deletions = [UUID(bytes=row.id) for row in rows]
     if reasons.object.state == "hidden":
@@ -82,7 +82,8 @@ def _try_deleting(store: Store, found: Object, reasons: Reasons) -> None:
         reasons.more_blockers = len(refusal.referrers) >= delete_generator.MOST_REFERRERS
     except RootObject as refusal:
         reasons.verdict = "root"
-        reasons.root = name(store, objects.by_ids(store, [refusal.objects[0][1].bytes])[0])
+        [(_, root)] = refusal.objects
+        reasons.root = name(store, objects.by_ids(store, [root.bytes])[0])
     except NotYetStable as refusal:
         reasons.verdict, reasons.waiting_for = "not_yet_stable", sorted(refusal.waiting_for)
     else:
@@ -95,9 +96,8 @@ def _chain(store: Store, target: Object) -> list[Inref]:
     towards: dict[int, Inref | None] = {target.number: None}
     waiting = deque([target.number])
     while waiting:
-        inrefs: Any = delete_generator.inrefs(store, [waiting.popleft()])
-        with closing(inrefs):
-            for inref in inrefs:
+        with closing(inrefs.live(store, [waiting.popleft()])) as live:
+            for inref in live:
                 if not inref.source.shown or inref.loose or inref.source.number in towards:
                     continue
                 if not reachability.is_referenced(store, inref.source.model):
@@ -124,24 +124,14 @@ def _link(store: Store, inref: Inref) -> Link:
 
 def hidden_by(store: Store, deletion: bytes) -> dict[str, int]:
     """How many objects a deletion hides, by table."""
-    rows = store.db.execute(
-        """SELECT o.model, count(*) FROM _ro_deletion d JOIN _ro_hidden h ON h.deletion = d.number
-        JOIN _ro_object o ON o.number = h.object WHERE d.id = ? GROUP BY o.model""",
-        (deletion,),
-    )
-    return _by_table(store, dict(rows))
+    return _by_table(store, deletions.count_by_model(store, deletion))
 
 
 def relied_on(store: Store, deletion: bytes) -> list[UUID]:
     """The pending deletions whose cancellation would cancel this one."""
-    rows = store.db.execute(
-        """SELECT relied.id FROM _ro_deletion d JOIN _ro_reliance r ON r.deletion = d.number
-        JOIN _ro_deletion relied ON relied.number = r.relied WHERE d.id = ? ORDER BY relied.time""",
-        (deletion,),
-    )
-    return [UUID(bytes=row[0]) for row in rows]
+    return [UUID(bytes=id) for id in deletions.relied_on_by(store, deletion)]
 
 
 def _by_table(store: Store, counts: dict[int, int]) -> dict[str, int]:
     catalog = store.catalog
-    return dict(sorted((catalog.table_name(catalog.key(m)[0]), n) for m, n in counts.items()))
+    return dict(sorted((catalog.table_name(catalog.key(m).model), n) for m, n in counts.items()))

@@ -11,6 +11,7 @@ from refobjects.engine import outbox
 from refobjects.engine.writer import Context
 from refobjects.protocol import clocks
 from refobjects.results import moment
+from refobjects.store import deletions, held, objects
 from refobjects.store.store import Store
 
 _DAY = 24 * 3600 * 1_000_000
@@ -54,14 +55,12 @@ class Status:
 
 def status(store: Store, context: Context) -> Status:
     group, names = store.group, store.group.names()
-    pending = store.db.execute(
-        "SELECT id, author, counter, time FROM _ro_deletion WHERE cause IS NULL ORDER BY time"
-    ).fetchall()
+    pending = deletions.pending(store)
     held_back = defaultdict(list)
-    for id, author, counter, time in pending:
-        for awaited in group.waiting_for({author: counter}):
-            held_back[awaited].append((UUID(bytes=id), time))
-    active = group.own.active and not store.state.dismissed
+    for row in pending:
+        for awaited in group.waiting_for({row.author: row.counter}):
+            held_back[awaited].append(row)
+    active = store.may_write
     members = []
     for member in group.members.values():
         is_self, waiting = member.id == group.me, held_back[member.id]
@@ -75,24 +74,21 @@ def status(store: Store, context: Context) -> Status:
                 revision=(store.catalog.schema.revision if is_self else member.revision) or None,
                 last_heard=None if is_self or not member.heard_at else moment(member.heard_at),
                 lacks=lacks if member.active and not is_self else 0,
-                holds_back=[id for id, _ in waiting],
-                holding_since=moment(waiting[0][1]) if waiting else None,
+                holds_back=[UUID(bytes=row.id) for row in waiting],
+                holding_since=moment(waiting[0].time) if waiting else None,
             )
         )
-    shown, parked, held = store.db.execute(
-        "SELECT total(shown), total(NOT shown), "
-        "(SELECT count(*) FROM (SELECT DISTINCT author, counter FROM _ro_held)) FROM _ro_object"
-    ).fetchone()
+    counts = objects.counts(store)
     return Status(
         name=names[group.me],
         active=active,
         group=UUID(bytes=group.id),
         revision=store.catalog.schema.revision or None,
         members=sorted(members, key=lambda member: (not member.active, member.name)),
-        objects=int(shown),
-        parked=int(parked),
+        objects=counts.shown,
+        parked=counts.parked,
         log_entries=sum(group.vector.values()) - sum(group.frontier.values()),
-        held_entries=held,
+        held_entries=held.count_entries(store),
         pending_deletions=len(pending),
         warnings=_warnings(store, context, active) + _silences(members, context),
     )

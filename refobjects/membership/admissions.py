@@ -22,7 +22,7 @@ from refobjects.protocol import ids, limits
 from refobjects.protocol.effectors import Admit, Evict, MemberId
 from refobjects.protocol.group import Member
 from refobjects.protocol.schema import Schema
-from refobjects.store import app_tables, file_format
+from refobjects.store import app_tables, local_values
 from refobjects.store.store import Store
 
 SECRET = "secret"
@@ -88,21 +88,13 @@ def found(database: Database, schema: Schema, definitions: Iterable[str], name: 
     require_name(name)
     identity = Identity.new(database.context)
     with database.borrow() as store:
-        store.db.executescript(
-            "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN;"
-            f"PRAGMA application_id = {file_format.APPLICATION_ID};"
-            f"PRAGMA user_version = {file_format.FORMAT};"
-            f"{file_format.format_sql()} INSERT INTO _ro_state (one) VALUES (1);"
-        )
-        group = database.context.rng.randbytes(ids.SIZE)
-        store.db.execute("INSERT INTO _ro_identity VALUES (?, ?, '{}')", (group, identity.member))
-        store.db.commit()
+        store.create_tables(database.context.rng.randbytes(ids.SIZE), identity.member)
         store.begin_write()
         for statement in definitions:
             store.db.execute(statement)
         store.set_schema(schema)
         app_tables.install_guards(store.db, schema)
-        store.set_local(SECRET, identity.secret)
+        local_values.put(store, SECRET, identity.secret)
         store.group.put(Member(identity.member, name, identity.credential))
         store.group.changed.add(identity.member)
         store.commit()
@@ -140,7 +132,7 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
         )
     writer.emit(Admit(member, name, application.credential))
     admission = Admission(writer.context.now() + GRACE, path)
-    store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+    local_values.put(store, f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
 
 
 def _free_name(writer: Writer, application: Application, former: Member | None) -> str:
@@ -167,12 +159,12 @@ def _free_name(writer: Writer, application: Application, former: Member | None) 
 
 def confirm(store: Store, member: int) -> None:
     """Notes that a newcomer has its file."""
-    store.set_local(f"{_UNCONFIRMED}{member}", None)
+    local_values.put(store, f"{_UNCONFIRMED}{member}", None)
 
 
 def is_provisional(store: Store, member: int) -> bool:
     """Whether a member was admitted here, and has given no sign of life yet."""
-    if store.local(f"{_UNCONFIRMED}{member}") is None:
+    if local_values.get(store, f"{_UNCONFIRMED}{member}") is None:
         return False
     known = store.group.members[member]
     return known.active and not known.place and not known.counter
@@ -182,7 +174,7 @@ def prolong(writer: Writer, member: int) -> None:
     """Gives an unconfirmed newcomer its whole time again, for a slow or retried download."""
     if admission := unconfirmed(writer.store).get(member):
         admission.until = writer.context.now() + GRACE
-        writer.store.set_local(f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
+        local_values.put(writer.store, f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
 
 
 def lapse(database: Database) -> None:
@@ -191,7 +183,7 @@ def lapse(database: Database) -> None:
     with database.read() as store:
         if not any(admission.is_due(now) for admission in unconfirmed(store).values()):
             return
-        if store.state.dismissed or not store.group.own.active:
+        if not store.may_write:
             return
     with database.write() as writer:
         for member, admission in unconfirmed(writer.store).items():
@@ -202,7 +194,7 @@ def lapse(database: Database) -> None:
 def unconfirmed(store: Store) -> dict[int, Admission]:
     return {
         int(key.removeprefix(_UNCONFIRMED)): msgspec.msgpack.decode(value, type=Admission)
-        for key, value in store.locals(_UNCONFIRMED).items()
+        for key, value in local_values.with_prefix(store, _UNCONFIRMED).items()
     }
 
 

@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from refobjects.engine.writer import Writer, require_member
 from refobjects.errors import Unauthorized
+from refobjects.store import local_values
 from refobjects.store.store import Store
 
 LIFETIME = 24 * 3600.0
@@ -38,14 +39,14 @@ def issue(writer: Writer, seconds: float) -> str:
     require_member(store)
     for old in _all(store):
         if old.expires + _REMEMBERED < now:
-            store.set_local(old.key, None)
+            local_values.put(store, old.key, None)
     token = f"rfo_{secrets.token_hex(20)}"
     save(store, Invitation(_key(token), now + seconds))
     return token
 
 
 def find(store: Store, token: str) -> Invitation:
-    value = store.local(_key(token))
+    value = local_values.get(store, _key(token))
     if value is None:
         raise Unauthorized(
             "The invitation is not known here. Check that it was copied whole, and that it was "
@@ -58,7 +59,7 @@ def find(store: Store, token: str) -> Invitation:
 
 
 def save(store: Store, invitation: Invitation) -> None:
-    store.set_local(invitation.key, msgspec.msgpack.encode(invitation))
+    local_values.put(store, invitation.key, msgspec.msgpack.encode(invitation))
 
 
 def revoke(writer: Writer) -> int:
@@ -85,4 +86,7 @@ def _key(token: str) -> str:
 
 
 def _all(store: Store) -> list[Invitation]:
-    return [msgspec.msgpack.decode(value, type=Invitation) for value in store.locals(_KEY).values()]
+    return [
+        msgspec.msgpack.decode(value, type=Invitation)
+        for value in local_values.with_prefix(store, _KEY).values()
+    ]

@@ -6,19 +6,38 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from refobjects.protocol.schema import Reference, Schema, Table
+from refobjects.protocol.effectors import Value
+from refobjects.protocol.schema import Field, Reference, Schema, Table
 from refobjects.store import sql
 from refobjects.store.sql import SOURCE, TARGET, quote
 
+VERSION_TABLE = "alembic_version"
 REFUSAL = (
     "is managed by refobjects, and a raw SQL write would not replicate. "
     "Change it through a Replica's session, with the models."
 )
+_THE_APPS = "name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
 
 
 def managed(schema: Schema) -> list[str]:
     """The names of the models' tables and link tables."""
     return [name for t in schema.tables for name in (t.name, *(s.place for s in t.sets))]
+
+
+def unmanaged(db: sqlite3.Connection, schema: Schema) -> list[str]:
+    """The names of the application's ordinary tables that do not replicate."""
+    rows = db.execute(
+        "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table' "
+        f"AND {_THE_APPS}"
+    )
+    shared = {VERSION_TABLE, *managed(schema)}
+    return [name for (name,) in rows if name not in shared]
+
+
+def all_names(db: sqlite3.Connection) -> frozenset[str]:
+    """Those of the application's tables, indexes, views and triggers."""
+    rows = db.execute(f"SELECT name FROM sqlite_master WHERE {_THE_APPS}")
+    return frozenset(sql.column(rows)) - {VERSION_TABLE}
 
 
 def guards(schema: Schema) -> dict[str, str]:
@@ -58,12 +77,37 @@ def definitions(db: sqlite3.Connection, tables: Iterable[str], triggers: bool = 
         WHERE tbl_name IN {sql.EACH} AND sql IS NOT NULL AND name NOT GLOB '_ro_*'
             AND (? OR type != 'trigger')
         ORDER BY type != 'table', rowid"""
-    return [row[0] for row in db.execute(query, (sql.listed(tables), triggers))]
+    return sql.column(db.execute(query, (sql.listed(tables), triggers)))
+
+
+def all_definitions(db: sqlite3.Connection) -> list[str]:
+    """The statements that create everything but the library's own tables."""
+    rows = db.execute(
+        "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type != 'shadow' "
+        f"AND {_THE_APPS}"
+    )
+    return definitions(db, sql.column(rows))
+
+
+def drop_all(db: sqlite3.Connection) -> None:
+    """Drops every table and view but the library's own."""
+    for kind, name in db.execute(
+        f"""SELECT type, name FROM sqlite_master WHERE type IN ('table', 'view')
+        AND {_THE_APPS} ORDER BY rootpage != 0"""
+    ).fetchall():
+        db.execute(f"DROP {kind} IF EXISTS {quote(name)}")
 
 
 def columns(table: Table) -> list[str]:
     """The columns in the order that `insert` and `select` use: id, plain fields, Refs."""
     return ["id", *(field.name for field in table.fields), *(ref.place for ref in table.refs)]
+
+
+def showable(field: Field, values: list[Value]) -> list[Value]:
+    """The values as a field's column can hold them."""
+    if field.required and None in values:
+        return [field.fill if value is None else value for value in values]
+    return values
 
 
 def insert(db: sqlite3.Connection, table: Table, rows: Iterable[Sequence[Any]]) -> None:
@@ -120,4 +164,4 @@ def duplicates(
         f"GROUP BY {key} HAVING count(*) > 1",
         parameters,
     )
-    return [(row[:-1], sorted(row[-1].split(","))) for row in rows]
+    return [(tuple(values), sorted(joined.split(","))) for *values, joined in rows]

@@ -1,11 +1,18 @@
-"""A replica's schema, indexed for look-up, and the local numbers of its keys."""
+"""A replica's schema, indexed for look-up, and `_ro_key`: the local numbers of its keys."""
 
 from __future__ import annotations
 
 import sqlite3
+from typing import NamedTuple
 from uuid import UUID
 
 from refobjects.protocol.schema import Field, Reference, Schema, Table
+
+
+class Key(NamedTuple):
+    model: str
+    field: str
+    """Empty for the model itself."""
 
 
 class Catalog:
@@ -13,7 +20,7 @@ class Catalog:
         self._db = db
         self.schema = schema
         self._numbers: dict[tuple[str, str], int] = {}
-        self._keys: dict[int, tuple[str, str]] = {}
+        self._keys: dict[int, Key] = {}
         self.forget_numbers()
         self.tables: dict[str, Table] = {table.key: table for table in schema.tables}
         self.named: dict[str, Table] = {table.name: table for table in schema.tables}
@@ -30,7 +37,7 @@ class Catalog:
     def forget_numbers(self) -> None:
         """Reads the numbers afresh: a rollback may have taken back the newest."""
         rows = self._db.execute("SELECT number, model, field FROM _ro_key")
-        self._keys = {number: (model, field) for number, model, field in rows}
+        self._keys = {number: Key(model, field) for number, model, field in rows}
         self._numbers = {key: number for number, key in self._keys.items()}
 
     def find(self, model: str, field: str = "") -> int | None:
@@ -42,7 +49,7 @@ class Catalog:
         """The number of a key. A key met for the first time gets one."""
         number = self._numbers.get((model, field))
         if number is None:
-            key = (model, field)
+            key = Key(model, field)
             row = self._db.execute(
                 "SELECT number FROM _ro_key WHERE model = ? AND field = ?", key
             ).fetchone()
@@ -50,7 +57,7 @@ class Catalog:
             self._numbers[key], self._keys[number] = number, key
         return number
 
-    def _add(self, key: tuple[str, str], many: bool) -> int:
+    def _add(self, key: Key, many: bool) -> int:
         added = self._db.execute("INSERT INTO _ro_key VALUES (NULL, ?, ?, ?)", (*key, many))
         return added.lastrowid or 0
 
@@ -59,7 +66,12 @@ class Catalog:
         query = "SELECT many FROM _ro_key WHERE number = ?"
         return bool(self._db.execute(query, (field,)).fetchone()[0])
 
-    def key(self, number: int) -> tuple[str, str]:
+    def all_keys(self) -> dict[int, Key]:
+        """Every key that has a number, known to this revision or not."""
+        self.forget_numbers()
+        return dict(self._keys)
+
+    def key(self, number: int) -> Key:
         if number not in self._keys:
             self.forget_numbers()
         return self._keys[number]

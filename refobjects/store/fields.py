@@ -1,4 +1,4 @@
-"""Plain fields: last writer wins, and the value goes to its column or is parked.
+"""`_ro_stamp` and `_ro_parked`: each plain field's winning write, and the values out of sight.
 
 Any edit beats the value given at creation, so a field has a stamp only once it is edited. The
 stamp then stays: it is how `rejoin` finds edits whose entries have left the log.
@@ -6,71 +6,83 @@ stamp then stays: it is how `rejoin` finds edits whose entries have left the log
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import NamedTuple
 
+from refobjects.protocol.clocks import Dot, Vector
 from refobjects.protocol.effectors import Value
-from refobjects.protocol.entries import Origin
-from refobjects.protocol.schema import Field
-from refobjects.store import app_tables, sql
-from refobjects.store.objects import Objects
+from refobjects.protocol.schema import Field, Table
+from refobjects.store import sql
+from refobjects.store.sql import quote
 from refobjects.store.store import Store
+
+_TABLES = ("_ro_parked", "_ro_stamp")
 
 
 class Stamp(NamedTuple):
+    """The greater of two wins."""
+
     stamp: int
     author: int
     counter: int
 
+    @property
+    def dot(self) -> Dot:
+        return self.author, self.counter
+
+
+class Edit(NamedTuple):
+    object: int
+    field: int
+    stamp: int
+
 
 def stamps(store: Store, field: int, numbers: Iterable[int]) -> dict[int, Stamp]:
+    """The stamps of one field, by object."""
     rows = store.db.execute(
         "SELECT object, stamp, author, counter FROM _ro_stamp "
         f"WHERE object IN {sql.EACH} AND field = ?",
         (sql.listed(numbers), field),
     )
-    return {row[0]: Stamp(*row[1:]) for row in rows}
+    return {number: Stamp(stamp, author, counter) for number, stamp, author, counter in rows}
 
 
-def race(
-    store: Store, origin: Origin, field: int, numbers: Sequence[int], new: Sequence[int]
-) -> list[int]:
-    """Stamps the writes that win, and returns their positions."""
-    held = stamps(store, field, numbers)
-    won = [
-        row
-        for row, number in enumerate(numbers)
-        if number
-        and (number not in held or (new[row], origin.author, origin.counter) >= held[number])
-    ]
+def all_stamps(store: Store, numbers: Iterable[int]) -> Iterator[tuple[int, Stamp]]:
+    """The stamps of every field of these objects, each with its object."""
+    query = f"SELECT object, stamp, author, counter FROM _ro_stamp WHERE object IN {sql.EACH}"
+    for number, stamp, author, counter in store.db.execute(query, (sql.listed(numbers),)):
+        yield number, Stamp(stamp, author, counter)
+
+
+def edits_after(store: Store, vector: Vector) -> Iterator[Edit]:
+    """The winning writes that the vector's authors made beyond their counters in it."""
+    query = "SELECT object, field, stamp FROM _ro_stamp WHERE author = ? AND counter > ?"
+    for dot in vector.items():
+        yield from map(Edit._make, store.db.execute(query, dot).fetchall())
+
+
+def set_stamps(
+    store: Store, field: int, numbers: Iterable[int], new: Iterable[int], dot: Dot
+) -> None:
+    author, counter = dot
     store.db.executemany(
         "INSERT OR REPLACE INTO _ro_stamp VALUES (?, ?, ?, ?, ?)",
-        [(numbers[row], field, new[row], origin.author, origin.counter) for row in won],
+        zip(numbers, repeat(field), new, repeat(author), repeat(counter)),
     )
-    return won
 
 
-def showable(field: Field, values: list[Value]) -> list[Value]:
-    if field.required and None in values:
-        return [field.fill if value is None else value for value in values]
-    return values
+def parked(store: Store, numbers: Iterable[int]) -> dict[tuple[int, int], Value]:
+    """The parked values of these objects, by (object, field)."""
+    query = f"SELECT object, field, value FROM _ro_parked WHERE object IN {sql.EACH}"
+    return {(o, f): value for o, f, value in store.db.execute(query, (sql.listed(numbers),))}
 
 
-def write(
-    store: Store, objects: Objects, field: int, rows: Sequence[tuple[int, bytes, Value]]
-) -> None:
-    """Stores values. Each row is (number, id, value)."""
-    known = store.catalog.fields.get(field)
-    parked = [row for row in rows if known is None or row[0] in objects.parked]
-    if parked:
-        park(store, field, [row[0] for row in parked], [row[2] for row in parked])
-    if known and len(parked) < len(rows):
-        shown = [row for row in rows if row[0] not in objects.parked]
-        values = showable(known, [row[2] for row in shown])
-        table = store.catalog.tables[store.catalog.key(field)[0]]
-        pairs = [(value, row[1].hex()) for value, row in zip(values, shown, strict=True)]
-        app_tables.update(store.db, table, known.name, pairs)
+def parked_start(store: Store, number: int, field: int | None, length: int) -> Value:
+    """The beginning of one parked value, which may be too large to read whole."""
+    query = "SELECT substr(value, 1, ?) FROM _ro_parked WHERE object = ? AND field = ?"
+    row = store.db.execute(query, (length, number, field)).fetchone()
+    return row[0] if row else None
 
 
 def park(store: Store, field: int, numbers: Iterable[int], values: Iterable[Value]) -> None:
@@ -79,7 +91,70 @@ def park(store: Store, field: int, numbers: Iterable[int], values: Iterable[Valu
     )
 
 
-def parked(store: Store, numbers: Iterable[int]) -> dict[tuple[int, int], Value]:
-    """The parked values of these objects, by (object, field)."""
-    query = f"SELECT object, field, value FROM _ro_parked WHERE object IN {sql.EACH}"
-    return {(o, f): value for o, f, value in store.db.execute(query, (sql.listed(numbers),))}
+def park_rows(store: Store, table: Table, numbers: Iterable[int]) -> None:
+    """Parks all the plain fields of some shown objects, as their table has them."""
+    listed = sql.listed(numbers)
+    for field in table.fields:
+        store.db.execute(
+            f"""INSERT OR REPLACE INTO _ro_parked SELECT o.number, ?, t.{quote(field.name)}
+            FROM json_each(?) j CROSS JOIN _ro_object o ON o.number = j.value
+            CROSS JOIN {quote(table.name)} t ON t.id = lower(hex(o.id))""",
+            (store.catalog.number(table.key, field.key), listed),
+        )
+
+
+def park_column(store: Store, table: Table, field: Field, instead: dict[bytes, Value]) -> None:
+    """Parks one field of all shown objects: as their table has it, or as `instead` does, by id."""
+    model, number = store.catalog.number(table.key), store.catalog.number(table.key, field.key)
+    store.db.execute(
+        f"""INSERT OR REPLACE INTO _ro_parked SELECT o.number, ?, t.{quote(field.name)}
+        FROM _ro_object o CROSS JOIN {quote(table.name)} t ON t.id = lower(hex(o.id))
+        WHERE o.model = ? AND o.shown""",
+        (number, model),
+    )
+    store.db.executemany(
+        """INSERT OR REPLACE INTO _ro_parked
+        SELECT number, ?, ? FROM _ro_object WHERE id = ? AND model = ? AND shown""",
+        [(number, value, id, model) for id, value in instead.items()],
+    )
+
+
+def unpark(store: Store, numbers: Iterable[int], fields: Iterable[int]) -> None:
+    store.db.execute(
+        f"DELETE FROM _ro_parked WHERE object IN {sql.EACH} AND field IN {sql.EACH}",
+        (sql.listed(numbers), sql.listed(fields)),
+    )
+
+
+def unpark_column(store: Store, field: int) -> dict[str, Value]:
+    """Takes out the shown objects' values of one field. They are by id, as SQL holds it."""
+    rows = store.db.execute(
+        """DELETE FROM _ro_parked WHERE field = ?
+            AND (SELECT shown FROM _ro_object WHERE number = object)
+        RETURNING (SELECT lower(hex(id)) FROM _ro_object WHERE number = object), value""",
+        (field,),
+    )
+    return dict(rows)
+
+
+def remove_objects(store: Store, numbers: Iterable[int]) -> None:
+    listed = sql.listed(numbers)
+    for table in _TABLES:
+        store.db.execute(f"DELETE FROM {table} WHERE object IN {sql.EACH}", (listed,))
+
+
+def remove_fields(store: Store, fields: Iterable[int]) -> None:
+    listed = sql.listed(fields)
+    for table in _TABLES:
+        store.db.execute(f"DELETE FROM {table} WHERE field IN {sql.EACH}", (listed,))
+
+
+def remove_superseded(store: Store, field: int, heir: int) -> None:
+    """Removes a field from the objects in which another field, its heir, has a greater stamp."""
+    stamp = "(SELECT stamp FROM _ro_stamp s WHERE s.object = old.object AND s.field = {})".format
+    for table in _TABLES:
+        store.db.execute(
+            f"DELETE FROM {table} AS old WHERE field = ?1 "
+            f"AND {stamp('?2')} > coalesce({stamp('?1')}, 0)",
+            (field, heir),
+        )

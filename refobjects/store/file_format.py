@@ -10,6 +10,8 @@ from refobjects.errors import SchemaMismatch, StorageError
 
 APPLICATION_ID = 0x52464F42
 FORMAT = 1
+PREFIX = "_ro_"
+"""Begins the name of every table, index, trigger and function that is the library's own."""
 
 
 @cache
@@ -34,3 +36,8 @@ def verify_format(db: sqlite3.Connection, path: object) -> None:
             f"{path} has format {version}, and this release reads format {FORMAT}. "
             "Upgrade refobjects."
         )
+
+
+def bookkeeping_tables(db: sqlite3.Connection) -> list[str]:
+    query = "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB '_ro_*'"
+    return [name for (name,) in db.execute(query)]

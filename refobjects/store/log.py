@@ -1,12 +1,45 @@
-"""The log of entries that are not stable yet, and the record of runs that outlives it."""
+"""`_ro_log`, the entries that are not stable yet, and `_ro_run`, the runs, which outlive it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from typing import NamedTuple
 
+from refobjects.store import sql
 from refobjects.store.store import Store
 
 RUNS_KEPT = 1000
+_PIECES = "SELECT author, counter, piece, pieces, hash, data FROM _ro_log"
+
+
+class Entry(NamedTuple):
+    author: int
+    counter: int
+    pieces: int
+    hash: int
+    position: int
+    """Of its first piece, in the order of application. The others follow it."""
+
+
+class Piece(NamedTuple):
+    author: int
+    counter: int
+    piece: int
+    pieces: int
+    hash: int
+    """The chain's hash after the whole entry."""
+    data: bytes
+
+
+class Run(NamedTuple):
+    start: int
+    hash: int
+    """The chain's hash after its first entry."""
+    stop: int
+    """The counter of its last entry."""
+
+
+_ENTRIES = f"SELECT {', '.join(Entry._fields)} FROM _ro_log"
 
 
 class Appender:
@@ -32,8 +65,31 @@ class Appender:
             self._rows, self._size = [], 0
 
 
+def entry(store: Store, author: int, counter: int) -> Entry:
+    query = f"{_ENTRIES} WHERE author = ? AND counter = ? AND piece = 0"
+    return Entry._make(store.db.execute(query, (author, counter)).fetchone())
+
+
+def all_entries(store: Store) -> list[Entry]:
+    """In the order of their application."""
+    return list(map(Entry._make, store.db.execute(f"{_ENTRIES} WHERE piece = 0 ORDER BY position")))
+
+
+def from_position(store: Store, position: int) -> Generator[Piece]:
+    """Every author's pieces from there on, in the order of their application."""
+    return sql.streamed(
+        store.db.execute(f"{_PIECES} WHERE position >= ?", (position,)), Piece._make
+    )
+
+
+def of_author(store: Store, author: int, counter: int, piece: int) -> Generator[Piece]:
+    """One author's pieces, from a given one on."""
+    query = f"{_PIECES} WHERE author = ? AND (counter, piece) >= (?, ?) ORDER BY counter, piece"
+    return sql.streamed(store.db.execute(query, (author, counter, piece)), Piece._make)
+
+
 def pieces(store: Store, author: int, counter: int, table: str = "_ro_log") -> Iterator[bytes]:
-    """An entry's pieces, read one at a time and with no cursor left open."""
+    """The data of an entry's pieces, read one at a time and with no cursor left open."""
     query = f"SELECT data, pieces FROM {table} WHERE author = ? AND counter = ? AND piece = ?"
     index, count = 0, 1
     while index < count:
@@ -74,9 +130,9 @@ def run_at(store: Store, author: int, counter: int) -> tuple[int, int] | None:
     return (start, hash) if start else None
 
 
-def runs(store: Store, author: int) -> list[tuple[int, int, int]]:
-    """An author's runs, oldest first: the first counter, its hash, and the last counter."""
+def runs(store: Store, author: int) -> list[Run]:
+    """An author's runs, oldest first."""
     query = "SELECT start, hash FROM _ro_run WHERE author = ? ORDER BY start"
     rows = store.db.execute(query, (author,)).fetchall()
     stops = [start - 1 for start, _ in rows[1:]] + [store.group.vector.get(author, 0)]
-    return [(start, hash, stop) for (start, hash), stop in zip(rows, stops, strict=False)]
+    return [Run(start, hash, stop) for (start, hash), stop in zip(rows, stops, strict=False)]

@@ -1,8 +1,10 @@
-"""Helpers for writing SQL."""
+"""Helpers for writing SQL, and for reading its rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import sqlite3
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, TypeVar
 
 import msgspec
 
@@ -11,6 +13,7 @@ EACH = "(SELECT value FROM json_each(?))"
 SOURCE, TARGET = "source_id", "target_id"
 """The columns of a link table."""
 
+T = TypeVar("T")
 _encode = msgspec.json.Encoder().encode
 
 
@@ -32,3 +35,19 @@ def names(columns: Iterable[str]) -> str:
 
 def marks(count: int) -> str:
     return ", ".join("?" * count)
+
+
+def column(rows: Iterable[Sequence[Any]]) -> list[Any]:
+    """The values of a query that selects one column."""
+    return [value for (value,) in rows]
+
+
+def streamed(rows: sqlite3.Cursor, make: Callable[[Any], T]) -> Generator[T]:
+    """Reads rows as they are asked for. A reader that stops early closes the generator.
+
+    Until then the unfinished query pins its snapshot.
+    """
+    try:
+        yield from map(make, rows)
+    finally:
+        rows.close()

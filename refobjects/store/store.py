@@ -1,10 +1,15 @@
-"""One connection to a replica's file: its transactions, and its cached view of the group."""
+"""`Store`: one connection to a replica's file, which every other module here takes.
+
+It begins and ends the transactions. It owns `_ro_state`, `_ro_identity` and `_ro_member`, which it
+keeps in memory as `state` and `group`, and saves with each commit.
+"""
 
 from __future__ import annotations
 
 import os
 import secrets
 import sqlite3
+from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -13,10 +18,11 @@ from msgspec.structs import astuple
 from refobjects.errors import StorageError
 from refobjects.protocol.group import Group, Member
 from refobjects.protocol.schema import Schema
-from refobjects.store import sql
+from refobjects.store import file_format, sql
 from refobjects.store.catalog import Catalog
 
 DAMAGED = "is damaged. Keep a copy, and clone a new replica from another member"
+_SPARE_PAGES = 64
 _UNREADABLE = (msgspec.DecodeError, ValueError, TypeError, IndexError)
 
 
@@ -42,6 +48,13 @@ class State(Struct):
     dismissed: int = 0
 
 
+class Census(NamedTuple):
+    members: int
+    evicted: int
+    authors: float
+    """How many have written an entry."""
+
+
 _STATE = ", ".join(State.__struct_fields__)
 _READ_STATE = f"SELECT {_STATE} FROM _ro_state"
 _OPEN_GUARDS = f"UPDATE _ro_state SET writing = 0 RETURNING {_STATE}"
@@ -54,7 +67,6 @@ _SAVE_MEMBER = (
     f"INSERT OR REPLACE INTO _ro_member (saved, {_MEMBER}) "
     f"VALUES (?, {sql.marks(len(Member.__struct_fields__))})"
 )
-_VECTORS = 3
 _encode_vector = msgspec.msgpack.Encoder().encode
 _decode_vector = msgspec.msgpack.Decoder(dict[int, int]).decode
 
@@ -96,6 +108,17 @@ class Store:
         self._group: Group
         self.catalog: Catalog
 
+    def create_tables(self, group: bytes, me: int) -> None:
+        """Gives an empty file the format, with no member and no schema yet."""
+        self.db.executescript(
+            "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN;"
+            f"PRAGMA application_id = {file_format.APPLICATION_ID};"
+            f"PRAGMA user_version = {file_format.FORMAT};"
+            f"{file_format.format_sql()} INSERT INTO _ro_state (one) VALUES (1);"
+        )
+        self.db.execute("INSERT INTO _ro_identity VALUES (?, ?, '{}')", (group, me))
+        self.db.commit()
+
     def has_moved(self) -> bool:
         """SQLite would go on committing to a WAL that no longer lies beside its database."""
         return inode(self.path) != self._inode
@@ -136,13 +159,23 @@ class Store:
     def group(self) -> Group:
         if self._group_commits != self.state.commits:
             try:
-                for row in self.db.execute(_READ_MEMBERS, (self._group_commits,)).fetchall():
-                    vectors = map(_decode_vector, row[-_VECTORS:])
-                    self._group.put(Member(*row[:-_VECTORS], *vectors))
+                rows = self.db.execute(_READ_MEMBERS, (self._group_commits,)).fetchall()
+                for *plain, past, report, early in rows:
+                    self._group.put(Member(*plain, *map(_decode_vector, (past, report, early))))
             except _UNREADABLE as error:
                 raise Damaged(self.path, f"a member cannot be read: {error}") from error
             self._group_commits = self.state.commits
         return self._group
+
+    @property
+    def may_write(self) -> bool:
+        """False once this member has left, or knows that it was evicted."""
+        return self.group.own.active and not self.state.dismissed
+
+    def census(self) -> Census:
+        """Counts the members as of the last commit."""
+        query = "SELECT count(*), count(cut), total(counter > 0) FROM _ro_member"
+        return Census._make(self.db.execute(query).fetchone())
 
     def set_schema(self, schema: Schema) -> None:
         self.db.execute(
@@ -160,9 +193,9 @@ class Store:
         group = self.group
         self.state.commits += 1
         for id in group.changed:
-            row = astuple(group.members[id])
-            vectors = map(_encode_vector, row[-_VECTORS:])
-            self.db.execute(_SAVE_MEMBER, (self.state.commits, *row[:-_VECTORS], *vectors))
+            *plain, past, report, early = astuple(group.members[id])
+            vectors = map(_encode_vector, (past, report, early))
+            self.db.execute(_SAVE_MEMBER, (self.state.commits, *plain, *vectors))
         group.changed.clear()
         self.db.execute(_SAVE_STATE, astuple(self.state))
         self.db.commit()
@@ -175,21 +208,10 @@ class Store:
             self.writing, self._identity_mark = False, -1
         self.db.rollback()
 
-    def local(self, key: str) -> bytes | None:
-        """A value that belongs to this file alone."""
-        row = self.db.execute("SELECT value FROM _ro_local WHERE key = ?", (key,)).fetchone()
-        return row[0] if row else None
-
-    def locals(self, prefix: str) -> dict[str, bytes]:
-        query = "SELECT * FROM _ro_local WHERE substr(key, 1, length(?1)) = ?1"
-        return dict(self.db.execute(query, (prefix,)))
-
-    def set_local(self, key: str, value: bytes | None) -> None:
-        if value is None:
-            self.db.execute("DELETE FROM _ro_local WHERE key = ?", (key,))
-        else:
-            self.db.execute("INSERT OR REPLACE INTO _ro_local VALUES (?, ?)", (key, value))
-
-    def notes(self, topic: str) -> dict[int, bytes]:
-        """Each member's note on a topic."""
-        return dict(self.db.execute("SELECT member, value FROM _ro_note WHERE topic = ?", (topic,)))
+    def release_pages(self) -> None:
+        """Gives the file's free pages back to the disk, unless they are few."""
+        (free,) = self.db.execute("PRAGMA freelist_count").fetchone()
+        if free > _SPARE_PAGES:
+            # The driver steps this statement once, and each step releases one page.
+            for _ in range(free):
+                self.db.execute("PRAGMA incremental_vacuum(1)").close()

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 from uuid import UUID
 
-from refobjects.engine import feed
 from refobjects.engine.database import Database
 from refobjects.engine.footprint import Changes
 from refobjects.inspection import conflicts
 from refobjects.protocol import ids
 from refobjects.results import Deletion
-from refobjects.store import deletion_rows
+from refobjects.store import deletions, feed
 from refobjects.store.catalog import Catalog
 from refobjects.store.store import Store
 
@@ -82,7 +81,7 @@ class Change(dict[Any, set[UUID]]):
     """False if more changed than is listed: read afresh all that you show."""
 
 
-def change(item: feed.Item, catalog: Catalog, model_of: ModelOf) -> Change:
+def change(item: feed.Commit, catalog: Catalog, model_of: ModelOf) -> Change:
     made = Change()
     made.local, made.complete = item.local, item.complete
     for key, packed in item.objects.items():
@@ -121,6 +120,6 @@ def sync_report(
             for changes in notable:
                 arisen += open_conflicts(store, model_of, changes)
                 for id in changes.cancelled:
-                    cancelled.append(Deletion(database, store, id, deletion_rows.by_id(store, id)))
+                    cancelled.append(Deletion(database, store, id, deletions.by_id(store, id)))
     counts = (tally.sent, tally.received, tally.bytes_sent, tally.bytes_received)
     return SyncReport(*counts, cancelled, list(dict.fromkeys(arisen)), more)

@@ -10,6 +10,7 @@ from refobjects.engine.revisions import Record, Records
 from refobjects.errors import StorageError
 from refobjects.evolution import backfill_queue, retiring
 from refobjects.membership import admissions
+from refobjects.store import local_values, notes
 from refobjects.store.store import Store
 
 _USED = "used"
@@ -23,7 +24,7 @@ def run(database: Database) -> None:
     admissions.lapse(database)
     context = database.context
     with database.read() as store:
-        if not revisions.may_write(store):
+        if not store.may_write:
             return
         circumstances, conflicts = _circumstances(store), store.state.conflict_mark
         changed = context.examined != circumstances
@@ -37,7 +38,7 @@ def run(database: Database) -> None:
             if record := _news(writer.store, context.has_models):
                 revisions.tell(writer, record)
                 if context.has_models:
-                    writer.store.set_local(_USED, b"")
+                    local_values.put(writer.store, _USED, b"")
             backfill_queue.catch_up(writer)
     if changed:
         release(database)
@@ -49,15 +50,15 @@ def release(database: Database) -> None:
     with database.read() as store:
         done = (
             not store.catalog.schema.retired
-            or not revisions.may_write(store)
-            or store.local(_RELEASED) == _circumstances(store)
+            or not store.may_write
+            or local_values.get(store, _RELEASED) == _circumstances(store)
             or not retiring.unused(store, Records(store))
         )
     while not done:
         with database.write() as writer:
             store = writer.store
             if done := retiring.release(writer, retiring.unused(store, Records(store))):
-                store.set_local(_RELEASED, _circumstances(store))
+                local_values.put(store, _RELEASED, _circumstances(store))
 
 
 def mark_used(database: Database) -> None:
@@ -65,13 +66,13 @@ def mark_used(database: Database) -> None:
     if database.context.marked_used:
         return
     with database.read() as store:
-        known = store.local(_USED) is not None
+        known = local_values.get(store, _USED) is not None
     with suppress(StorageError):
         if not known:
             impatient = Database(database.path, timeout=0)
             try:
                 with impatient.write() as writer:
-                    writer.store.set_local(_USED, b"")
+                    local_values.put(writer.store, _USED, b"")
             finally:
                 impatient.close()
         database.context.marked_used, database.context.examined = True, b""
@@ -79,12 +80,9 @@ def mark_used(database: Database) -> None:
 
 def _circumstances(store: Store) -> bytes:
     """Changes whenever the answer to "who uses what?" may have."""
-    notes = store.db.execute(
-        "SELECT count(*), total(length(value)) FROM _ro_note WHERE topic = ?", (revisions.TOPIC,)
-    ).fetchone()
-    members = store.db.execute("SELECT count(*), count(cut), total(counter > 0) FROM _ro_member")
+    told, members = tuple(notes.size(store, revisions.TOPIC)), tuple(store.census())
     schema = store.catalog.schema
-    return repr((store.group.me, schema.revision, notes, members.fetchone())).encode()
+    return repr((store.group.me, schema.revision, told, members)).encode()
 
 
 def _news(store: Store, has_models: bool) -> Record | None:
@@ -94,5 +92,5 @@ def _news(store: Store, has_models: bool) -> Record | None:
     if not records and (sponsor is None or sponsor.revision == store.catalog.schema.revision):
         return None
     record, told = revisions.own(store), records.of(group.me)
-    record.idle = not has_models and store.local(_USED) is None
+    record.idle = not has_models and local_values.get(store, _USED) is None
     return None if record == told else record

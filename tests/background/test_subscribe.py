@@ -11,7 +11,8 @@ from uuid import UUID
 import pytest
 
 from refobjects import Replica
-from refobjects.engine import feed, subscriptions
+from refobjects.engine import subscriptions
+from refobjects.store import feed
 from tests.helpers import add, edit, query, remove
 from tests.http.network import PATIENCE, until
 from tests.music import Album, Artist, Base

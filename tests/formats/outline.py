@@ -9,7 +9,7 @@ from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head
 from refobjects.protocol.messages import MAGIC, VERSION, Header, Span
 from refobjects.protocol.schema import Schema
-from refobjects.store.deletion_rows import Cause
+from refobjects.store.deletions import Cause
 
 _BOUNDS = ("ge", "gt", "le", "lt", "min_length", "max_length")
 

@@ -29,7 +29,7 @@ op.drop_column("album", "title")
 VICTIMS = """
 import os, signal, sys
 from refobjects import Replica
-from refobjects.migrations import upgrading
+from refobjects.migrations.running import upgrading
 
 def upgrade(path, fatal):
     statements = []

@@ -9,7 +9,8 @@ from contextlib import closing
 from itertools import count
 
 from refobjects.engine.database import Database
-from refobjects.membership import admissions, snapshot
+from refobjects.membership import admissions
+from refobjects.store import transfer
 from tests.simulator import models, view
 
 _spare = []
@@ -93,7 +94,7 @@ class Device:
 
     def snapshot(self):
         """The rows that `snapshot.write` would put in a file."""
-        return dump(self.db) | {name: [] for name in snapshot.PRIVATE}
+        return dump(self.db) | {name: [] for name in transfer.PRIVATE}
 
     def release(self):
         _spare.append(self.database)

@@ -1,11 +1,12 @@
 """The protocol with one of its rules taken out. Each function patches the product from outside."""
 
+from refobjects.engine import link_batch
 from refobjects.engine.delete_effector import Deletions
 from refobjects.generators import reachability
 from refobjects.membership import snapshot
 from refobjects.protocol.group import Group
 from refobjects.protocol.ids import deletion_dot, unpack
-from refobjects.store import links
+from refobjects.store import deletions, inrefs, transfer
 
 
 def _after(patch, owner, name, action):
@@ -23,7 +24,12 @@ def _forget_dropped(db, condition):
 
 
 def dropped_inrefs_go_at_once(patch):
-    _after(patch, links.Links, "flush", lambda self: _forget_dropped(self._db, "drop_author"))
+    _after(
+        patch,
+        link_batch.LinkBatch,
+        "flush",
+        lambda self: _forget_dropped(self._store.db, "drop_author"),
+    )
 
 
 def a_later_reference_does_not_cancel(patch):
@@ -35,7 +41,7 @@ def an_earlier_reference_does_not_cancel(patch):
 
 
 def cancelling_does_not_spread(patch):
-    patch.setattr(Deletions, "_dependants", lambda *_: [])
+    patch.setattr(deletions, "dependants", lambda *_: [])
 
 
 def stable_cancellations_are_forgotten(patch):
@@ -58,17 +64,17 @@ def snapshots_leave_out_cancellations(patch):
 
 
 def purging_does_not_wait(patch):
-    stable = Deletions.stable
-    patch.setattr(Deletions, "stable", lambda self, _: stable(self, self._store.group.vector))
+    within = deletions.pending_within
+    patch.setattr(deletions, "pending_within", lambda store, _: within(store, store.group.vector))
 
 
 def nothing_is_purged(patch):
-    patch.setattr(Deletions, "stable", lambda *_: [])
+    patch.setattr(deletions, "pending_within", lambda *_: [])
 
 
 def a_purge_takes_its_inrefs_at_once(patch):
     own_dot = "(drop_author, drop_counter) = (author, counter)"
-    _after(patch, links, "release_sources", lambda store: _forget_dropped(store.db, own_dot))
+    _after(patch, inrefs, "release_objects", lambda store: _forget_dropped(store.db, own_dot))
 
 
 def an_unstable_creation_may_be_collected(patch):
@@ -115,7 +121,7 @@ def a_newcomer_counts_only_once_heard_from(patch):
 
 
 def snapshots_hold_secrets(patch):
-    patch.setattr(snapshot, "PRIVATE", ())
+    patch.setattr(transfer, "PRIVATE", ())
 
 
 def eviction_does_not_spread(patch):

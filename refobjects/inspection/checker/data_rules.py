@@ -10,7 +10,7 @@ from refobjects.engine.database import Database
 from refobjects.inspection.checker import log_rules, structure
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import app_tables
+from refobjects.store import app_tables, file_format
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.store import Damaged, Store
 
@@ -136,8 +136,7 @@ def _integrity(store: Store) -> list[str]:
         if not str(error).startswith(("no such", "unknown function")):
             raise
     # A table of the user's needs their own collation or function, so ours are checked one by one.
-    ours = "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB '_ro_*'"
-    names = [*app_tables.managed(store.catalog.schema), *(row[0] for row in store.db.execute(ours))]
+    names = [*app_tables.managed(store.catalog.schema), *file_format.bookkeeping_tables(store.db)]
     return [
         row[0]
         for name in names

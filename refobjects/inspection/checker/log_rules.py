@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import msgspec
 
-from refobjects.engine import feed
 from refobjects.membership import admissions
 from refobjects.protocol import clocks, entries, ids
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.group import Group, Member
-from refobjects.store import deletion_rows, log
+from refobjects.store import deletions, feed, held, local_values, log
 from refobjects.store.store import Store
 
 _MEMBERS = "(SELECT id FROM _ro_member)"
@@ -92,10 +91,8 @@ def _member_rules(group: Group, member: Member) -> Iterator[str]:
 
 def _log_rules(store: Store, member: Member) -> Iterator[str]:
     name = repr(member.name)
-    run = log.run_at(store, member.id, member.counter)
-    if member.counter and (
-        run is None or log.hash_at(store, member.id, run[0]) not in (None, run[1])
-    ):
+    start, hash = log.run_at(store, member.id, member.counter) or (0, 0)
+    if member.counter and (not start or log.hash_at(store, member.id, start) not in (None, hash)):
         yield f"the record of runs does not match the entries of {name}"
     query = "SELECT count(*) FROM _ro_log WHERE author = ? AND piece = 0"
     if store.db.execute(query, (member.id,)).fetchall() != [(member.counter - member.stable,)]:
@@ -119,12 +116,12 @@ def _chain_holds(store: Store, member: Member) -> bool:
 
 def unreadable(store: Store) -> Iterator[str]:
     """The packed values that are not what their readers expect."""
-    group, secret = store.group, store.local(admissions.SECRET)
+    group, secret = store.group, local_values.get(store, admissions.SECRET)
     if group.me in group.members and admissions.credential(secret or b"") != group.own.credential:
         yield "this member's secret is missing, or does not match its credential"
     for id, packed in store.db.execute("SELECT id, cause FROM _ro_deletion WHERE cause NOT NULL"):
         try:
-            deletion_rows.decode_cause(packed)
+            deletions.decode_cause(packed)
         except (msgspec.DecodeError, ValueError):
             yield f"deletion {id.hex()} has a cause that cannot be read"
     try:
@@ -140,7 +137,7 @@ def unreadable(store: Store) -> Iterator[str]:
         GROUP BY author, counter HAVING count(*) = pieces"""
     for author, counter, before, hash in store.db.execute(whole).fetchall():
         try:
-            sound = entries.chain(before, log.pieces(store, author, counter, "_ro_held")) == hash
+            sound = entries.chain(before, held.pieces(store, author, counter)) == hash
         except (IndexError, OverflowError):
             sound = False
         if not sound:

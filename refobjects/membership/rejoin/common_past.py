@@ -14,19 +14,19 @@ from refobjects.generators.unfinished import REPLAYED
 from refobjects.protocol import entries
 from refobjects.protocol.clocks import Vector, covers, join
 from refobjects.protocol.messages import Span
-from refobjects.store import log
+from refobjects.store import held, log, notes
 from refobjects.store.store import Store
 
-Run = tuple[int, int, int, int]
-"""An author, and a run's first counter, its hash, and its last counter."""
+AuthorsRun = tuple[int, int, int, int]
+"""An author, and then a `log.Run` of its."""
 
 
 class Replayed(Struct, array_like=True):
     """A rejoined member's note of the work that it replayed, so that nobody replays it again."""
 
     counter: int
-    runs: list[Run]
-    inherited: list[Run]
+    runs: list[AuthorsRun]
+    inherited: list[AuthorsRun]
     """The runs whose work came along inside those, because they hold earlier replays."""
     copies: dict[bytes, bytes]
     """For each object that it created again, the id of the original."""
@@ -48,7 +48,7 @@ class History:
             for author, start, hash, stop in note.runs + note.inherited:
                 reached = min(stop, own.get((author, start, hash), 0))
                 self.delivered = join(self.delivered, {author: reached})
-            if all(own.get(run[:3], 0) >= run[3] for run in note.runs):
+            if all(own.get((a, start, hash), 0) >= stop for a, start, hash, stop in note.runs):
                 self.absorbed[member] = note.counter
                 self.copies.update(note.copies)
 
@@ -75,7 +75,8 @@ class History:
 
 def _notes(store: Store) -> dict[int, Replayed]:
     return {
-        m: msgspec.msgpack.decode(note, type=Replayed) for m, note in store.notes(REPLAYED).items()
+        m: msgspec.msgpack.decode(note, type=Replayed)
+        for m, note in notes.on_topic(store, REPLAYED).items()
     }
 
 
@@ -87,9 +88,9 @@ def _common(old: Store, new: Store, author: int) -> int:
     stops = {(start, hash): stop for start, hash, stop in theirs}
     matched = [(s, min(stop, stops[s, h])) for s, h, stop in ours if (s, h) in stops]
     if not matched:  # One side may be so far ahead that its record no longer reaches back.
-        if theirs[-1][2] < ours[0][0]:
-            return theirs[-1][2]
-        return min(old.group.frontier.get(author, 0), theirs[0][0] - 1)
+        if theirs[-1].stop < ours[0].start:
+            return theirs[-1].stop
+        return min(old.group.frontier.get(author, 0), theirs[0].start - 1)
     start, shared = matched[-1]
     # A running process can be rolled back too, and then it forks within a run.
     differed = False
@@ -118,10 +119,7 @@ def pass_on(old: Store, fresh: Database) -> None:
             forked.add(former.id)  # Its other copy goes on under that identity.
         stopped = set(forked)
         bound = {author: common.get(author, 0) for author in forked}
-        query = (
-            "SELECT author, counter, pieces, hash FROM _ro_log WHERE piece = 0 ORDER BY position"
-        )
-        for author, counter, count, hash in old.db.execute(query).fetchall():
+        for author, counter, count, hash, _ in log.all_entries(old):
             if author in stopped or counter <= new.group.vector.get(author, 0):
                 continue
             head, _ = entries.read(log.pieces(old, author, counter))
@@ -132,6 +130,6 @@ def pass_on(old: Store, fresh: Database) -> None:
             for piece, data in enumerate(log.pieces(old, author, counter)):
                 inbox.take_span(Span(author, counter, before, hash, [data], piece, count))
         inbox.drain()
-        new.db.execute("DELETE FROM _ro_held")
+        held.clear(new)
         if not new.group.own.active:
             raise ReplicaForked("These entries would evict the newcomer.")

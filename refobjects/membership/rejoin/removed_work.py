@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from refobjects.engine.writer import Writer
 from refobjects.generators import delete_generator
 from refobjects.membership.rejoin.common_past import History
-from refobjects.store import links, objects, sql
+from refobjects.store import deletions, inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -17,32 +17,25 @@ _BATCH = 10_000
 
 def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None]]]:
     """The group's undeleted objects, in batches, each with the old replica's own if it has one."""
-    last = 0
-    while rows := new.db.execute(
-        """SELECT * FROM _ro_object WHERE number > ?
-        AND number NOT IN (SELECT object FROM _ro_hidden) ORDER BY number LIMIT ?""",
-        (last, _BATCH),
-    ).fetchall():
-        theirs = list(map(Object._make, rows))
+    for theirs in objects.unhidden_batches(new, _BATCH):
         found = objects.by_ids(old, [o.id for o in theirs])
         ours = {(o.id, old.catalog.key(o.model)): o for o in found}
         yield [(o, ours.get((o.id, new.catalog.key(o.model)))) for o in theirs]
-        last = theirs[-1].number
 
 
-def dropped_references(old: Store, new: Store, history: History) -> list[links.Outref]:
+def dropped_references(old: Store, new: Store, history: History) -> list[outrefs.Outref]:
     """The group's references that the old replica had, and has dropped."""
     dropped = []
     for batch in _paired(old, new):
         ours = {theirs.number: own.number for theirs, own in batch if own}
         held = defaultdict(set)
-        for r in links.outrefs(old, ours.values()):
-            held[r.source, old.catalog.key(r.field), r.target_id].add((r.author, r.counter))
-        for r in links.outrefs(new, ours):
+        for r in outrefs.of(old, ours.values()):
+            held[r.source, old.catalog.key(r.field), r.target_id].add(r.dot)
+        for r in outrefs.of(new, ours):
             cell = (ours[r.source], new.catalog.key(r.field))
             same = held.get((*cell, r.target_id), ())
             if r.since <= history.common.get(r.author, 0):
-                gone = (r.author, r.counter) not in same
+                gone = r.dot not in same
             else:  # Another replay gave it a new id, and perhaps a target that was made again.
                 replayed = r.counter <= history.absorbed.get(r.author, 0)
                 gone = (
@@ -61,19 +54,19 @@ def deleted_groups(
     `copies` has the ids of the objects created again, each with its original's old number.
     """
     undelivered = history.undelivered()
-    pending = old.db.execute(
-        "SELECT number, author, counter FROM _ro_deletion WHERE cause IS NULL ORDER BY time, number"
-    )
-    groups: dict[int, list[Object]] = {n: [] for n, a, c in pending if c > undelivered.get(a, c)}
+    groups: dict[int, list[Object]] = {
+        row.number: []
+        for row in deletions.pending(old)
+        if row.counter > undelivered.get(row.author, row.counter)
+    }
     purged = {}
     for batch in _paired(old, new):
         by_ours = defaultdict(list)
         for theirs, own in batch:
             by_ours[own.number if own else copies.get(theirs.id, 0)].append(theirs)
-        query = f"SELECT object, deletion FROM _ro_hidden WHERE object IN {sql.EACH}"
-        for number, deletion in old.db.execute(query, (sql.listed(by_ours),)):
-            if deletion in groups:
-                groups[deletion] += by_ours[number]
+        for hiding in deletions.hidings(old, by_ours):
+            if hiding.deletion in groups:
+                groups[hiding.deletion] += by_ours[hiding.object]
         for theirs, own in batch:
             if own is None and _had_seen(history, theirs):
                 purged[theirs.number] = theirs
@@ -84,12 +77,12 @@ def deleted_groups(
 
 def _cancelled_since(old: Store, new: Store, history: History) -> set[bytes]:
     """The first objects of the deletions that the old replica took for done, and are cancelled."""
-    recorded = {id for (id,) in old.db.execute("SELECT id FROM _ro_deletion")}
-    query = "SELECT id, author, counter, object FROM _ro_deletion WHERE cause IS NOT NULL"
+    recorded = {row.id for row in deletions.recorded(old)}
     return {
-        first
-        for id, author, counter, first in new.db.execute(query)
-        if id not in recorded and counter <= history.common.get(author, 0)
+        row.object
+        for row in deletions.recorded(new)
+        if row.packed_cause and row.id not in recorded
+        if row.counter <= history.common.get(row.author, 0)
     }
 
 
@@ -104,7 +97,7 @@ def _had_seen(history: History, theirs: Object) -> bool:
 def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
     """Purged deletions have left no record, so objects that refer to each other go together."""
     neighbours = defaultdict(list)
-    for outref in links.outrefs(store, some):
+    for outref in outrefs.of(store, some):
         if outref.target in some:
             neighbours[outref.source].append(outref.target)
             neighbours[outref.target].append(outref.source)
@@ -119,30 +112,30 @@ def _connected(store: Store, some: dict[int, Object]) -> Iterator[list[Object]]:
 def unneeded(store: Store, copies: list[Object]) -> list[Object]:
     """The copies that were made only for objects which the replay has gone on to delete."""
     left = {found.number: found for found in copies}
-    for number in objects.hidden(store, left):
+    for number in deletions.hidden(store, left):
         del left[number]
     level = {
         inref.target
-        for inref in delete_generator.inrefs(store, left)
+        for inref in inrefs.live(store, left)
         if not inref.hidden_by and inref.source.number not in left
     }
     while level:
         for number in level:
             del left[number]
-        level = {outref.target for outref in links.outrefs(store, level)} & left.keys()
+        level = {outref.target for outref in outrefs.of(store, level)} & left.keys()
     return list(left.values())
 
 
 def delete_again(writer: Writer, group: list[Object]) -> str | None:
     """Deletes exactly these objects, or returns why not."""
     store, catalog = writer.store, writer.store.catalog
-    hidden = objects.hidden(store, (found.number for found in group))
+    hidden = deletions.hidden(store, (found.number for found in group))
     left = {found.number: found for found in group if found.number not in hidden}
     plan = delete_generator.exact_plan(store, list(left.values()))
-    if isinstance(plan, delete_generator.Inref):
+    if isinstance(plan, inrefs.Inref):
         target, (model, field) = left[plan.target], catalog.key(plan.field)
         return (
-            f"{catalog.describe(catalog.key(target.model)[0], target.id)} was not deleted: "
+            f"{catalog.describe(catalog.key(target.model).model, target.id)} was not deleted: "
             f"{catalog.field_name(model, field)} of {catalog.describe(model, plan.source.id)} "
             "refers to it."
         )

@@ -21,7 +21,7 @@ from refobjects.generators.edits import chunks
 from refobjects.membership.rejoin import common_past, removed_work
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.effectors import Column, Create, Link, Note, Update, Value
-from refobjects.store import app_tables, fields, links, objects
+from refobjects.store import app_tables, deletions, fields, inrefs, notes, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -77,8 +77,7 @@ class Replay:
 
     def _repeat_notes(self) -> None:
         """Says of the new member what the old one had said of itself."""
-        query = "SELECT topic, value FROM _ro_note WHERE member = ?"
-        for topic, value in self._old.db.execute(query, (self._old.group.me,)).fetchall():
+        for topic, value in notes.of_member(self._old, self._old.group.me).items():
             if topic == revisions.TOPIC:  # Its counters would name entries of the new member.
                 record = revisions.own(self._old)
                 record.reached, record.backfills = dict.fromkeys(record.reached, 0), []
@@ -86,62 +85,54 @@ class Replay:
             elif topic != unfinished.REPLAYED:
                 self._writer.emit(Note(topic, value))
 
-    def _undelivered_rows(self, columns: str, table: str) -> Iterator[tuple[int, ...]]:
-        query = f"SELECT {columns} FROM {table} WHERE author = ? AND counter > ?"
-        for dot in self._undelivered.items():
-            yield from self._old.db.execute(query, dot).fetchall()
-
     def _is_undelivered(self, author: int, counter: int) -> bool:
         return counter > self._undelivered.get(author, counter)
 
     def _counterpart(self, found: Object) -> Object | None:
-        return objects.one(self._new, self._old.catalog.key(found.model)[0], found.id)
+        return objects.one(self._new, self._old.catalog.key(found.model).model, found.id)
 
     def _survives(self, found: Object) -> bool:
         """Whether the group has an object, and has not deleted it."""
         if found.number not in self._usable:
             theirs = self._counterpart(found)
-            alive = theirs is not None and not objects.hidden(self._new, [theirs.number])
+            alive = theirs is not None and not deletions.hidden(self._new, [theirs.number])
             self._usable[found.number] = alive
         return self._usable[found.number]
 
     def _choose_new_objects(self) -> None:
-        numbers = [row[0] for row in self._undelivered_rows("number", "_ro_object")]
+        numbers = objects.created_after(self._old, self._undelivered)
         # Hidden ones too: they come back if their deletion is given up or cancelled.
         for found in objects.by_numbers(self._old, sorted(numbers)):
             if self._counterpart(found) is None:
                 self._made[found.number] = found.id
-        self._outcome.created = len(self._made) - len(objects.hidden(self._old, self._made))
+        self._outcome.created = len(self._made) - len(deletions.hidden(self._old, self._made))
 
-    def _choose_references(self) -> list[links.Outref]:
+    def _choose_references(self) -> list[outrefs.Outref]:
         """The references to add. What they need is added to the objects to create."""
-        query = "SELECT source FROM _ro_outref WHERE author = ? AND counter + (time & 1) > ?"
-        edited = {
-            n for dot in self._undelivered.items() for (n,) in self._old.db.execute(query, dot)
-        }
+        edited = outrefs.sources_set_after(self._old, self._undelivered)
         self._choose_unfinished(edited)
         sources = objects.by_numbers(self._old, edited - self._made.keys())
         kept = [source.number for source in sources if self._is_editable(source)]
         edits = [
             outref
-            for outref in links.outrefs(self._old, kept)
+            for outref in outrefs.of(self._old, kept)
             if self._is_undelivered(outref.author, outref.since)
         ]
-        level = edits + links.outrefs(self._old, self._made)
+        level = edits + outrefs.of(self._old, self._made)
         while level:
             targets = {outref.target for outref in level} - self._made.keys() - {0}
             needed = [t for t in objects.by_numbers(self._old, targets) if self._must_make(t)]
-            level = links.outrefs(self._old, [target.number for target in needed])
+            level = outrefs.of(self._old, [target.number for target in needed])
         edits = [outref for outref in edits if outref.source not in self._made]
         self._outcome.edited += len(edits)
-        return edits + links.outrefs(self._old, self._made)
+        return edits + outrefs.of(self._old, self._made)
 
     def _choose_unfinished(self, edited: set[int]) -> None:
         """Adds the objects that the group removed because their references never came."""
         removed = unfinished.removed(self._new, self._old)
-        for number in objects.hidden(self._old, removed):
+        for number in deletions.hidden(self._old, removed):
             del removed[number]
-        for number in links.with_referrers(self._old, sorted(edited & removed.keys()), removed):
+        for number in inrefs.with_referrers(self._old, sorted(edited & removed.keys()), removed):
             if number not in self._made:
                 self._must_make(removed[number])
                 self._wanted.add(number)
@@ -150,7 +141,9 @@ class Replay:
         if self._survives(found):
             return True
         if not self._is_undelivered(found.author, found.counter):
-            described = self._old.catalog.describe(self._old.catalog.key(found.model)[0], found.id)
+            described = self._old.catalog.describe(
+                self._old.catalog.key(found.model).model, found.id
+            )
             message = f"The edits to {described} were left out: the group has deleted it."
             if message not in self._outcome.skipped[-1:]:
                 self._outcome.skipped.append(message)
@@ -175,7 +168,7 @@ class Replay:
         catalog = self._old.catalog
         values: dict[int, dict[str, Value]] = {found.number: {} for found in some}
         for (number, key), value in fields.parked(self._old, values).items():
-            values[number][catalog.key(key)[1]] = value
+            values[number][catalog.key(key).field] = value
         if table := catalog.models.get(some[0].model):
             shown = {found.id.hex(): found.number for found in some if found.shown}
             for id, *row in app_tables.select(self._old.db, table, shown):
@@ -188,7 +181,7 @@ class Replay:
             grouped[found.model].append(found)
         for model, some in grouped.items():
             for part in chunks(len(some)):
-                yield self._old.catalog.key(model)[0], some[part]
+                yield self._old.catalog.key(model).model, some[part]
 
     def _create(self) -> None:
         for model, some in self._by_model(self._made):
@@ -204,8 +197,8 @@ class Replay:
 
     def _edit(self) -> None:
         stamped = defaultdict(list)
-        for number, edited, stamp in self._undelivered_rows("object, field, stamp", "_ro_stamp"):
-            stamped[number].append((self._old.catalog.key(edited)[1], stamp))
+        for edit in fields.edits_after(self._old, self._undelivered):
+            stamped[edit.object].append((self._old.catalog.key(edit.field).field, edit.stamp))
         for model, some in self._by_model(stamped):
             # An object that the group has only hidden gets its edits, in case it comes back.
             some = [
@@ -238,7 +231,7 @@ class Replay:
             packed = b"".join(edited[part])
             self._writer.emit(Update(model, key, packed, values[part], stamps[part]))
 
-    def _claim(self, added: list[links.Outref]) -> None:
+    def _claim(self, added: list[outrefs.Outref]) -> None:
         """Refers to the unfinished objects that are about to be completed, and lets go again.
 
         That cancels a `collect()` which another member may be running on them.
@@ -251,7 +244,7 @@ class Replay:
                 self._writer.emit(Link(model, _CLAIM, model, True, pairs, []))
                 self._writer.emit(Link(model, _CLAIM, model, True, [], [p + dot for p in pairs]))
 
-    def _link(self, added: list[links.Outref], dropped: list[links.Outref]) -> None:
+    def _link(self, added: list[outrefs.Outref], dropped: list[outrefs.Outref]) -> None:
         old, new = self._old, self._new
         source_ids = {o.number: o.id for o in objects.by_numbers(old, {r.source for r in added})}
         additions: defaultdict[_LinkKey, dict[tuple[bytes, bytes], None]] = defaultdict(dict)
@@ -266,18 +259,14 @@ class Replay:
         self._writer.applier.flush()
 
         source_ids = {o.number: o.id for o in objects.by_numbers(new, {r.source for r in dropped})}
-        going = {(r.source, r.field, r.target, r.author, r.counter) for r in dropped}
-        staying = {
-            (r.source, r.field)
-            for r in links.outrefs(new, source_ids)
-            if (r.source, r.field, r.target, r.author, r.counter) not in going
-        }
+        going = {r.id for r in dropped}
+        staying = {(r.source, r.field) for r in outrefs.of(new, source_ids) if r.id not in going}
         drops = defaultdict(list)
         for outref in dropped:
             known = new.catalog.references.get(outref.field)
             replaced = (outref.source, outref.field) in staying
             if replaced or not (known and known.required):
-                row = (source_ids[outref.source], outref.target_id, outref.author, outref.counter)
+                row = outref.dropped_from(source_ids[outref.source])
                 drops[_link_key(new, outref)].append(row)
                 self._outcome.edited += not replaced or new.catalog.is_many(outref.field)
         for key, rows in drops.items():
@@ -297,13 +286,13 @@ class Replay:
         copies = objects.by_ids(new, list(self._copies))
         spare = [found for found in copies if self._copies[found.id] not in self._wanted]
         removed_work.delete_again(self._writer, removed_work.unneeded(new, spare))
-        hidden = objects.hidden(new, (found.number for found in copies))
+        hidden = deletions.hidden(new, (found.number for found in copies))
         gone = {found.id for found in copies if found.number in hidden}
         for was in [was for was, now in outcome.recreated.items() if now.bytes in gone]:
             outcome.discarded[was] = outcome.recreated.pop(was)
 
 
-def _link_key(store: Store, outref: links.Outref) -> _LinkKey:
+def _link_key(store: Store, outref: outrefs.Outref) -> _LinkKey:
     model, key = store.catalog.key(outref.field)
-    target = store.catalog.key(outref.target_model)[0] if outref.target else model
+    target = store.catalog.key(outref.target_model).model if outref.target else model
     return model, key, target, store.catalog.is_many(outref.field)

@@ -18,7 +18,7 @@ from alembic.operations import MigrateOperation, ops
 from refobjects.migrations.authoring import revision_source
 from refobjects.migrations.authoring.revision_source import Code, call, comment
 from refobjects.migrations.operations import bridging, ddl
-from refobjects.migrations.running import rehearsal, runner
+from refobjects.migrations.running import runner
 from refobjects.orm.declaring import constraints, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Field, Reference, Table
@@ -46,7 +46,8 @@ def _render(_: object, line: Line) -> str:
 @contextmanager
 def own_tables(store: Store) -> Iterator[sa.Connection]:
     """A database of just the user's own ordinary tables, which is all that Alembic gets to see."""
-    statements = app_tables.definitions(store.db, rehearsal.own_tables(store), triggers=False)
+    unmanaged = app_tables.unmanaged(store.db, store.catalog.schema)
+    statements = app_tables.definitions(store.db, unmanaged, triggers=False)
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
         for statement in statements + runner.stamp(runner.heads(store.catalog.schema)):
             db.execute(statement)

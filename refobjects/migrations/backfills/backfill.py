@@ -30,7 +30,7 @@ from refobjects.migrations.backfills.workspace import UNSET, Key, Workspace, Wri
 from refobjects.protocol import clocks
 from refobjects.protocol.effectors import Update, Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
-from refobjects.store import app_tables, fields, links, objects, sql
+from refobjects.store import app_tables, fields, objects, outrefs, sql
 from refobjects.store.sql import quote
 
 _FILLED = clocks.weak_stamp(clocks.stamp(1))
@@ -105,7 +105,7 @@ class Backfill:
 
     def _unset(self, table: Table, ref: Reference) -> list[str]:
         query = f"SELECT id FROM {quote(table.name)} WHERE {quote(ref.place)} = ?"
-        return [row[0] for row in self._store.db.execute(query, (UNSET,))]
+        return sql.column(self._store.db.execute(query, (UNSET,)))
 
     def _unpark(self, schema: Schema) -> None:
         """Shows what newer replicas had already sent of the new models and fields."""
@@ -120,24 +120,16 @@ class Backfill:
                 if (table.key, ref.key) not in self._known
             ]
         if references:
-            query = f"SELECT DISTINCT source FROM _ro_outref WHERE field IN {sql.EACH}"
-            sources = [row[0] for row in store.db.execute(query, (sql.listed(references),))]
+            sources = outrefs.sources_in(store, references)
             shown = [one for one in objects.by_numbers(store, sources) if one.shown]
             self._writer.applier.projection.park(shown)
         reshape.show_all(self._writer)
 
     def _unpark_field(self, table: Table, field: Field) -> None:
-        db, number = self._store.db, self._store.catalog.number(table.key, field.key)
-        rows = db.execute(
-            """DELETE FROM _ro_parked WHERE field = ?
-                AND (SELECT shown FROM _ro_object WHERE number = object)
-            RETURNING value, (SELECT lower(hex(id)) FROM _ro_object WHERE number = object)""",
-            (number,),
-        ).fetchall()
-        values = fields.showable(field, [row[0] for row in rows])
-        app_tables.update(
-            db, table, field.name, [(v, r[1]) for v, r in zip(values, rows, strict=True)]
-        )
+        store = self._store
+        parked = fields.unpark_column(store, store.catalog.number(table.key, field.key))
+        values = app_tables.showable(field, list(parked.values()))
+        app_tables.update(store.db, table, field.name, list(zip(values, parked, strict=True)))
 
     def _updates(self, table: Table, field: Field, written: Written) -> list[Update]:
         store, key = self._store, (table.key, field.key)
@@ -149,7 +141,8 @@ class Backfill:
         held = fields.stamps(store, store.catalog.number(*key), numbers)
         former = written.heirs.get(key)
         was = fields.stamps(store, store.catalog.find(table.key, former or "") or 0, numbers)
-        earlier, rows = self._converted.get((table.key, former or field.key), ""), []
+        earlier = self._converted.get((table.key, former or field.key), "")
+        edited, cells, stamps = [], [], []
         for id, (old, new) in values.items():
             subject = subjects[id]
             last, changes = held.get(subject.number), type(old) is not type(new) or old != new
@@ -160,9 +153,9 @@ class Backfill:
                 stamp = edit.stamp if edit else 0
                 stamp = stamp + _FILLED if stamp < _EDITED else clocks.weak_stamp(stamp)
                 due = stamp > seen and (bool(edit) or not subject.is_newer)
-                due = due and self._past.has_passed(edit[1:] if edit else subject.created, earlier)
+                due = due and self._past.has_passed(edit.dot if edit else subject.created, earlier)
             elif key in self._known:
-                dot = last[1:] if last else subject.created
+                dot = last.dot if last else subject.created
                 due = (
                     changes
                     and not self._past.is_newer(*dot)
@@ -173,15 +166,12 @@ class Backfill:
                 stamp = max(stamp, max(fresh, _FILLED) + clocks.is_weak(subject.edited))
                 due = not subject.is_done and (_is_filled(seen) if last else changes)
             if due:
-                rows.append((bytes.fromhex(id), new, stamp))
+                edited.append(bytes.fromhex(id))
+                cells.append(new)
+                stamps.append(stamp)
         return [
-            Update(
-                *key,
-                b"".join(row[0] for row in rows[part]),
-                [row[1] for row in rows[part]],
-                [row[2] for row in rows[part]],
-            )
-            for part in edits.chunks(len(rows), [[row[1] for row in rows]])
+            Update(*key, b"".join(edited[part]), cells[part], stamps[part])
+            for part in edits.chunks(len(edited), [cells])
         ]
 
     def _structure(self, written: Written) -> Work:
@@ -204,7 +194,7 @@ class Backfill:
                     target = (ref.target, pointer.target.hex())
                     if source not in new:
                         ties[target].append(due)
-                    elif subject := self._past.subjects[ref.target].get(target[1]):
+                    elif subject := self._past.subjects[ref.target].get(pointer.target.hex()):
                         ties[source].append(not subject.is_done)
                     if due:
                         pointers.append((pointer, source, target))
@@ -242,7 +232,7 @@ class Backfill:
         existing = self._past.find(ref.target, (target.hex() for target in targets))
         held = defaultdict(list)
         numbers = {sources[source].number for source, _ in pairs if source in sources}
-        for outref in links.outrefs(self._store, numbers, self._store.catalog.number(*key)):
+        for outref in outrefs.of(self._store, numbers, self._store.catalog.number(*key)):
             held[outref.source].append(outref)
         for (source, _), target in zip(pairs, targets, strict=True):
             for model, id, found in (
@@ -267,10 +257,10 @@ class Backfill:
             elif ref.many:
                 due = not subject.is_done
             elif values:
-                due = not any(self._past.is_newer(value.author, value.counter) for value in values)
+                due = not any(self._past.is_newer(*value.dot) for value in values)
             else:
                 due = ref.required or not subject.is_done
-            dots = [] if ref.many else [(value.author, value.counter) for value in values]
+            dots = [] if ref.many else [value.dot for value in values]
             yield Pointer(*key, bytes.fromhex(source), target, dots), due
 
     def _require_targets(self, table: Table, ref: Reference, unset: list[str]) -> None:
@@ -280,7 +270,7 @@ class Backfill:
         self._writer.applier.projection.doubtful.update(lacking)
         self._writer.applier.flush()
         field = self._store.catalog.number(table.key, ref.key)
-        for outref in links.outrefs(self._store, lacking, field):
+        for outref in outrefs.of(self._store, lacking, field):
             if outref.target:
                 lacking.pop(outref.source, None)
         if missed := [id for id in lacking.values() if not subjects[id].is_done]:

@@ -11,7 +11,8 @@ from refobjects.migrations.backfills.workspace import UNSET, Workspace
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Value
-from refobjects.store import objects, sql
+from refobjects.store import fields, objects, outrefs
+from refobjects.store.fields import Stamp
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -60,8 +61,7 @@ class Provenance:
     def is_repeat(self) -> bool:
         """Whether another run has seen every object that was created before this revision."""
         if self._repeat is None:
-            query = "SELECT DISTINCT author, counter FROM _ro_object"
-            dots = self._store.db.execute(query).fetchall() if self._runs else []
+            dots = objects.creations(self._store) if self._runs else []
             older = [dot for dot in dots if not self.is_newer(*dot)]
             self._repeat = any(all(run.get(a, 0) >= c for a, c in older) for run in self._runs)
         return self._repeat
@@ -84,21 +84,18 @@ class Provenance:
         name, number = store.catalog.table_name(model), store.catalog.number(model)
         missing = [self.id(id, f"an id of {name}") for id in set(wanted) - known.keys()]
         found = [o for o in objects.by_ids(store, missing) if o.model == number] if missing else []
-        writes = defaultdict(list)
-        for source, *write in store.db.execute(
-            f"""SELECT object, stamp, author, counter FROM _ro_stamp WHERE object IN {sql.EACH}
-            UNION ALL SELECT source, time * {clocks.stamp(1)}, author, counter FROM _ro_outref
-            WHERE source IN {sql.EACH}""",
-            (sql.listed(one.number for one in found),) * 2,
-        ):
+        numbers, writes = [one.number for one in found], defaultdict(list)
+        for source, write in fields.all_stamps(store, numbers):
             writes[source].append(write)
+        for made in outrefs.assignments(store, numbers):
+            writes[made.source].append(Stamp(clocks.stamp(made.time), made.author, made.counter))
         for one in found:
             known[one.id.hex()] = self._subject(one, writes[one.number])
         return known
 
-    def _subject(self, one: Object, writes: list[list[int]]) -> Subject:
-        older = [write for write in writes if not self.is_newer(*write[1:])]
-        newer = self.is_newer(one.author, one.counter)
-        older.append([0, one.author, one.counter])
+    def _subject(self, one: Object, writes: list[Stamp]) -> Subject:
+        older = [write for write in writes if not self.is_newer(*write.dot)]
+        newer = self.is_newer(*one.created)
+        older.append(Stamp(0, *one.created))
         seen = any(all(run.get(a, 0) >= c for _, a, c in older) for run in self._runs)
-        return Subject(one.number, (one.author, one.counter), newer, newer or seen, max(older)[0])
+        return Subject(one.number, one.created, newer, newer or seen, max(older).stamp)

@@ -19,7 +19,8 @@ from refobjects.errors import SchemaMismatch
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Table
-from refobjects.store import app_tables, fields, links, objects, sql
+from refobjects.store import app_tables, deletions, fields, objects, outrefs, sql
+from refobjects.store.file_format import PREFIX
 from refobjects.store.sql import SOURCE, TARGET, quote
 
 UNSET = ids.NIL.hex()
@@ -71,8 +72,8 @@ class Workspace:
         self.db.create_function("is_deleted", 1, self._hidden.__contains__)
         self.db.create_function("_ro_record", 3, lambda at, a, b: self._hooks[at](a, b))
         parked = defaultdict(list)
-        for row in self.db.execute("SELECT * FROM _ro_object WHERE NOT shown").fetchall():
-            parked[row[2]].append(objects.Object._make(row))
+        for found in objects.parked(self._store):
+            parked[found.model].append(found)
         for model, table in self._store.catalog.models.items():
             if parked[model]:
                 self._lend(table, {o.number: o.id.hex() for o in parked[model]})
@@ -80,7 +81,7 @@ class Workspace:
     def _lend(self, table: Table, hexes: dict[int, str]) -> None:
         store, number = self._store, partial(self._store.catalog.number, table.key)
         values, targets = fields.parked(store, hexes), defaultdict(list)
-        for outref in links.outrefs(store, hexes):
+        for outref in outrefs.of(store, hexes):
             target = outref.target_id.hex() if outref.target else None
             values[outref.source, outref.field] = target
             targets[outref.field].append((hexes[outref.source], outref.target_id.hex()))
@@ -97,7 +98,7 @@ class Workspace:
         for elements in table.sets:
             app_tables.link(self.db, elements, targets[number(elements.key)])
         self._lent[table.key] += hexes.values()
-        self._hidden.update(hexes[source] for source in objects.hidden(store, hexes))
+        self._hidden.update(hexes[source] for source in deletions.hidden(store, hexes))
 
     def watch(self) -> None:
         """Call it before each statement of the revision's own."""
@@ -152,7 +153,7 @@ class Workspace:
         reshapes = action in (sqlite3.SQLITE_ALTER_TABLE, sqlite3.SQLITE_DROP_TABLE)
         if action == sqlite3.SQLITE_TRANSACTION or action == sqlite3.SQLITE_SAVEPOINT:
             reason = "it has transaction control of its own, and a migration is one transaction"
-        elif table.startswith("_ro_") and (reshapes or action in _WRITES):
+        elif table.startswith(PREFIX) and (reshapes or action in _WRITES):
             reason = f"it changes {table}, which belongs to refobjects"
         elif reshapes and table in self._managed:
             reason = f"it alters or drops {table} in raw SQL. Use the operations of `op`"
@@ -178,19 +179,9 @@ class Workspace:
         self._heirs.pop(key, None)
         if catalog.find(*key) not in catalog.fields:
             return
-        model, number = catalog.number(table.key), catalog.number(*key)
-        self.db.execute(
-            f"""INSERT OR REPLACE INTO _ro_parked SELECT o.number, ?, t.{quote(old.name)}
-            FROM _ro_object o CROSS JOIN {quote(table.name)} t ON t.id = lower(hex(o.id))
-            WHERE o.model = ? AND o.shown""",
-            (number, model),
-        )
-        edited = [id for id in before if id not in self._inserted[table.key]]
-        self.db.executemany(
-            """INSERT OR REPLACE INTO _ro_parked
-            SELECT number, ?, ? FROM _ro_object WHERE id = ? AND model = ? AND shown""",
-            [(number, before[id], bytes.fromhex(id), model) for id in edited],
-        )
+        inserted = self._inserted[table.key]
+        edited = {bytes.fromhex(id): value for id, value in before.items() if id not in inserted}
+        fields.park_column(self._store, table, old, instead=edited)
 
     def hand_over(self, table: Table, old: Field, new: Field) -> None:
         """Notes that a column keeps its values under a new key. They are written as a backfill."""
@@ -204,9 +195,7 @@ class Workspace:
         """Parks a model's objects."""
         for one in table.fields:
             self.put_aside(table, one)
-        model = self._store.catalog.find(table.key)
-        self.db.execute("UPDATE _ro_object SET shown = 0 WHERE model = ?", (model,))
-        self._writer.applier.objects.forget()
+        self._writer.applier.objects.park_model(self._store.catalog.find(table.key))
 
     def close(self) -> Written:
         """Leaves the tables with the visible objects alone, and without the revision's writes."""
@@ -248,7 +237,7 @@ class Workspace:
             column, blank = part.place, part.required * UNSET or None
             old = {id: None if value == UNSET else value for id, value in old.items()}
         old = {id: blank if value is None else value for id, value in old.items()}
-        pairs = {id: (old[id], row[0]) for id, row in self._read(table, [column], old).items()}
+        pairs = {id: (old[id], now) for id, (now,) in self._read(table, [column], old).items()}
         app_tables.update(self.db, table, column, [(value, id) for id, value in old.items()])
         return pairs
 

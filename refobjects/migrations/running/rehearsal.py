@@ -21,9 +21,7 @@ from msgspec.structs import replace
 
 from refobjects.engine.database import Database
 from refobjects.errors import SchemaMismatch
-from refobjects.evolution import reshape
 from refobjects.membership import admissions
-from refobjects.membership.snapshot import VERSION_TABLE
 from refobjects.migrations.running import runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
@@ -141,20 +139,11 @@ def stages(script: ScriptDirectory, origin: str = "") -> list[Stage]:
 def _stage(store: Store) -> Stage:
     """Rows that revisions put in the user's own tables are part of it."""
     schema, db = store.catalog.schema, store.db
-    created = reshape.all_definitions(store)
+    created = app_tables.all_definitions(db)
     triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
-    rows = [row for name in own_tables(store) for row in _rows(db, name)]
+    rows = [row for name in app_tables.unmanaged(db, schema) for row in _rows(db, name)]
     statements = [s for s in created if s not in triggers] + rows + triggers
-    return Stage(schema, statements + runner.stamp(runner.heads(schema)), _names(db))
-
-
-def own_tables(store: Store) -> list[str]:
-    rows = store.db.execute(
-        """SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'
-        AND name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"""
-    )
-    shared = {VERSION_TABLE, *app_tables.managed(store.catalog.schema)}
-    return [name for (name,) in rows if name not in shared]
+    return Stage(schema, statements + runner.stamp(runner.heads(schema)), app_tables.all_names(db))
 
 
 def _rows(db: sqlite3.Connection, table: str) -> list[str]:
@@ -164,13 +153,6 @@ def _rows(db: sqlite3.Connection, table: str) -> list[str]:
         f"INSERT INTO {quote(table)} ({sql.names(columns)}) VALUES ({', '.join(row)})"
         for row in db.execute(f"SELECT {values} FROM {quote(table)}")
     ]
-
-
-def _names(db: sqlite3.Connection) -> frozenset[str]:
-    query = (
-        "SELECT name FROM sqlite_master WHERE name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
-    )
-    return frozenset(row[0] for row in db.execute(query)) - {VERSION_TABLE}
 
 
 def keyed_by_name(schema: Schema) -> Schema:
@@ -194,7 +176,7 @@ def keyed_by_name(schema: Schema) -> Schema:
 
 def recognise(store: Store, script: ScriptDirectory, path: object) -> Schema:
     """An unstamped replica's schema, stamped with the first revision that fits it best."""
-    stored, names = store.catalog.schema, _names(store.db)
+    stored, names = store.catalog.schema, app_tables.all_names(store.db)
     known = stages(script)
     fitting = [stage for stage in known if not differences(stored, stage.schema)]
     if not fitting and not known:

@@ -22,13 +22,13 @@ from refobjects.engine.database import Database, storage_error
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
 from refobjects.inspection.checker import structure
-from refobjects.membership.snapshot import VERSION_TABLE
 from refobjects.migrations.backfills.backfill import Backfill
 from refobjects.migrations.backfills.workspace import Workspace, detach
 from refobjects.migrations.operations import redirecting, ref_operations
 from refobjects.migrations.operations.editor import Editor
 from refobjects.protocol.schema import Schema
 from refobjects.store import app_tables
+from refobjects.store.app_tables import VERSION_TABLE
 from refobjects.store.sql import literal, names, quote
 from refobjects.store.store import Store
 
@@ -196,7 +196,7 @@ class Run:
                         "drop the view, or create it anew. Nothing changed."
                     )
             self._writer.changes.overflowed = True
-            if revisions.may_write(store):
+            if store.may_write:
                 revisions.tell(self._writer, self._record)
 
     def _before_statement(self, *_: object) -> None:

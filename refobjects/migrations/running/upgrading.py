@@ -48,7 +48,7 @@ def migrate(
         run.perform(environment, steps, **options)
         if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
             return
-        if not run.gaps and revisions.may_write(store):
+        if not run.gaps and store.may_write:
             revisions.tell(writer, revisions.own(store))
         writer.commit()
     database.context.committed()
@@ -63,7 +63,7 @@ def _catch_up(database: Database) -> None:
     with suppress(BadMessage, ReplicaForked), database.borrow() as store:
         # Entries for a still later revision go on waiting, though no models are open just now.
         writer = Writer(store, replace(database.context, has_models=True))
-        if revisions.may_write(store):
+        if store.may_write:
             Inbox(writer).drain()
             writer.settle()
             writer.commit()

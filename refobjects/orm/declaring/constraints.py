@@ -24,6 +24,7 @@ from sqlalchemy.orm import MappedAsDataclass, MappedColumn, Mapper, Relationship
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
 from refobjects.orm.declaring import parsing
+from refobjects.store.file_format import PREFIX
 
 UNIQUE = "refobjects_unique"
 """The key in `Index.info` that marks a unique constraint's plain index."""
@@ -107,7 +108,7 @@ def own_key(model: str, column: str) -> DeclarationError:
 
 def check_table(model: str, table: Table) -> None:
     """Refuses what a merge could break, and turns unique constraints into marked plain indexes."""
-    if table.name.lower().startswith(("_ro_", "sqlite_")) or table.schema:
+    if table.name.lower().startswith((PREFIX, "sqlite_")) or table.schema:
         raise DeclarationError(f"{model} cannot use the table {table.fullname!r}. Rename it.")
     for other in table.metadata.tables.values():
         if other is not table and other.fullname.lower() == table.name.lower():

@@ -19,6 +19,7 @@ from refobjects.orm.driver import rawsql, values
 from refobjects.orm.driver.cursors import Cursor
 from refobjects.orm.driver.session_connection import Channel, Conflicts
 from refobjects.protocol.schema import Schema
+from refobjects.store.file_format import PREFIX
 
 _RETURNING = re.compile(r"\breturning\b", re.I)
 _NO_UPSERT_TARGET = (
@@ -46,7 +47,7 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
             elif not channel.in_transaction:
                 channel.read()
             method(statement, parameters)
-        elif context is not None and context.is_crud and "_ro_" not in statement.lower():
+        elif context is not None and context.is_crud and PREFIX not in statement.lower():
             channel.write()
             method(statement, parameters)
         else:

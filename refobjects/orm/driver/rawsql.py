@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from refobjects.errors import WriteRefused
 from refobjects.orm.driver.session_connection import Channel
 from refobjects.store import app_tables, sql
+from refobjects.store.file_format import PREFIX
 
 _NOT_CODE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|\[[^]]*\]|--[^\n]*|/\*.*?(?:\*/|$)""", re.S)
 _WRITES = re.compile(r"\b(insert|update|delete|replace\s+into)\b")
@@ -71,7 +72,7 @@ def _write(channel: Channel, run: Callable[[], object], reshapes: bool) -> None:
         def refused(action: int, first: str, second: str) -> str | None:
             names = [first] if action in _ROW_WRITES else [first, second]
             for name in names if action in (*_ROW_WRITES, *_INDEXES) or action in _RESHAPES else ():
-                if name.startswith("_ro_") or (action in _RESHAPES and name in managed):
+                if name.startswith(PREFIX) or (action in _RESHAPES and name in managed):
                     return _USE_A_MIGRATION.format(name)
             return None
 

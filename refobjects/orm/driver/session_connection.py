@@ -18,6 +18,7 @@ from refobjects.orm.driver.capture import Capture, Mode
 from refobjects.orm.driver.cursors import OpenCursors
 from refobjects.protocol.schema import Schema
 from refobjects.results import Deletion
+from refobjects.store import outrefs
 from refobjects.store.catalog import Catalog
 from refobjects.store.store import Store
 
@@ -93,11 +94,10 @@ class Channel(sqlite3.Connection):
     def _load_conflicts(self) -> None:
         catalog = self.store.catalog
         conflicts: Conflicts = defaultdict(set)
-        for field, id in self.execute(
-            "SELECT field, id FROM _ro_conflict CROSS JOIN _ro_object ON number = source"
-        ):
+        for field, found in outrefs.conflicted_ids(self.store).items():
             model, key = catalog.key(field)
-            conflicts[catalog.table_name(model), catalog.field_name(model, key)].add(UUID(bytes=id))
+            names = catalog.table_name(model), catalog.field_name(model, key)
+            conflicts[names].update(UUID(bytes=id) for id in found)
         self.conflicts, self._conflict_mark = dict(conflicts), self.store.state.conflict_mark
         self._on_conflicts(self.conflicts)
 

@@ -19,7 +19,7 @@ from refobjects.errors import (
     StillReferenced,
 )
 from refobjects.generators import delete_generator, edits
-from refobjects.generators.delete_generator import Inref, Plan
+from refobjects.generators.delete_generator import Plan
 from refobjects.inspection import conflicts
 from refobjects.orm import compat
 from refobjects.orm.declaring.mapping import mapping_of
@@ -27,7 +27,8 @@ from refobjects.orm.driver import capture
 from refobjects.orm.sessions.base_session import BoundSession, keys
 from refobjects.protocol import ids
 from refobjects.results import Deletion
-from refobjects.store import deletion_rows, links, objects
+from refobjects.store import deletions, inrefs, objects, outrefs
+from refobjects.store.inrefs import Inref
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -56,12 +57,12 @@ def delete(session: BoundSession, instances: Sequence[Any]) -> Deletion:
     with channel.attempt():
         store = channel.write().store
         found = [_stored(store, instance) for instance in instances]
-        if named := [(store.catalog.key(o.model)[0], o.id) for o in found if o.shown]:
+        if named := [(store.catalog.key(o.model).model, o.id) for o in found if o.shown]:
             for instance, stored in zip(instances, found, strict=True):
                 if stored.shown:  # So that it can still be read afterwards.
                     compat.load_expired(compat.instance_state(instance))
             return delete_named(session, named)
-        for row in deletion_rows.hiding(store, found[0].number):
+        for row in deletions.hiding(store, found[0].number):
             started = [deletion for deletion in channel.deletions if deletion.id.bytes == row.id]
             return started[0] if started else Deletion(channel.database, store, row.id, row)
         raise compat.deleted_error(instances[0])
@@ -88,7 +89,7 @@ def delete_named(session: BoundSession, named: Sequence[tuple[str, bytes]]) -> D
     except StillReferenced as refusal:
         refusal.referrers = _referrers(session, channel.store, refusal.referrers)
         raise
-    deletion = Deletion(channel.database, channel.store, id, deletion_rows.by_id(channel.store, id))
+    deletion = Deletion(channel.database, channel.store, id, deletions.by_id(channel.store, id))
     deletion._uncommitted = True
     channel.deletions.append(deletion)
     if len(session.identity_map):
@@ -110,9 +111,9 @@ def _forget_deleted(session: BoundSession, store: Store, plan: Plan) -> None:
             ref = catalog.references[inref.field]
             session._expire_as_written(source, [ref.name] if ref.many else [ref.name, ref.place])
     mirrors: dict[int, list[str]] = {}
-    for outref in links.outrefs(store, plan.group):
+    for outref in outrefs.of(store, plan.group):
         if outref.field not in mirrors and (known := catalog.references.get(outref.field)):
-            mapping = family.by_table[catalog.table_name(catalog.key(outref.field)[0])]
+            mapping = family.by_table[catalog.table_name(catalog.key(outref.field).model)]
             mirrors[outref.field] = mapping.mirrors(known.name)
         if outref.target and (names := mirrors.get(outref.field)):
             target = loaded(outref.target_model, outref.target_id)
@@ -129,7 +130,7 @@ def may_delete(session: BoundSession, instance: Any, ignoring: Iterable[Any]) ->
         delete_generator.plan(store, [found], _ignored(store, ignoring))
     except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
         return False
-    return store.group.own.active and not store.state.dismissed
+    return store.may_write
 
 
 def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
@@ -152,13 +153,13 @@ def referrers(session: BoundSession, instance: Any) -> list[Referrer]:
 
 
 def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
-    inrefs = delete_generator.inrefs(store, [_visible(store, instance).number])
-    return [inref for inref in inrefs if not inref.hidden_by]
+    live = inrefs.live(store, [_visible(store, instance).number])
+    return [inref for inref in live if not inref.hidden_by]
 
 
-def _referrers(session: BoundSession, store: Store, inrefs: Sequence[Inref]) -> list[Referrer]:
+def _referrers(session: BoundSession, store: Store, some: Sequence[Inref]) -> list[Referrer]:
     catalog = store.catalog
-    distinct = {(inref.field, inref.source.id): inref for inref in inrefs}.values()
+    distinct = {(inref.field, inref.source.id): inref for inref in some}.values()
     shown = defaultdict(list)
     for inref in distinct:
         if inref.source.shown:
@@ -223,7 +224,9 @@ def merge_into(session: BoundSession, instance: Any, other: Any) -> Deletion | N
                 else:
                     edits.assign(writer, *key, pairs)
                     rows = [source.hex() for source in some]
-                    capture.require_unique(store.db, store.catalog.tables[key[0]], rows, ref.place)
+                    capture.require_unique(
+                        store.db, store.catalog.tables[key.model], rows, ref.place
+                    )
         deletion = None
         if table.lifetime != "referenced":
             deletion = delete_named(session, [(table.key, old)])

@@ -112,7 +112,7 @@ def redeem(database: Database, token: str, joining: Joining) -> bytes:
     application, device = joining.application, admissions.credential(joining.device)
     with database.write() as writer:
         store = writer.store
-        if store.state.dismissed or not store.group.own.active:
+        if not store.may_write:
             raise _hub_is_out()
         invitation = invitations.find(store, token)
         earlier = invitation.member

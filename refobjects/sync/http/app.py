@@ -89,7 +89,7 @@ class Hub:
     async def _health(self, request: Request) -> Response:
         def serving() -> bool:
             with self._database.read() as store:
-                return not store.state.dismissed and store.group.own.active
+                return store.may_write
 
         if await self._look(serving) and not self.closing:
             return JSONResponse({"status": "ok"})

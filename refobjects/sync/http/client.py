@@ -19,6 +19,7 @@ from refobjects.engine.outbox import SMALL_GROUP
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, Unauthorized
 from refobjects.membership import admissions
 from refobjects.protocol import messages
+from refobjects.store import deletions, local_values
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt, Download, private
 from refobjects.sync.exchange import Progress, Tally
@@ -269,15 +270,14 @@ class HubPeer:
 
 def _bearer(database: Database) -> str:
     with database.read() as store:
-        secret = store.local(admissions.SECRET) or b""
+        secret = local_values.get(store, admissions.SECRET) or b""
         return Credential(store.group.id, store.group.me, secret).bearer()
 
 
 def _follows_reports(database: Database) -> bool:
     """Others' reports are news only while they change whom a deletion waits for."""
     with database.read() as store:
-        query = "SELECT 1 FROM _ro_deletion WHERE cause IS NULL LIMIT 1"
-        return len(store.group.members) <= SMALL_GROUP and bool(store.db.execute(query).fetchall())
+        return len(store.group.members) <= SMALL_GROUP and deletions.any_pending(store)
 
 
 def _read(response: httpx.Response, limit: int) -> bytes:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
 import msgspec
@@ -114,19 +115,13 @@ def parcel(store: Store, header: Header, gap: Gap) -> tuple[Parcel, bytes] | Non
 
 
 def _pieces(store: Store, author: int, start: Position) -> Iterator[Span]:
-    before = log.hash_at(store, author, start[0] - 1) or 0
-    rows = store.db.execute(
-        "SELECT counter, piece, pieces, hash, data FROM _ro_log "
-        "WHERE author = ? AND (counter, piece) >= (?, ?) ORDER BY counter, piece",
-        (author, *start),
-    )
-    try:
-        for counter, piece, pieces, hash, data in rows:
+    first, first_piece = start
+    before = log.hash_at(store, author, first - 1) or 0
+    with closing(log.of_author(store, author, first, first_piece)) as rows:
+        for _, counter, piece, pieces, hash, data in rows:
             yield Span(author, counter, before, hash, [data], piece, pieces)
             if piece == pieces - 1:
                 before = hash
-    finally:
-        rows.close()
 
 
 def gone(store: Store) -> set[int]:

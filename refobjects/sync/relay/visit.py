@@ -21,6 +21,7 @@ from refobjects.errors import BadMessage, NewerFormat, RefObjectsError, ReplicaF
 from refobjects.protocol import messages
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.messages import Header
+from refobjects.store import local_values
 from refobjects.sync import exchange, upkeep
 from refobjects.sync.exchange import Progress, Tally
 from refobjects.sync.relay import publishing
@@ -216,7 +217,7 @@ class _Visit:
         """Reads those not yet dealt with. Returns whether they let any held entry through."""
         key = f"relay:{self._where}"
         with self._database.read() as store:
-            known = set(msgspec.msgpack.decode(store.local(key) or b"\x90"))
+            known = set(msgspec.msgpack.decode(local_values.get(store, key) or b"\x90"))
         summaries = [i for i in self._items if isinstance(i, Summary) and i.publisher != self._me]
         done, received = known & {summary.tag for summary in summaries}, self._tally.received
         for summary in summaries:
@@ -234,7 +235,7 @@ class _Visit:
                 done.add(summary.tag)
         if done - known:
             with self._database.write() as writer:
-                writer.store.set_local(key, msgspec.msgpack.encode(sorted(done)))
+                local_values.put(writer.store, key, msgspec.msgpack.encode(sorted(done)))
         return self._tally.received > received
 
     def _look_for_split(self, summary: Summary) -> None:

@@ -1,0 +1,207 @@
+"""`_ro_inref`: references as their targets hold them.
+
+An inref is live until it is dropped. That only marks its row, which goes once the drop is stable.
+A live one is loose while it has no outref, as between the steps of a pure causal transaction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container, Generator, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from refobjects.protocol.clocks import Vector
+from refobjects.store import sql
+from refobjects.store.objects import Object
+from refobjects.store.outrefs import SAME_ID, ReferenceId
+from refobjects.store.store import Store
+
+Awaiting = tuple[int, int, int, int, int, int | None]
+"""A `ReferenceId`, then the author whose next effector it awaits if it is loose, or else None."""
+Drop = tuple[int, int, int, int, int, int, int]
+"""A `ReferenceId`, then the dot that drops it."""
+
+
+class Inref(NamedTuple):
+    """A live one, with what a deletion of its target has to know."""
+
+    target: int
+    field: int
+    loose: bool
+    conflicted: bool
+    hidden_by: bytes | None
+    """The id of a pending deletion that hides the source."""
+    source: Object
+
+
+class Holder(NamedTuple):
+    number: int
+    model: int
+
+
+class Standing(NamedTuple):
+    target: int
+    source: int
+    unsettled: bool
+    """It is dropped or loose."""
+
+
+_LIVE = """
+    SELECT i.target, i.field, i.loose IS NOT NULL,
+        EXISTS (SELECT 1 FROM _ro_conflict c WHERE c.source = i.source AND c.field = i.field),
+        CASE WHEN NOT s.shown THEN (
+            SELECT d.id FROM _ro_hidden h JOIN _ro_deletion d ON d.number = h.deletion
+            WHERE h.object = i.source ORDER BY h.deletion LIMIT 1) END,
+        s.*
+    FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value {}
+    CROSS JOIN _ro_object s ON s.number = i.source WHERE i.drop_author IS NULL"""
+_LIVE_IN_ANY_FIELD = _LIVE.format("")
+_LIVE_IN_FIELDS = _LIVE.format("AND i.field IN (SELECT value FROM json_each(?2))")
+_REFERRERS = """
+    SELECT i.field, EXISTS (SELECT 1 FROM _ro_hidden WHERE object = i.source), s.*
+    FROM json_each(?) j CROSS JOIN _ro_inref i ON i.target = j.value
+    CROSS JOIN _ro_object s ON s.number = i.source
+    WHERE i.drop_author IS NULL AND i.loose IS NULL"""
+_HOLDERS = """
+    SELECT s.number, s.model FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value
+    CROSS JOIN _ro_object s ON s.number = i.source
+    WHERE s.shown AND i.loose IS NULL
+        AND (i.drop_author IS NULL OR (i.drop_author = ?2 AND i.drop_counter > ?3))"""
+_COMPLETE_TO = "FROM _ro_inref WHERE target = ? AND drop_author IS NULL AND loose IS NULL"
+
+
+def live(
+    store: Store, targets: Iterable[int], fields: Iterable[int] | None = None
+) -> Generator[Inref]:
+    """The live inrefs of these objects, in some fields or all."""
+    if fields is None:
+        rows = store.db.execute(_LIVE_IN_ANY_FIELD, (sql.listed(targets),))
+    else:
+        rows = store.db.execute(_LIVE_IN_FIELDS, (sql.listed(targets), sql.listed(fields)))
+    return sql.streamed(rows, _inref)
+
+
+def _inref(row: Any) -> Inref:
+    target, field, loose, conflicted, hidden_by, *source = row
+    return Inref(target, field, loose, conflicted, hidden_by, Object._make(source))
+
+
+def referrers(store: Store, targets: Iterable[int], fields: Container[int]) -> Iterator[Object]:
+    """The objects, hidden ones apart, that refer to these in one of the fields."""
+    for field, hidden, *source in store.db.execute(_REFERRERS, (sql.listed(targets),)):
+        if field in fields and not hidden:
+            yield Object._make(source)
+
+
+def with_referrers(
+    store: Store, targets: Iterable[int], among: Container[int] | None = None
+) -> list[int]:
+    """These objects and those that refer to them, directly or not, through objects `among`."""
+    query = (
+        f"SELECT DISTINCT source FROM _ro_inref WHERE target IN {sql.EACH} AND drop_author ISNULL"
+    )
+    found = dict.fromkeys(targets)
+    level = list(found)
+    while level:
+        rows = store.db.execute(query, (sql.listed(level),))
+        level = [n for (n,) in rows if n not in found and (among is None or n in among)]
+        found.update(dict.fromkeys(level))
+    return list(found)
+
+
+def holders(store: Store, targets: Iterable[int], since: int) -> Generator[Holder]:
+    """The shown objects that refer to these, or did until this member's counter passed `since`."""
+    rows = store.db.execute(_HOLDERS, (sql.listed(targets), store.group.me, since))
+    return sql.streamed(rows, Holder._make)
+
+
+def sources_of(store: Store, target: int, limit: int) -> list[int]:
+    query = f"SELECT DISTINCT source {_COMPLETE_TO} LIMIT ?"
+    return sql.column(store.db.execute(query, (target, limit)))
+
+
+def count_edges(store: Store, target: int) -> int:
+    query = f"SELECT count(*) FROM (SELECT DISTINCT field, source {_COMPLETE_TO})"
+    return int(store.db.execute(query, (target,)).fetchone()[0])
+
+
+def standings(store: Store, targets: Iterable[int]) -> Iterator[Standing]:
+    """Every inref row of these objects."""
+    query = (
+        "SELECT target, source, drop_author IS NOT NULL OR loose IS NOT NULL FROM _ro_inref "
+        f"WHERE target IN {sql.EACH}"
+    )
+    return map(Standing._make, store.db.execute(query, (sql.listed(targets),)))
+
+
+def newest_by_author(store: Store, targets: Iterable[int]) -> list[ReferenceId]:
+    """Each author's latest reference to any of these objects, dropped or not."""
+    query = (
+        "SELECT source, field, target, author, max(counter) FROM _ro_inref "
+        f"WHERE target IN {sql.EACH} GROUP BY author"
+    )
+    return list(map(ReferenceId._make, store.db.execute(query, (sql.listed(targets),))))
+
+
+def latest_drops(store: Store, targets: Iterable[int]) -> Vector:
+    """What must be stable before these objects have no dropped inref left."""
+    query = (
+        "SELECT drop_author, max(drop_counter) FROM _ro_inref "
+        f"WHERE target IN {sql.EACH} AND drop_author IS NOT NULL GROUP BY drop_author"
+    )
+    return dict(store.db.execute(query, (sql.listed(targets),)))
+
+
+def awaits_outref(store: Store, id: ReferenceId) -> bool:
+    """Whether an inref is loose, and waits for its own author."""
+    query = f"SELECT 1 FROM _ro_inref WHERE {SAME_ID} AND loose = author"
+    return bool(store.db.execute(query, id).fetchall())
+
+
+def add(store: Store, rows: Iterable[Awaiting]) -> None:
+    store.db.executemany(
+        "INSERT OR REPLACE INTO _ro_inref VALUES (?3, ?2, ?1, ?4, ?5, ?6, NULL, NULL)", rows
+    )
+
+
+def set_loose(store: Store, rows: Iterable[Awaiting]) -> None:
+    query = f"UPDATE _ro_inref SET loose = ?6 WHERE {SAME_ID} AND drop_author IS NULL"
+    store.db.executemany(query, rows)
+
+
+def drop(store: Store, rows: Iterable[Drop]) -> None:
+    store.db.executemany(
+        "UPDATE _ro_inref SET loose = NULL, drop_author = ?6, drop_counter = ?7 "
+        f"WHERE {SAME_ID} AND drop_author IS NULL",
+        rows,
+    )
+
+
+def drop_loose(store: Store, authors: Iterable[int]) -> None:
+    """Drops the inrefs that await these authors. Each stays until its creation is stable."""
+    store.db.executemany(
+        "UPDATE _ro_inref SET loose = NULL, drop_author = author, drop_counter = counter "
+        "WHERE loose = ?",
+        zip(authors),
+    )
+
+
+def release_objects(store: Store, numbers: Iterable[int]) -> None:
+    """Removes the inrefs to purged objects, and drops those from them, found by their outrefs.
+
+    A dropped one stays until its creation is stable.
+    """
+    listed = sql.listed(numbers)
+    store.db.execute(f"DELETE FROM _ro_inref WHERE target IN {sql.EACH}", (listed,))
+    store.db.execute(
+        f"""UPDATE _ro_inref SET drop_author = author, drop_counter = counter
+        WHERE drop_author IS NULL AND (target, field, source, author, counter) IN (
+            SELECT target, field, source, author, counter FROM _ro_outref
+            WHERE source IN {sql.EACH})""",
+        (listed,),
+    )
+
+
+def remove_dropped(store: Store, frontier: Vector) -> None:
+    store.db.executemany(
+        "DELETE FROM _ro_inref WHERE drop_author = ? AND drop_counter <= ?", frontier.items()
+    )
