@@ -19,16 +19,24 @@ from refobjects.errors import (
     Unreachable,
     WriteRefused,
 )
-from refobjects.inspection.status import MemberStatus, Status
 from refobjects.orm.declaring.field_types import Backrefs, Ref, RefSet, backrefs, ref
 from refobjects.orm.driver.capture import DuplicateValue
 from refobjects.orm.model import Model, delete
-from refobjects.orm.sessions.model_calls import Referrer
 from refobjects.replica import Replica
-from refobjects.results import Cancellation, Deletion
-from refobjects.sync.background import BackgroundSync, SyncState
-from refobjects.sync.joining import RejoinReport
-from refobjects.sync.reports import Change, Conflict, SyncProgress, SyncReport
+from refobjects.results import (
+    Cancellation,
+    Change,
+    Conflict,
+    Deletion,
+    MemberStatus,
+    Referrer,
+    RejoinReport,
+    Status,
+    SyncProgress,
+    SyncReport,
+    SyncState,
+)
+from refobjects.sync.background import BackgroundSync
 
 __all__ = [
     "BackgroundSync",

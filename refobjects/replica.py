@@ -19,22 +19,29 @@ from refobjects.engine.database import TIMEOUT, Database
 from refobjects.engine.subscriptions import Watcher
 from refobjects.engine.writer import Delivery
 from refobjects.errors import RefObjectsError, SchemaMismatch, StorageError
+from refobjects.evolution import usage
 from refobjects.generators import delete_generator
-from refobjects.inspection import status
-from refobjects.inspection.checker import data_rules, structure
-from refobjects.inspection.status import Status
-from refobjects.membership import admissions, invitations, snapshot
+from refobjects.inspection import conflicts, status
+from refobjects.inspection.checker import check, structure
+from refobjects.membership import departures, founding, invitations, snapshot
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
 from refobjects.orm.sessions.replica_session import ReplicaSession
 from refobjects.protocol import limits
-from refobjects.results import Deletion
+from refobjects.results import (
+    Change,
+    Conflict,
+    Deletion,
+    RejoinReport,
+    Status,
+    SyncProgress,
+    SyncReport,
+    SyncState,
+)
 from refobjects.store import deletions
-from refobjects.sync import exchange, joining, peers, reports, upkeep
-from refobjects.sync.background import BackgroundSync, SyncState
-from refobjects.sync.joining import RejoinReport
+from refobjects.sync import exchange, joining, peers, reports
+from refobjects.sync.background import BackgroundSync
 from refobjects.sync.peers import Address, Peer
-from refobjects.sync.reports import Change, Conflict, SyncProgress, SyncReport
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -64,7 +71,7 @@ class Replica:
         """Starts a new group, of this one member. `name` defaults to the file's."""
         schema, definitions = migrations.initial(family_of(base))
         with files.new_file(_file(path)) as scratch, closing(Database(scratch)) as database:
-            admissions.found(database, schema, definitions, _name(path, name))
+            founding.found(database, schema, definitions, _name(path, name))
         return cls.open(path, base, timeout=timeout)
 
     @classmethod
@@ -165,7 +172,7 @@ class Replica:
             raise RefObjectsError("A session needs the models: use Replica.open(path, Base).")
         if delivery not in get_args(Delivery):
             raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
-        upkeep.mark_used(self._database)
+        usage.mark_used(self._database)
         return ReplicaSession(self._binding, delivery, lock, **options)
 
     @contextmanager
@@ -238,12 +245,12 @@ class Replica:
         """Calls back after each commit, by any process. Returns the function that unsubscribes."""
         _require_function("callback", callback)
         return self._watcher.add(
-            lambda item, catalog: callback(reports.change(item, catalog, self._model))
+            lambda commit, catalog: callback(reports.change(commit, catalog, self._model))
         )
 
     def conflicts(self) -> list[Conflict]:
         with self._database.read() as store:
-            return list(reports.open_conflicts(store, self._model))
+            return list(conflicts.listed(store, self._model))
 
     def deletions(self) -> list[Deletion]:
         """The pending and the cancelled deletions, oldest first."""
@@ -278,12 +285,12 @@ class Replica:
 
     def check(self) -> list[str]:
         """The violated invariants: none, if the file is sound."""
-        return data_rules.check_file(self._database)
+        return check.check_file(self._database)
 
     def evict(self, name: str) -> None:
         """Stops waiting for a lost member. It can come back with `rejoin`."""
         with self._database.write() as writer:
-            admissions.evict(writer, admissions.find(writer.store, name))
+            departures.evict(writer, departures.find(writer.store, name))
 
     def leave(
         self, peer: Replica | Address | None = None, *, ca_file: StrPath | None = None

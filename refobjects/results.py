@@ -1,25 +1,25 @@
-"""What users are told about deletions."""
+"""Every public result class. The library makes them, and programs only read them.
+
+All are plain values but `Deletion`, which reads its state afresh from the replica.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
 from uuid import UUID
 
 from refobjects.engine.database import Database
 from refobjects.protocol import ids
+from refobjects.protocol.clocks import moment
 from refobjects.protocol.effectors import Value
 from refobjects.store import deletions, fields, objects
 from refobjects.store.deletions import DeletionRow, DeletionStatus
 from refobjects.store.store import Store
-
-_LAST_SECOND = 253402300799
-
-
-def moment(time: int) -> datetime:
-    return datetime.fromtimestamp(min(time / 1e6, _LAST_SECOND), UTC)
 
 
 @dataclass(frozen=True)
@@ -120,3 +120,139 @@ class Deletion:
     def __repr__(self) -> str:
         subject = f" of {self.table} {self.object_id}" if self.object_id else ""
         return f"<Deletion {self.id}{subject}>"
+
+
+@dataclass(frozen=True)
+class Referrer:
+    """One reference to an object."""
+
+    source: Any
+    """The object that refers; None if this revision cannot show it."""
+    field: str
+    table: str
+    id: UUID
+    """The table and id of the source."""
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A `Ref` that was assigned concurrently, or a unique value that several objects hold."""
+
+    kind: Literal["reference", "unique"]
+    table: str
+    fields: tuple[str, ...]
+    """The Ref's name, or the columns of the unique constraint."""
+    ids: tuple[UUID, ...]
+    """The object with the Ref, or all the duplicates."""
+    candidates: tuple[UUID | None, ...] = ()
+    """For a Ref, its targets, the latest first."""
+    values: tuple[Any, ...] = ()
+    """For a unique constraint, the shared values as SQLite stores them."""
+    model: Any = field(default=None, compare=False)
+    """The model class, if the replica was opened with its models."""
+
+
+class Change(dict[Any, set[UUID]]):
+    """What one commit created, edited, deleted or brought back: the ids, by model class.
+
+    Without models the keys are table names. It is empty if only the members or the state of a
+    deletion changed.
+    """
+
+    local: bool
+    """Whether this replica wrote it, in whichever process."""
+    complete: bool
+    """False if more changed than is listed: read afresh all that you show."""
+
+
+@dataclass(frozen=True)
+class SyncProgress:
+    """How far a sync has come, in entries. `total` grows if more is written meanwhile."""
+
+    sent: int
+    received: int
+    total: int
+    bytes_sent: int
+    bytes_received: int
+    bytes_total: int = 0
+    """While a snapshot is being downloaded, its size."""
+
+
+@dataclass(frozen=True)
+class SyncReport:
+    sent: int
+    received: int
+    bytes_sent: int
+    bytes_received: int
+    cancelled: list[Deletion]
+    """The deletions that came to be cancelled here."""
+    conflicts: list[Conflict]
+    """The conflicts that arose here."""
+    more: bool = False
+    """After `apply`: the sender has more than fitted in its message."""
+
+
+@dataclass(frozen=True)
+class SyncState:
+    phase: Literal["syncing", "synced", "offline", "failed", "paused", "stopped"]
+    """It is "offline" while the peer cannot be reached, and "failed" after any other error."""
+    error: Exception | None = None
+    """Why the latest try failed, until one succeeds."""
+    last_synced: datetime | None = None
+    retry_at: datetime | None = None
+    progress: SyncProgress | None = None
+    """How far the current sync has come."""
+    report: SyncReport | None = None
+    """What the sync that ended at `last_synced` did."""
+
+
+@dataclass(frozen=True)
+class MemberStatus:
+    name: str
+    active: bool
+    """False once it has left or been evicted."""
+    is_self: bool
+    revision: str | None
+    """The schema revision of its latest entry."""
+    last_heard: datetime | None
+    """When there was last news from it; None for this replica."""
+    lacks: int
+    """How many of this replica's entries it is not known to hold."""
+    holds_back: list[UUID]
+    """The ids of the pending deletions that wait for it."""
+    holding_since: datetime | None
+    """When the oldest of those began."""
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    active: bool
+    group: UUID
+    revision: str | None
+    members: list[MemberStatus]
+    objects: int
+    parked: int
+    """Objects that the tables cannot show: hidden, of an unknown model, or partly arrived."""
+    log_entries: int
+    held_entries: int
+    pending_deletions: int
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class RejoinReport:
+    name: str
+    """The new member's. It is the old name, unless another copy still goes by that."""
+    old_file: Path
+    """A copy of the file as it was."""
+    created: int
+    edited: int
+    deleted: int
+    """The objects, the fields and references, and the objects again, whose work was replayed."""
+    recreated: dict[UUID, UUID]
+    """The objects that the work needed and the group had deleted: from old id to new."""
+    skipped: list[str]
+    """The work that was left out, and why."""
+    synced: bool = True
+    """False if the peer went away just before the end. Sync within an hour, or rejoin again."""

@@ -18,7 +18,7 @@ from refobjects.adopt.report import OnDangling, Report
 from refobjects.adopt.source import Source
 from refobjects.engine.files import new_file
 from refobjects.errors import RefObjectsError, StorageError
-from refobjects.membership import admissions
+from refobjects.membership import identities
 
 Progress = Callable[[str, int, int | None], None]
 """Is told the stage, how much of it is done, and its total if that is known."""
@@ -35,7 +35,7 @@ def adopt(
     progress: Progress = lambda stage, done, total: None,
 ) -> Report:
     name = replica.stem if name is None else name
-    admissions.require_name(name)
+    identities.require_name(name)
     _require_free(source, replica, models)
     report = Report()
     with ExitStack() as stack:

@@ -26,7 +26,7 @@ from refobjects.errors import RefObjectsError, WriteRefused
 from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
 from refobjects.inspection import conflicts
-from refobjects.membership import admissions
+from refobjects.membership import founding
 from refobjects.orm.declaring import describe
 from refobjects.orm.model import family_of
 from refobjects.protocol import ids
@@ -62,7 +62,7 @@ def fill(
 ) -> None:
     """`advance` is told of each batch's objects and references."""
     with closing(Database(path)) as database:
-        admissions.found(database, *load(code), name)
+        founding.found(database, *load(code), name)
         with database.borrow() as store:
             # After a failure the file is discarded. Otherwise it is flushed once, at the end.
             store.db.executescript(

@@ -87,8 +87,9 @@ def _declared(source: Source, table: Table, report: Report) -> list[Relation]:
         (table.name,),
     ).fetchall()
     found: dict[tuple[object, ...], Relation] = {}
-    for id in dict.fromkeys(row[0] for row in rows):
-        _, targets, own, theirs, rules = zip(*(row for row in rows if row[0] == id), strict=True)
+    for id in dict.fromkeys(key for key, *_ in rows):
+        parts = (part for key, *part in rows if key == id)
+        targets, own, theirs, rules = zip(*parts, strict=True)
         columns = [table.by_name[fold(name)] for name in own if fold(name) in table.by_name]
         target, wanted = source.tables.get(fold(targets[0])), []
         if target and None in theirs:

@@ -111,7 +111,10 @@ class Source:
         ).fetchall()
         # A full-text index may be told to use a table of the user's that is named like its own.
         named = {
-            w.strip("'") for row in listed if row[1] == "virtual" for w in sqltext.words(row[4])
+            word.strip("'")
+            for _, kind, _, _, statement in listed
+            if kind == "virtual"
+            for word in sqltext.words(statement)
         }
         for name, kind, without_rowid, strict, _ in listed:
             if kind == "virtual":

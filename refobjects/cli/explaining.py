@@ -21,7 +21,7 @@ from refobjects.cli.shared import (
     when,
 )
 from refobjects.inspection import naming, neighbourhood, reasons
-from refobjects.inspection.reasons import Link, Reasons
+from refobjects.inspection.reasons import NamedReference, Reasons
 from refobjects.replica import Replica
 from refobjects.store.store import Store
 
@@ -129,7 +129,7 @@ def _print_object(found: Reasons) -> None:
         say("Nothing reaches it, so `refobjects collect` takes it once every member knows that.")
 
 
-def _blocker(link: Link, found: Reasons) -> str:
+def _blocker(link: NamedReference, found: Reasons) -> str:
     text = f"{link.field} of {link.source}"
     if link.target != found.object:
         text += f", to {link.target}, which would be deleted with it"

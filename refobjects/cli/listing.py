@@ -23,8 +23,8 @@ from refobjects.cli.shared import (
 )
 from refobjects.inspection import log_listing, naming
 from refobjects.replica import Replica
+from refobjects.results import Conflict
 from refobjects.store.store import Store
-from refobjects.sync.reports import Conflict
 
 
 @click.command()
@@ -133,7 +133,7 @@ def _entry_row(entry: log_listing.Entry) -> list[object]:
     return [when(entry.time), entry.author, entry.counter, ", ".join(map(_change, entry.changes))]
 
 
-def _change(change: log_listing.Change) -> str:
+def _change(change: log_listing.Deed) -> str:
     text = f"{change.action} {change.subject}" + (f".{change.field}" if change.field else "")
     if change.count > 1:
         return f"{text} ({change.count:,} times)"

@@ -16,8 +16,8 @@ from refobjects.cli.shared import (
     warn,
     when,
 )
-from refobjects.inspection.status import MemberStatus
 from refobjects.replica import Replica
+from refobjects.results import MemberStatus
 
 
 @click.command()

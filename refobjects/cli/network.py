@@ -29,9 +29,8 @@ from refobjects.cli.shared import (
 )
 from refobjects.errors import NotAMember, OtherGroup
 from refobjects.replica import OnProgress, Replica
+from refobjects.results import SyncProgress, SyncReport, SyncState
 from refobjects.sync import peers
-from refobjects.sync.background import SyncState
-from refobjects.sync.reports import SyncProgress, SyncReport
 
 TOKEN_VARIABLE = "REFOBJECTS_TOKEN"
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}

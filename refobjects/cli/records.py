@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from refobjects.results import Deletion
-from refobjects.sync.reports import Conflict
+from refobjects.results import Conflict, Deletion
 
 
 def deletion(found: Deletion) -> dict[str, Any]:

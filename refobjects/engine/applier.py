@@ -7,8 +7,8 @@ which leaves only the bookkeeping.
 from __future__ import annotations
 
 from refobjects.engine import plain_fields
-from refobjects.engine.delete_effector import Deletions
-from refobjects.engine.footprint import Changes
+from refobjects.engine.delete_effector import DeleteEffector
+from refobjects.engine.footprint import Footprint
 from refobjects.engine.link_batch import LinkBatch
 from refobjects.engine.projection import Projection
 from refobjects.protocol import clocks, ids, limits
@@ -29,7 +29,7 @@ from refobjects.protocol.effectors import (
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.protocol.schema import Table
 from refobjects.store import app_tables, fields, notes, objects
-from refobjects.store.objects import Objects
+from refobjects.store.objects import ObjectCache
 from refobjects.store.outrefs import ReferenceId
 from refobjects.store.store import Store
 
@@ -39,14 +39,14 @@ _BATCH = 50_000
 class Applier:
     """Serves one write transaction. The tables are up to date only after `flush`."""
 
-    def __init__(self, store: Store, changes: Changes) -> None:
+    def __init__(self, store: Store, footprint: Footprint) -> None:
         self._store = store
-        self._changes = changes
+        self._footprint = footprint
         self._links = LinkBatch(store)
         self._rows = 0
-        self.objects = Objects(store)
-        self.projection = Projection(store, self.objects, changes)
-        self.deletions = Deletions(store, self.objects, self.projection, changes)
+        self.objects = ObjectCache(store)
+        self.projection = Projection(store, self.objects, footprint)
+        self.delete_effector = DeleteEffector(store, self.objects, self.projection, footprint)
 
     def apply(self, origin: Origin, effector: Effector, written: bool = False) -> None:
         if isinstance(effector, Link):
@@ -57,7 +57,7 @@ class Applier:
             self._create(origin, effector, written)
         elif isinstance(effector, Delete):
             self._links.flush()
-            self.deletions.start(origin, effector)
+            self.delete_effector.start(origin, effector)
             self._rows += 1
         else:
             self._membership(origin, effector)
@@ -67,7 +67,7 @@ class Applier:
     def flush(self) -> None:
         self._links.flush()
         self.projection.flush()
-        self._changes.find_duplicates()
+        self._footprint.find_duplicates()
         self.objects.shrink()
         self._rows = 0
 
@@ -87,7 +87,7 @@ class Applier:
             field, wanted = number(create.model, ref.field), ids.unpack(ref.targets)
             numbers = self._existing(ref.model, wanted)
             self._links.create(origin, field, sources, numbers)
-            self.deletions.referred_to(origin, field, sources, numbers)
+            self.delete_effector.referred_to(origin, field, sources, numbers)
             if known := store.catalog.references.get(field):
                 targets[ref.field] = wanted
                 right = known.target == ref.model and not known.many
@@ -103,7 +103,7 @@ class Applier:
                 field = number(create.model, column.field)
                 if not showable or field not in store.catalog.fields:
                     fields.park(store, field, sources, column.values)
-        self._changes.touch(create.model, created, written)
+        self._footprint.touch(create.model, created, written)
         self._rows += len(created)
 
     def _park_fills(self, table: Table, create: Create, sources: range) -> None:
@@ -149,7 +149,7 @@ class Applier:
             raise malformed("an object is created twice")
         store, model = self._store, self._store.catalog.number(create.model)
         self.flush()
-        self.deletions.purge_reused(origin, self.objects.numbers(model, created))
+        self.delete_effector.purge_reused(origin, self.objects.numbers(model, created))
         known = {o.id: o for o in objects.by_ids(store, created) if o.model == model}
         new = [row for row, id in enumerate(created) if id not in known]
         if new:
@@ -167,7 +167,7 @@ class Applier:
             plain_fields.write(store, self.objects, field, numbers, created, column.values, rows)
         for ref in create.refs:
             self._link(Origin(*dot, 0, origin.past), _as_link(create.model, created, ref), False)
-        self._changes.touch(create.model, created)
+        self._footprint.touch(create.model, created)
 
     def _update(self, origin: Origin, update: Update, written: bool) -> None:
         store, edited = self._store, ids.unpack(update.ids)
@@ -179,7 +179,7 @@ class Applier:
         won = plain_fields.race(store, origin, field, numbers, stamps)
         if not written:
             plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
-        self._changes.touch(update.model, edited, written)
+        self._footprint.touch(update.model, edited, written)
         self._rows += len(edited)
 
     def _link(self, origin: Origin, link: Link, written: bool) -> None:
@@ -200,7 +200,7 @@ class Applier:
                 raise malformed("a reference is added where none can be")
             self._links.add(origin, step, sources[row], field, targets[row])
         if added and step is not Step.SET_OUTREF:
-            self.deletions.referred_to(origin, field, sources[:added], targets[:added])
+            self.delete_effector.referred_to(origin, field, sources[:added], targets[:added])
         for row, (_, _, author, counter) in enumerate(link.dropped, added):
             if step is Step.ADD_INREF or not origin.saw(author, counter):
                 raise malformed("a reference is dropped that its author had not seen")
@@ -218,7 +218,7 @@ class Applier:
                 pairs[source, targets[row]] = (source_ids[row], target_ids[row])
         else:
             self.projection.refs[field].update(zip(sources, source_ids, strict=True))
-        self._changes.touch(link.model, source_ids, written)
+        self._footprint.touch(link.model, source_ids, written)
 
     def _existing(self, model: str, wanted: list[bytes]) -> list[int]:
         numbers = self.objects.numbers(self._store.catalog.number(model), wanted)
@@ -228,7 +228,7 @@ class Applier:
 
     def _membership(self, origin: Origin, effector: Admit | Evict | Note) -> None:
         group = self._store.group
-        self._changes.notable = True
+        self._footprint.notable = True
         if isinstance(effector, Note):
             notes.put(self._store, effector.topic, origin.author, effector.value)
         elif isinstance(effector, Admit):

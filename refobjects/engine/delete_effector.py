@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.engine.projection import Projection
 from refobjects.protocol import ids
 from refobjects.protocol.clocks import Vector
@@ -22,18 +22,18 @@ from refobjects.protocol.effectors import Delete
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
 from refobjects.store.deletions import Cause
-from refobjects.store.objects import Objects
+from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
 
 
-class Deletions:
+class DeleteEffector:
     def __init__(
-        self, store: Store, cache: Objects, projection: Projection, changes: Changes
+        self, store: Store, cache: ObjectCache, projection: Projection, footprint: Footprint
     ) -> None:
         self._store = store
         self._objects = cache
         self._projection = projection
-        self._changes = changes
+        self._footprint = footprint
         self._any_pending: bool | None = None
 
     def start(self, origin: Origin, delete: Delete) -> None:
@@ -51,7 +51,7 @@ class Deletions:
         )
         if number is None:
             raise malformed("a deletion's id is used twice")
-        self._changes.notable = True
+        self._footprint.notable = True
         cause = self._rely(number, delete) or self._concurrent_reference(origin, group)
         if cause:
             self.cancel(number, cause)
@@ -110,10 +110,10 @@ class Deletions:
         while waiting:
             number = waiting.pop()
             if id := deletions.set_cancelled(self._store, number, cause):
-                self._changes.cancelled.append(id)
+                self._footprint.cancelled.append(id)
             self._projection.doubtful.update(deletions.unhide(self._store, number))
             waiting += deletions.dependants(self._store, number)
-        self._changes.notable = True
+        self._footprint.notable = True
 
     def purge_stable(self, frontier: Vector) -> None:
         """Removes the deletions that a frontier makes done, and their groups.
@@ -144,4 +144,4 @@ class Deletions:
         fields.remove_objects(self._store, numbers)
         deletions.remove_objects(self._store, numbers)
         self._objects.remove(numbers)
-        self._changes.notable = True
+        self._footprint.notable = True

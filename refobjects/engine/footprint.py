@@ -1,4 +1,4 @@
-"""What a write transaction changed, for its sync report and for subscribers."""
+"""What a write transaction touched, for its sync report and for subscribers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from refobjects.store.store import Store
 _MOST_IDS = 1_000_000
 
 
-class Changes:
+class Footprint:
     def __init__(self, store: Store, listening: bool) -> None:
         self._store = store
         self.listening = listening

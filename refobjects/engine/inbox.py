@@ -13,7 +13,7 @@ from itertools import islice
 
 from refobjects.engine import forks
 from refobjects.engine.database import Database
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.engine.writer import Context, Writer, require_member
 from refobjects.errors import BadMessage, NotAMember, OtherGroup, ReplicaForked
 from refobjects.protocol import clocks, entries, limits, messages
@@ -35,7 +35,7 @@ class Receipt:
 
     header: Header
     applied: int = 0
-    changes: Changes | None = field(default=None, repr=False)
+    footprint: Footprint | None = field(default=None, repr=False)
 
 
 class SenderIsOut(NotAMember):
@@ -70,7 +70,7 @@ def receive(database: Database, data: bytes) -> Receipt:
         raise
     if not active:
         raise Dismissed(header)
-    return Receipt(header, inbox.applied, writer.changes)
+    return Receipt(header, inbox.applied, writer.footprint)
 
 
 class Dismissed(NotAMember):

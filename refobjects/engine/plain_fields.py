@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.entries import Origin
 from refobjects.store import app_tables, fields
-from refobjects.store.objects import Objects
+from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
 
 
@@ -27,7 +27,7 @@ def race(
 
 def write(
     store: Store,
-    cache: Objects,
+    cache: ObjectCache,
     field: int,
     numbers: Sequence[int],
     ids: Sequence[bytes],

@@ -10,11 +10,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.protocol import limits
 from refobjects.protocol.schema import Reference, Table
 from refobjects.store import app_tables, deletions, fields, inrefs, objects, outrefs
-from refobjects.store.objects import Object, Objects
+from refobjects.store.objects import Object, ObjectCache
 from refobjects.store.outrefs import Cell
 from refobjects.store.store import Store
 
@@ -22,10 +22,10 @@ from refobjects.store.store import Store
 class Projection:
     """Effectors note what they touched, and `flush` brings the tables up to date."""
 
-    def __init__(self, store: Store, cache: Objects, changes: Changes) -> None:
+    def __init__(self, store: Store, cache: ObjectCache, footprint: Footprint) -> None:
         self._store = store
         self._objects = cache
-        self._changes = changes
+        self._footprint = footprint
         self.doubtful: set[int] = set()
         """Objects that may have to be shown or parked."""
         self.refs: defaultdict[int, dict[int, bytes]] = defaultdict(dict)
@@ -90,7 +90,7 @@ class Projection:
     def set_conflicts(self, field: int, sources: Iterable[int], conflicted: set[int]) -> None:
         """Records which of these sources have a conflict in a field."""
         outrefs.set_conflicts(self._store, field, sources, conflicted)
-        self._changes.conflicts.update(Cell(source, field) for source in conflicted)
+        self._footprint.conflicts.update(Cell(source, field) for source in conflicted)
 
     def _fits(self, reference: Reference, outref: outrefs.Outref, coming: bool = False) -> bool:
         """Whether the application's table can hold this reference."""
@@ -161,7 +161,7 @@ class Projection:
             fields.park_rows(store, table, numbers)
             app_tables.delete(store.db, table, (o.id.hex() for o in some))
             self._objects.set_shown(numbers, False)
-            self._changes.touch(table.key, (o.id for o in some))
+            self._footprint.touch(table.key, (o.id for o in some))
 
     def _show(self, table: Table, some: list[Object]) -> None:
         store, number = self._store, self._store.catalog.number
@@ -186,4 +186,4 @@ class Projection:
             app_tables.link(store.db, reference, elements[number(table.key, reference.key)])
         fields.unpark(store, hexes, keys)
         self._objects.set_shown(hexes, True)
-        self._changes.touch(table.key, (o.id for o in some))
+        self._footprint.touch(table.key, (o.id for o in some))

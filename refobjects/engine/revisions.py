@@ -12,6 +12,7 @@ from msgspec import Struct
 from refobjects.engine.writer import Writer
 from refobjects.protocol.effectors import Note
 from refobjects.store import notes
+from refobjects.store.catalog import Key
 from refobjects.store.store import Store
 
 TOPIC = "revisions"
@@ -38,7 +39,7 @@ class Records:
         self._store = store
         self._notes = notes.on_topic(store, TOPIC)
         self._decoded: dict[int, Record | None] = {}
-        self._runs: dict[str, list[dict[int, int]]] = {}
+        self._backfilled_on: dict[str, list[dict[int, int]]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._notes)
@@ -74,17 +75,19 @@ class Records:
             and not self.had_reached(member.id, member.counter, revision)
         ]
 
-    def runs(self, revision: str) -> list[dict[int, int]]:
+    def backfilled_on(self, revision: str) -> list[dict[int, int]]:
         """The vectors on which members have run a revision's backfill."""
-        if revision not in self._runs:
+        if revision not in self._backfilled_on:
             records = filter(None, map(self.of, self._notes))
-            self._runs[revision] = [one.seen[revision] for one in records if revision in one.seen]
-        return self._runs[revision]
+            self._backfilled_on[revision] = [
+                one.seen[revision] for one in records if revision in one.seen
+            ]
+        return self._backfilled_on[revision]
 
 
-def users(store: Store, key: tuple[str, str]) -> list[str]:
-    """The names of the members that still use a (model, field), if it is dropped here."""
-    retired, keys = store.catalog.schema.retired, (key, (key[0], ""))
+def users(store: Store, key: Key) -> list[str]:
+    """The names of the members that still use a field, if it is dropped here."""
+    retired, keys = store.catalog.schema.retired, (key, (key.model, ""))
     dropping = {one.revision for one in retired if (one.model, one.field) in keys}
     return sorted({store.group.name(id) for one in dropping for id in Records(store).users(one)})
 

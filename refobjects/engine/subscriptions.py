@@ -65,7 +65,7 @@ class Watcher:
         """Makes every process write the feed. Returns the number of the commit that does so."""
         with self._database.write() as writer:
             writer.store.state.listening_until = writer.context.wall() + feed.LEASE
-            writer.changes.listening = True
+            writer.footprint.listening = True
             return writer.store.state.commits + 1
 
     def _run(self, stop: threading.Event) -> None:

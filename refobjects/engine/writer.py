@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from refobjects.engine.applier import Applier
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.errors import NotAMember, StorageError, WriteRefused
 from refobjects.protocol import causal, clocks, entries, limits
 from refobjects.protocol.clocks import Vector
@@ -33,7 +33,7 @@ class Context:
     marked_used: bool = False
     """Whether the file is known to say that an application uses it."""
     examined: bytes = b""
-    """The circumstances in which upkeep last looked for work."""
+    """The `usage.fingerprint` at which upkeep last looked for work."""
     conflicts_examined: int | None = None
     """The conflict mark at that time."""
     listeners: list[Callable[[], None]] = field(default_factory=list)
@@ -78,8 +78,8 @@ class Writer:
         self.started = store.group.own.counter
         """This member's entries above this counter belong to this transaction."""
         listening = store.state.listening_until
-        self.changes = Changes(store, bool(listening) and listening > context.wall())
-        self.applier = Applier(store, self.changes)
+        self.footprint = Footprint(store, bool(listening) and listening > context.wall())
+        self.applier = Applier(store, self.footprint)
         self.log = log.Appender(store)
         self._drafts: list[_Draft] = []
         self._size = 0
@@ -136,8 +136,8 @@ class Writer:
         if self._drafts:
             del self._drafts[-1].blocks[savepoint.blocks :]
         self._size = savepoint.size
-        self.store.catalog.forget_numbers()
-        self.applier = Applier(self.store, self.changes)
+        self.store.catalog.reload_numbers()
+        self.applier = Applier(self.store, self.footprint)
 
     def require_open(self) -> None:
         if not self.store.db.in_transaction:
@@ -155,8 +155,8 @@ class Writer:
             if alone:
                 self.settle()
         self.log.flush()
-        if self.changes.listening:
-            feed.append(self.store, self.changes.for_feed(local), self.context.wall())
+        if self.footprint.listening:
+            feed.append(self.store, self.footprint.for_feed(local), self.context.wall())
         elif self.store.state.listening_until:
             feed.end_lease(self.store)
         self.store.commit()
@@ -193,7 +193,7 @@ class Writer:
         for author, counter in risen.items():
             group.stabilise(author, counter, log.hash_at(store, author, counter) or 0)
         log.trim(store, risen)
-        self.applier.deletions.purge_stable(risen)
+        self.applier.delete_effector.purge_stable(risen)
         if unsettled_evictions and group.evictions_stable():
             evicted = [member.id for member in group.members.values() if not member.active]
             inrefs.drop_loose(store, evicted)  # Their next effectors will never come.

@@ -10,24 +10,44 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
 
+from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
+from refobjects.evolution import usage
 from refobjects.generators import delete_generator, edits
 from refobjects.protocol.effectors import Link
 from refobjects.protocol.schema import Retired
-from refobjects.store import fields, objects, outrefs
+from refobjects.store import fields, local_values, objects, outrefs
 from refobjects.store.store import Store
 
 _BATCH = 50_000
+_RELEASED = "released"
+"""The local key of the `usage.fingerprint` at which retired keys were last released."""
 
 
-def unused(store: Store, records: Records) -> list[Retired]:
+def release_unused(database: Database) -> None:
+    """Lets go of the dropped models and fields that no member uses any more."""
+    with database.read() as store:
+        done = (
+            not store.catalog.schema.retired
+            or not store.may_write
+            or local_values.get(store, _RELEASED) == usage.fingerprint(store)
+            or not _unused(store, Records(store))
+        )
+    while not done:
+        with database.write() as writer:
+            store = writer.store
+            if done := _release(writer, _unused(store, Records(store))):
+                local_values.put(store, _RELEASED, usage.fingerprint(store))
+
+
+def _unused(store: Store, records: Records) -> list[Retired]:
     retired = store.catalog.schema.retired
     free = {r for r in {one.revision for one in retired} if not records.users(r)}
     return [one for one in retired if one.revision in free]
 
 
-def release(writer: Writer, retired: Sequence[Retired]) -> bool:
+def _release(writer: Writer, retired: Sequence[Retired]) -> bool:
     """Releases a batch of what these keys hold. Returns whether that was all."""
     store = writer.store
     models = {one.model for one in retired if not one.field}

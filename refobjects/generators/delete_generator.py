@@ -200,8 +200,8 @@ def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inr
     more = f" and {'at least ' * (others + 1 == MOST_REFERRERS)}{others} more" if others else ""
     return StillReferenced(
         f"{catalog.describe(model, target.id)} is still referred to by "
-        f"{catalog.field_name(*source)} of {catalog.describe(source[0], first.source.id)}{more}. "
-        + remedy,
+        f"{catalog.field_name(*source)} of {catalog.describe(source.model, first.source.id)}"
+        f"{more}. {remedy}",
         objects=[catalog.label(model, target.id)],
         referrers=blockers,
     )

@@ -1,15 +1,20 @@
-"""Read-only questions about deletions, conflicts and the log, answered without any model class."""
+"""The Refs that were assigned concurrently, and the unique values that several objects hold."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
+from uuid import UUID
 
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
+from refobjects.results import Conflict
 from refobjects.store import app_tables, objects, outrefs
 from refobjects.store.store import Store
+
+ModelOf = Callable[[str], Any]
+"""From a table's name to its model class, or to None."""
 
 
 class RefConflictRow(NamedTuple):
@@ -33,7 +38,7 @@ def candidates(store: Store, source: int, field: int) -> list[bytes]:
     return list(dict.fromkeys(reversed(targets))) or [ids.NIL]
 
 
-def ref_conflicts(
+def _ref_conflicts(
     store: Store, among: Iterable[outrefs.Cell] | None = None
 ) -> Iterator[RefConflictRow]:
     """The conflicted Refs of visible objects: all, or those among some."""
@@ -47,10 +52,23 @@ def ref_conflicts(
                 )
 
 
-def duplicates(store: Store, changes: Changes | None = None) -> Iterator[DuplicateRow]:
+def duplicates(store: Store, footprint: Footprint | None = None) -> Iterator[DuplicateRow]:
     """The broken unique constraints: all, or those that a transaction touched."""
     for table in store.catalog.schema.tables:
-        rows = None if changes is None else changes.duplicates.get(table.key, set())
+        rows = None if footprint is None else footprint.duplicates.get(table.key, set())
         for unique in table.uniques if rows is None or rows else ():
             for values, found in app_tables.duplicates(store.db, table, unique, rows):
                 yield DuplicateRow(table, unique, values, found)
+
+
+def listed(store: Store, model_of: ModelOf, among: Footprint | None = None) -> Iterator[Conflict]:
+    """The open conflicts of both kinds: all, or those that a transaction touched."""
+    for ref in _ref_conflicts(store, among.conflicts if among else None):
+        name, source = ref.table.name, (UUID(bytes=ref.source),)
+        targets = tuple(None if id == ids.NIL else UUID(bytes=id) for id in ref.candidates)
+        yield Conflict(
+            "reference", name, (ref.reference.name,), source, targets, (), model_of(name)
+        )
+    for same in duplicates(store, among):
+        name, rows = same.table.name, tuple(map(UUID, same.ids))
+        yield Conflict("unique", name, same.columns, rows, (), same.values, model_of(name))

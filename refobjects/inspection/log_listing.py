@@ -10,8 +10,8 @@ from uuid import UUID
 
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import entries, ids
+from refobjects.protocol.clocks import moment
 from refobjects.protocol.effectors import Admit, Create, Delete, Effector, Evict, Link, Step, Update
-from refobjects.results import moment
 from refobjects.store import log
 from refobjects.store.store import Store
 
@@ -20,11 +20,11 @@ Action = Literal[
 ]
 """In pure causal delivery a link is preceded by "protect", and an unlink followed by "release"."""
 IDS_LISTED = 20
-_Deed = tuple[Action, str, str | None, list[bytes]]
+_Step = tuple[Action, str, str | None, list[bytes]]
 
 
 @dataclass
-class Change:
+class Deed:
     action: Action
     subject: str
     """A table; or a member's name, or a note's topic."""
@@ -40,7 +40,7 @@ class Entry:
     counter: int
     time: datetime
     revision: str | None
-    changes: list[Change]
+    changes: list[Deed]
 
 
 def latest(store: Store, about: bytes | None = None, by: str | None = None) -> Iterator[Entry]:
@@ -53,21 +53,21 @@ def latest(store: Store, about: bytes | None = None, by: str | None = None) -> I
         if by not in (None, names[author]):
             continue
         head, effectors = entries.read(log.pieces(store, author, counter))
-        changes: dict[tuple[Action, str, str | None], Change] = {}
+        changes: dict[tuple[Action, str, str | None], Deed] = {}
         relevant = about is None
         for effector in effectors:
             relevant = relevant or about in _mentioned(effector)
             for action, subject, name, touched in _deeds(store, effector):
                 key = action, subject, name
-                change = changes.setdefault(key, Change(*key, 0, []))
-                change.count += len(touched) or 1
-                change.ids += (UUID(bytes=id) for id in touched[: IDS_LISTED - len(change.ids)])
+                deed = changes.setdefault(key, Deed(*key, 0, []))
+                deed.count += len(touched) or 1
+                deed.ids += (UUID(bytes=id) for id in touched[: IDS_LISTED - len(deed.ids)])
         if relevant:
             revision = head.revision or None
             yield Entry(names[author], counter, moment(head.time), revision, [*changes.values()])
 
 
-def _deeds(store: Store, effector: Effector) -> Iterator[_Deed]:
+def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
     table, field_name = store.catalog.table_name, store.catalog.field_name
     if isinstance(effector, Create):
         yield "create", table(effector.model), None, ids.unpack(effector.ids)

@@ -22,7 +22,7 @@ Verdict = Literal[
 
 
 @dataclass(frozen=True)
-class Link:
+class NamedReference:
     source: Named
     field: str
     target: Named
@@ -38,13 +38,13 @@ class Reasons:
     object: Named
     lifetime: str | None
     verdict: Verdict = "deletable"
-    blockers: list[Link] = field(default_factory=list)
+    blockers: list[NamedReference] = field(default_factory=list)
     """The references that refuse its deletion: into it, or into what cascades from it."""
     more_blockers: bool = False
     root: Named | None = None
     """The root that its deletion would take."""
     waiting_for: list[str] = field(default_factory=list)
-    reached_by: list[Link] = field(default_factory=list)
+    reached_by: list[NamedReference] = field(default_factory=list)
     """For a "referenced" object, a shortest chain to it from an object of another lifetime."""
     cascade: dict[str, int] = field(default_factory=dict)
     """What would be deleted with it, by table."""
@@ -110,10 +110,10 @@ def _chain(store: Store, target: Object) -> list[Inref]:
     return []
 
 
-def _link(store: Store, inref: Inref) -> Link:
+def _link(store: Store, inref: Inref) -> NamedReference:
     catalog = store.catalog
     reference = catalog.references.get(inref.field)
-    return Link(
+    return NamedReference(
         name(store, inref.source),
         catalog.field_name(*catalog.key(inref.field)),
         name(store, objects.by_numbers(store, [inref.target])[0]),

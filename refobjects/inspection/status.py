@@ -3,54 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
-from datetime import datetime
 from uuid import UUID
 
 from refobjects.engine import outbox
 from refobjects.engine.writer import Context
 from refobjects.protocol import clocks
-from refobjects.results import moment
+from refobjects.protocol.clocks import moment
+from refobjects.results import MemberStatus, Status
 from refobjects.store import deletions, held, objects
 from refobjects.store.store import Store
 
 _DAY = 24 * 3600 * 1_000_000
 _SILENT_DAYS = 30
 """A member is worth a warning once it has been silent this long while a deletion waited."""
-
-
-@dataclass(frozen=True)
-class MemberStatus:
-    name: str
-    active: bool
-    """False once it has left or been evicted."""
-    is_self: bool
-    revision: str | None
-    """The schema revision of its latest entry."""
-    last_heard: datetime | None
-    """When there was last news from it; None for this replica."""
-    lacks: int
-    """How many of this replica's entries it is not known to hold."""
-    holds_back: list[UUID]
-    """The ids of the pending deletions that wait for it."""
-    holding_since: datetime | None
-    """When the oldest of those began."""
-
-
-@dataclass(frozen=True)
-class Status:
-    name: str
-    active: bool
-    group: UUID
-    revision: str | None
-    members: list[MemberStatus]
-    objects: int
-    parked: int
-    """Objects that the tables cannot show: hidden, of an unknown model, or partly arrived."""
-    log_entries: int
-    held_entries: int
-    pending_deletions: int
-    warnings: list[str]
 
 
 def status(store: Store, context: Context) -> Status:

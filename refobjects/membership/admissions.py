@@ -1,10 +1,7 @@
-"""The generators of membership: founding a group, admitting, evicting and leaving."""
+"""Admitting a newcomer, and evicting it again if it never confirms that it has its file."""
 
 from __future__ import annotations
 
-import hashlib
-import secrets
-from collections.abc import Iterable
 from contextlib import closing
 from itertools import count
 from pathlib import Path
@@ -15,34 +12,19 @@ from msgspec import Meta, Struct
 
 from refobjects.engine import files
 from refobjects.engine.database import Database, place
-from refobjects.engine.writer import Context, Writer
+from refobjects.engine.writer import Writer
 from refobjects.errors import OtherGroup, RefObjectsError
 from refobjects.membership import invitations
-from refobjects.protocol import ids, limits
+from refobjects.membership.identities import require_name
+from refobjects.protocol import limits
 from refobjects.protocol.effectors import Admit, Evict, MemberId
 from refobjects.protocol.group import Member
-from refobjects.protocol.schema import Schema
-from refobjects.store import app_tables, local_values
+from refobjects.store import local_values
 from refobjects.store.store import Store
 
-SECRET = "secret"
-"""The local key of this member's secret. Other members hold only its hash."""
 GRACE = 3600.0
 """The seconds that a newcomer has to confirm its admission."""
 _UNCONFIRMED = "unconfirmed:"
-
-
-class Identity(Struct):
-    member: int
-    secret: bytes
-
-    @classmethod
-    def new(cls, context: Context) -> Identity:
-        return cls(context.rng.randrange(1, 1 << ids.MEMBER_BITS), secrets.token_bytes(32))
-
-    @property
-    def credential(self) -> bytes:
-        return credential(self.secret)
 
 
 class Application(Struct):
@@ -70,46 +52,6 @@ class Admission(Struct):
     def is_due(self, now: float) -> bool:
         """A clone on this machine is judged once its maker is gone, however long that takes."""
         return not files.is_being_written(Path(self.path)) if self.path else self.until <= now
-
-
-def credential(secret: bytes) -> bytes:
-    return hashlib.sha256(secret).digest()
-
-
-def require_name(name: str) -> None:
-    if not isinstance(name, str) or not 0 < len(name) <= limits.NAME or not name.isprintable():
-        raise RefObjectsError(
-            f"A member's name is 1 to {limits.NAME} printable characters, and {name!r} is not."
-        )
-
-
-def found(database: Database, schema: Schema, definitions: Iterable[str], name: str) -> None:
-    """Makes an empty file the first replica of a new group."""
-    require_name(name)
-    identity = Identity.new(database.context)
-    with database.borrow() as store:
-        store.create_tables(database.context.rng.randbytes(ids.SIZE), identity.member)
-        store.begin_write()
-        for statement in definitions:
-            store.db.execute(statement)
-        store.set_schema(schema)
-        app_tables.install_guards(store.db, schema)
-        local_values.put(store, SECRET, identity.secret)
-        store.group.put(Member(identity.member, name, identity.credential))
-        store.group.changed.add(identity.member)
-        store.commit()
-
-
-def find(store: Store, name: str) -> Member:
-    """The active member of this name."""
-    group = store.group
-    active = {name: id for id, name in group.names().items() if group.members[id].active}
-    if name not in active:
-        raise RefObjectsError(
-            f"No active member is called {name!r}. "
-            f"The members are {', '.join(map(repr, sorted(active)))}."
-        )
-    return group.members[active[name]]
 
 
 def admit(writer: Writer, application: Application, path: str = "") -> None:
@@ -216,19 +158,3 @@ def _is_at(path: str, member: int) -> bool:
             return store.group.me == member
     except RefObjectsError:
         return False
-
-
-def evict(writer: Writer, member: Member) -> None:
-    if member.id == writer.store.group.me:
-        raise RefObjectsError(f"{member.name!r} is this replica. To take it out, call leave().")
-    writer.emit(Evict(member.id))
-
-
-def leave(writer: Writer) -> None:
-    group = writer.store.group
-    if not group.others():
-        raise RefObjectsError(
-            f"{group.own.name!r} is the only member, and holds the only copy. "
-            "Clone it first, or just delete the file."
-        )
-    writer.emit(Evict(group.me))

@@ -10,8 +10,9 @@ from pathlib import Path
 from refobjects.engine.database import Database, explained
 from refobjects.engine.files import new_file
 from refobjects.errors import BadMessage, RefObjectsError
-from refobjects.membership import admissions
-from refobjects.membership.admissions import Application, Identity
+from refobjects.membership import admissions, identities
+from refobjects.membership.admissions import Application
+from refobjects.membership.identities import Identity
 from refobjects.store import local_values, transfer
 
 
@@ -60,4 +61,4 @@ def take_over(snapshot: Database, identity: Identity) -> None:
         sponsor.heard_at = snapshot.context.wall()
         group.changed.add(sponsor.id)
         store.set_member(identity.member)
-        local_values.put(store, admissions.SECRET, identity.secret)
+        local_values.put(store, identities.SECRET, identity.secret)

@@ -17,23 +17,23 @@ if TYPE_CHECKING:
 
 def initial(family: Family) -> tuple[Schema, list[str]]:
     """The schema of a new replica, and the statements that create its tables."""
-    if place := locating.history_of(family):
+    if location := locating.migrations_of(family):
         from refobjects.migrations.running import rehearsal
 
-        if stage := rehearsal.stage_of(family, place):
+        if stage := rehearsal.stage_of(family, location):
             return stage.schema, stage.statements
     return describe.schema(family), describe.definitions(family)
 
 
 def fit(database: Database, family: Family) -> None:
     """Makes a freshly joined snapshot, of whichever revision, fit the joiner's models."""
-    place = locating.history_of(family)
+    location = locating.migrations_of(family)
     with database.read() as store:
-        if not place and not differences(store.catalog.schema, describe.schema(family)):
+        if not location and not differences(store.catalog.schema, describe.schema(family)):
             return
     from refobjects.migrations.running import upgrading
 
-    upgrading.fit(database, family, place)
+    upgrading.fit(database, family, location)
 
 
 def upgrade(database: Database, config: Config | str | os.PathLike[str], revision: str) -> None:

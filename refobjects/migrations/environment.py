@@ -15,7 +15,7 @@ from alembic.util import CommandError
 from refobjects.engine.database import Database
 from refobjects.engine.files import new_file
 from refobjects.errors import RefObjectsError
-from refobjects.membership import admissions
+from refobjects.membership import founding
 from refobjects.migrations import locating
 from refobjects.migrations.authoring import autogenerate
 from refobjects.migrations.running import rehearsal, runner, upgrading
@@ -79,5 +79,5 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
         with new_file(path) as partial, closing(Database(partial)) as database:
             first = rehearsal.stages(environment.script)[:1]
             schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
-            admissions.found(database, schema, statements, path.stem)
+            founding.found(database, schema, statements, path.stem)
     return Database.open(path)

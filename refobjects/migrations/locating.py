@@ -15,7 +15,7 @@ INI = "alembic.ini"
 SECTION = "refobjects"
 
 
-def history_of(family: Family) -> Path | None:
+def migrations_of(family: Family) -> Path | None:
     """The folder that `migrations=` gives, or else an ini file above the models that names them."""
     if family.migrations:
         return family.migrations

@@ -20,10 +20,9 @@ from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
 from refobjects.orm.declaring.mapping import Mapping
 from refobjects.orm.sessions import conflicted_refs, model_calls
-from refobjects.orm.sessions.base_session import BoundSession
-from refobjects.orm.sessions.model_calls import Referrer
+from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol.schema import Lifetime
-from refobjects.results import Deletion
+from refobjects.results import Deletion, Referrer
 
 
 class _ModelType(compat.DeclarativeType):
@@ -154,9 +153,9 @@ def family_of(base: object) -> Family:
     return base.__family__
 
 
-def _session(instance: Model) -> BoundSession:
+def _session(instance: Model) -> BaseSession:
     state = compat.instance_state(instance)
-    if isinstance(state.session, BoundSession):
+    if isinstance(state.session, BaseSession):
         return state.session
     if compat.is_deleted(state):
         raise compat.deleted_error(instance)

@@ -40,14 +40,14 @@ def _split_create(create: Create) -> Iterator[Effector]:
 def _split_link(link: Link) -> Iterator[Effector]:
     head = (link.model, link.field, link.target_model, link.many)
     dropped: dict[bytes, list[tuple[bytes, bytes, int, int]]] = {}
-    for old in link.dropped:
-        dropped.setdefault(old[0], []).append(old)
-    updates = [([new], dropped.pop(new[0], [])) for new in link.added]
+    for source, target, author, counter in link.dropped:
+        dropped.setdefault(source, []).append((source, target, author, counter))
+    updates = [([(source, target)], dropped.pop(source, [])) for source, target in link.added]
     updates += [([], olds) for olds in dropped.values()]
     for added, olds in updates:
-        if added and added[0][1] != ids.NIL:
+        if any(target != ids.NIL for _, target in added):
             yield Link(*head, added, [], Step.ADD_INREF)
         yield Link(*head, added, olds, Step.SET_OUTREF)
-        for old in olds:
-            if old[1] != ids.NIL:
-                yield Link(*head, [], [old], Step.DROP_INREF)
+        for source, target, author, counter in olds:
+            if target != ids.NIL:
+                yield Link(*head, [], [(source, target, author, counter)], Step.DROP_INREF)

@@ -7,6 +7,7 @@ out authors at zero. A clock time is in microseconds, and exceeds every time in 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 
 Dot = tuple[int, int]
 Vector = dict[int, int]
@@ -14,6 +15,7 @@ Vector = dict[int, int]
 MAX_COUNTER = (1 << 47) - 1
 MAX_TIME = (1 << 55) - 1
 _MAX_WALL = 1 << 54
+_LAST_SECOND = 253402300799
 _STAMPS_PER_TICK = 256
 SKEW = 3600 * 1_000_000
 """A clock this far ahead of ours is worth a warning."""
@@ -34,6 +36,10 @@ def join(vector: Mapping[int, int], other: Mapping[int, int]) -> Vector:
 
 def wall_time(seconds: float) -> int:
     return min(max(int(seconds * 1000), 0) * 1000, _MAX_WALL)
+
+
+def moment(time: int) -> datetime:
+    return datetime.fromtimestamp(min(time / 1e6, _LAST_SECOND), UTC)
 
 
 def tick(clock: int, seconds: float) -> int:

@@ -103,6 +103,11 @@ def columns(table: Table) -> list[str]:
     return ["id", *(field.name for field in table.fields), *(ref.place for ref in table.refs)]
 
 
+def stored_columns(db: sqlite3.Connection, table: str) -> list[str]:
+    """The columns that a table has in the file, generated ones apart."""
+    return sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
+
+
 def showable(field: Field, values: list[Value]) -> list[Value]:
     """The values as a field's column can hold them."""
     if field.required and None in values:

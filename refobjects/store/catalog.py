@@ -21,7 +21,7 @@ class Catalog:
         self.schema = schema
         self._numbers: dict[tuple[str, str], int] = {}
         self._keys: dict[int, Key] = {}
-        self.forget_numbers()
+        self.reload_numbers()
         self.tables: dict[str, Table] = {table.key: table for table in schema.tables}
         self.named: dict[str, Table] = {table.name: table for table in schema.tables}
         self.models: dict[int, Table] = {}
@@ -34,7 +34,7 @@ class Catalog:
             for reference in table.references:
                 self.references[self.number(table.key, reference.key, reference.many)] = reference
 
-    def forget_numbers(self) -> None:
+    def reload_numbers(self) -> None:
         """Reads the numbers afresh: a rollback may have taken back the newest."""
         rows = self._db.execute("SELECT number, model, field FROM _ro_key")
         self._keys = {number: Key(model, field) for number, model, field in rows}
@@ -42,7 +42,7 @@ class Catalog:
 
     def find(self, model: str, field: str = "") -> int | None:
         if (model, field) not in self._numbers:
-            self.forget_numbers()
+            self.reload_numbers()
         return self._numbers.get((model, field))
 
     def number(self, model: str, field: str = "", many: bool = False) -> int:
@@ -68,12 +68,12 @@ class Catalog:
 
     def all_keys(self) -> dict[int, Key]:
         """Every key that has a number, known to this revision or not."""
-        self.forget_numbers()
+        self.reload_numbers()
         return dict(self._keys)
 
     def key(self, number: int) -> Key:
         if number not in self._keys:
-            self.forget_numbers()
+            self.reload_numbers()
         return self._keys[number]
 
     def table_name(self, model: str) -> str:

@@ -12,7 +12,7 @@ RUNS_KEPT = 1000
 _PIECES = "SELECT author, counter, piece, pieces, hash, data FROM _ro_log"
 
 
-class Entry(NamedTuple):
+class EntryRow(NamedTuple):
     author: int
     counter: int
     pieces: int
@@ -39,7 +39,7 @@ class Run(NamedTuple):
     """The counter of its last entry."""
 
 
-_ENTRIES = f"SELECT {', '.join(Entry._fields)} FROM _ro_log"
+_ENTRIES = f"SELECT {', '.join(EntryRow._fields)} FROM _ro_log"
 
 
 class Appender:
@@ -65,14 +65,16 @@ class Appender:
             self._rows, self._size = [], 0
 
 
-def entry(store: Store, author: int, counter: int) -> Entry:
+def entry(store: Store, author: int, counter: int) -> EntryRow:
     query = f"{_ENTRIES} WHERE author = ? AND counter = ? AND piece = 0"
-    return Entry._make(store.db.execute(query, (author, counter)).fetchone())
+    return EntryRow._make(store.db.execute(query, (author, counter)).fetchone())
 
 
-def all_entries(store: Store) -> list[Entry]:
+def all_entries(store: Store) -> list[EntryRow]:
     """In the order of their application."""
-    return list(map(Entry._make, store.db.execute(f"{_ENTRIES} WHERE piece = 0 ORDER BY position")))
+    return list(
+        map(EntryRow._make, store.db.execute(f"{_ENTRIES} WHERE piece = 0 ORDER BY position"))
+    )
 
 
 def from_position(store: Store, position: int) -> Generator[Piece]:

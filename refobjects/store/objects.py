@@ -131,7 +131,7 @@ def set_created(store: Store, numbers: Iterable[int], dot: Dot) -> None:
     )
 
 
-class Objects:
+class ObjectCache:
     """One write transaction's cache of the table. Objects are added, shown and parked by it."""
 
     def __init__(self, store: Store) -> None:

@@ -64,7 +64,7 @@ class Assignment(NamedTuple):
     counter: int
 
 
-class Edge(NamedTuple):
+class EdgeRow(NamedTuple):
     source: int
     field: int
     target: int
@@ -137,9 +137,9 @@ def targets_of(store: Store, source: int, limit: int) -> list[int]:
     return sql.column(store.db.execute(query, (source, limit)))
 
 
-def edges_among(store: Store, numbers: Iterable[int]) -> list[Edge]:
+def edges_among(store: Store, numbers: Iterable[int]) -> list[EdgeRow]:
     listed = sql.listed(numbers)
-    return list(map(Edge._make, store.db.execute(_EDGES, (listed, listed))))
+    return list(map(EdgeRow._make, store.db.execute(_EDGES, (listed, listed))))
 
 
 def count_edges(store: Store, source: int) -> int:

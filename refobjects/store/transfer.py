@@ -123,7 +123,7 @@ def overwrite(store: Store, source: Store) -> None:
     for name in names:
         store.db.execute(f"DELETE FROM {quote(name)}")
     for name in names:
-        columns = sql.column(store.db.execute("SELECT name FROM pragma_table_info(?)", (name,)))
+        columns = app_tables.stored_columns(store.db, name)
         listed = sql.names(columns)
         store.db.executemany(
             f"INSERT INTO {quote(name)} ({listed}) VALUES ({sql.marks(len(columns))})",

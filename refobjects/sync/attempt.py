@@ -14,8 +14,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from refobjects.errors import StorageError
-from refobjects.membership import admissions
-from refobjects.membership.admissions import Application, Identity
+from refobjects.membership import identities
+from refobjects.membership.admissions import Application
+from refobjects.membership.identities import Identity
 from refobjects.sync.exchange import Progress, Tally
 
 
@@ -48,7 +49,7 @@ class Attempt:
         token: str | None,
         progress: Progress | None = None,
     ) -> None:
-        admissions.require_name(name)
+        identities.require_name(name)
         if not isinstance(token, str | None):
             raise TypeError(f"token is the text from invite(), not {type(token).__name__}.")
         self.target = target
@@ -58,7 +59,7 @@ class Attempt:
         self._file = target.with_name(f"{target.name}.join-state")
         self._new_identity = new_identity
         self._terms: dict[str, object] = {}
-        token_hash, kept = admissions.credential(self.token.encode(errors="replace")), self._load()
+        token_hash, kept = identities.credential(self.token.encode(errors="replace")), self._load()
         self.resumed = kept is not None and kept.token == token_hash
         if kept is None or not self.resumed:
             kept = _Kept(token_hash, name, secrets.token_bytes(32), new_identity())

@@ -12,17 +12,18 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
+from refobjects.inspection.conflicts import ModelOf
+from refobjects.results import SyncState
 from refobjects.sync import reports
 from refobjects.sync.exchange import Tally
 from refobjects.sync.peers import Announcer, Peer
-from refobjects.sync.reports import ModelOf, SyncProgress, SyncReport
 
 logger = logging.getLogger("refobjects")
 
@@ -33,20 +34,6 @@ FIRST_RETRY = 0.5
 LONGEST_RETRY = 60.0
 _GATHER = 0.02
 """A burst of commits goes out in one sync."""
-
-
-@dataclass(frozen=True)
-class SyncState:
-    phase: Literal["syncing", "synced", "offline", "failed", "paused", "stopped"]
-    """It is "offline" while the peer cannot be reached, and "failed" after any other error."""
-    error: Exception | None = None
-    """Why the latest try failed, until one succeeds."""
-    last_synced: datetime | None = None
-    retry_at: datetime | None = None
-    progress: SyncProgress | None = None
-    """How far the current sync has come."""
-    report: SyncReport | None = None
-    """What the sync that ended at `last_synced` did."""
 
 
 class _Halted(Exception):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from refobjects.engine import inbox, outbox
 from refobjects.engine.database import Database
-from refobjects.engine.footprint import Changes
+from refobjects.engine.footprint import Footprint
 from refobjects.engine.inbox import Dismissed, Receipt, SenderIsOut
 from refobjects.engine.outbox import Outgoing
 from refobjects.engine.writer import require_member
@@ -36,7 +36,7 @@ class Tally:
     bytes_received: int = 0
     total: int = 0
     """The entries known to be due, in both directions, including those done."""
-    changes: list[Changes] = field(default_factory=list)
+    footprints: list[Footprint] = field(default_factory=list)
 
     def note_sent(self, outgoing: Outgoing) -> None:
         self.sent += outgoing.entries
@@ -45,8 +45,8 @@ class Tally:
     def note_received(self, data: bytes, receipt: Receipt) -> None:
         self.received += receipt.applied
         self.bytes_received += len(data)
-        if receipt.changes:
-            self.changes.append(receipt.changes)
+        if receipt.footprint:
+            self.footprints.append(receipt.footprint)
 
 
 Progress = Callable[[Tally], None]

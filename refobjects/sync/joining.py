@@ -5,39 +5,21 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from uuid import UUID
 
 from refobjects.engine import files
 from refobjects.engine.database import Database
 from refobjects.errors import NotAMember, OtherGroup, PeerUnavailable, RefObjectsError
-from refobjects.membership import admissions, snapshot
+from refobjects.membership import departures, snapshot
 from refobjects.membership import rejoin as replaying
-from refobjects.membership.admissions import Identity
+from refobjects.membership.identities import Identity
+from refobjects.results import RejoinReport
 from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress
 from refobjects.sync.peers import Peer, Sponsor
-
-
-@dataclass(frozen=True)
-class RejoinReport:
-    name: str
-    """The new member's. It is the old name, unless another copy still goes by that."""
-    old_file: Path
-    """A copy of the file as it was."""
-    created: int
-    edited: int
-    deleted: int
-    """The objects, the fields and references, and the objects again, whose work was replayed."""
-    recreated: dict[UUID, UUID]
-    """The objects that the work needed and the group had deleted: from old id to new."""
-    skipped: list[str]
-    """The work that was left out, and why."""
-    synced: bool = True
-    """False if the peer went away just before the end. Sync within an hour, or rejoin again."""
 
 
 def join(
@@ -140,7 +122,7 @@ def leave(database: Database, peer: Peer | None) -> None:
         peer.sync(database, None)
     with database.write() as writer:
         if writer.store.group.own.active:
-            admissions.leave(writer)
+            departures.leave(writer)
     if peer:
         peer.sync(database, None)
 

@@ -23,7 +23,7 @@ os._exit(0)
 """
 DYING = """
 import os, pathlib, sys
-from refobjects.migrations.adopt import adopt
+from refobjects.adopt import adopt
 adopt(*map(pathlib.Path, sys.argv[1:]), progress=lambda stage, done, _: (
     (stage, done) == ("Copying", 1) and os._exit(9)
 ))

@@ -9,7 +9,7 @@ from contextlib import closing
 from itertools import count
 
 from refobjects.engine.database import Database
-from refobjects.membership import admissions
+from refobjects.membership import founding
 from refobjects.store import transfer
 from tests.simulator import models, view
 
@@ -24,7 +24,7 @@ def _connection(database):
 
 def _founded():
     database = Database(None, rng=random.Random("founder"))
-    admissions.found(database, models.SCHEMA, models.definitions(), "A")
+    founding.found(database, models.SCHEMA, models.definitions(), "A")
     return database
 
 

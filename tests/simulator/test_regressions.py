@@ -4,7 +4,7 @@ import pytest
 
 from refobjects import NotAMember, StillReferenced
 from refobjects.engine import revisions
-from refobjects.inspection.checker import data_rules
+from refobjects.inspection.checker import check
 from refobjects.sync import exchange
 
 
@@ -116,7 +116,7 @@ def test_reusing_an_id_spares_another_deletion_of_it_that_is_still_open(stage):
     for actor in (a, b, c):
         assert actor.view.shared() == b.view.shared()
         with actor.device.database.read() as store:
-            assert data_rules.invariants(store) == []
+            assert check.invariants(store) == []
 
 
 def test_a_rejoin_keeps_its_edits_to_an_object_whose_deletion_is_then_cancelled(stage):

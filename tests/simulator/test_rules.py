@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 
 from refobjects import BadMessage, NotYetStable, ReplicaForked
-from refobjects.membership import admissions, snapshot
+from refobjects.membership import identities, snapshot
 from refobjects.store import local_values
 from tests.simulator import mutants
 from tests.simulator.view import Violation
@@ -235,7 +235,7 @@ def test_an_evicted_member_cannot_stay_in_through_a_newcomer(stage):
 def test_a_snapshot_holds_no_secret(stage, tmp_path):
     (a,) = stage.cast(1)
     with a.device.database.read() as store:
-        secret = local_values.get(store, admissions.SECRET)
+        secret = local_values.get(store, identities.SECRET)
     (path := tmp_path / "snapshot.db").touch()
     snapshot.write(a.device.database, path)
     assert secret not in path.read_bytes()

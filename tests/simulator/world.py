@@ -5,9 +5,10 @@ from contextlib import contextmanager, suppress
 
 from refobjects.engine import forks, inbox, outbox
 from refobjects.errors import BadMessage, NotAMember, ReplicaForked
-from refobjects.inspection.checker import data_rules
-from refobjects.membership import admissions, snapshot
-from refobjects.membership.admissions import Application, Identity
+from refobjects.inspection.checker import check
+from refobjects.membership import admissions, departures, snapshot
+from refobjects.membership.admissions import Application
+from refobjects.membership.identities import Identity
 from refobjects.membership.rejoin import rejoin
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import covers
@@ -189,14 +190,14 @@ class World:
         self.tell(f"{device} evicts {name}")
         self.troubled = True
         with device.database.write() as writer:
-            admissions.evict(writer, writer.store.group.members[member])
+            departures.evict(writer, writer.store.group.members[member])
         device.look()
 
     def leave(self, device):
         self.tell(f"{device} leaves")
         self.troubled = True
         with device.database.write() as writer:
-            admissions.leave(writer)
+            departures.leave(writer)
         device.look()
 
     def lose(self, device):
@@ -295,7 +296,7 @@ class World:
                 raise Violation("liveness", f"{device} still has rows in {rows}")
         device = self.rng.choice(self.devices)
         with device.database.read() as store:
-            for problem in data_rules.invariants(store):
+            for problem in check.invariants(store):
                 raise Violation("check()", f"{device}: {problem}")
         return Audit(self.ledger, first.view).run()
 

@@ -1,21 +1,16 @@
-"""A read-only check of the paper's invariants and ours. It shares no logic with the effectors."""
+"""The paper's invariants and ours, over objects, references, deletions and the models' tables."""
 
 from __future__ import annotations
 
-import sqlite3
 from collections.abc import Iterator
 from itertools import islice
 
-from refobjects.engine.database import Database
-from refobjects.inspection.checker import log_rules, structure
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Reference, Table
-from refobjects.store import app_tables, file_format
 from refobjects.store.sql import SOURCE, TARGET, quote
-from refobjects.store.store import Damaged, Store
+from refobjects.store.store import Store
 
 _EXAMPLES = 10
-_DAMAGE = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _SAME = "(i.target, i.field, i.source, i.author, i.counter)"
 _OUTREF = "(r.target, r.field, r.source, r.author, r.counter)"
 _OBJECTS = "(SELECT number FROM _ro_object)"
@@ -104,54 +99,13 @@ _DELETION_RULES = {
 }
 
 
-def check_file(database: Database) -> list[str]:
-    """The violated invariants, in words. Damage is reported, however bad it is, and not raised."""
-    with database.borrow() as borrowed:
-        store = Store(borrowed.db)  # With no cache, which might remember the rows as they were.
-        try:
-            store.begin_read()
-            return check(store)
-        except Damaged as damage:
-            return [damage.finding, *structure.format_problems(store.db)]
-        except sqlite3.DatabaseError as error:
-            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF not in _DAMAGE:
-                raise
-            return [f"SQLite finds the file damaged: {error}"]
-
-
-def check(store: Store) -> list[str]:
-    """Each stage relies on the ones before it, so the first that finds something is the last."""
-    return (
-        [f"SQLite finds the file damaged: {line}" for line in _integrity(store) if line != "ok"]
-        or structure.format_problems(store.db)
-        or structure.problems(store)
-        or [*structure.unprotected(store), *invariants(store), *log_rules.unreadable(store)]
-    )
-
-
-def _integrity(store: Store) -> list[str]:
-    try:
-        return [row[0] for row in store.db.execute("PRAGMA main.integrity_check")]
-    except sqlite3.OperationalError as error:
-        if not str(error).startswith(("no such", "unknown function")):
-            raise
-    # A table of the user's needs their own collation or function, so ours are checked one by one.
-    names = [*app_tables.managed(store.catalog.schema), *file_format.bookkeeping_tables(store.db)]
-    return [
-        row[0]
-        for name in names
-        for row in store.db.execute(f"PRAGMA main.integrity_check({quote(name)})")
-    ]
-
-
-def invariants(store: Store) -> list[str]:
-    """The part of `check` that is about rows, for a file whose tables are in order."""
+def problems(store: Store) -> list[str]:
     found = []
     for rule, query in _RULES.items():
         found += _report(store, rule, query)
     for rule, condition in _DELETION_RULES.items():
         rows = store.db.execute(f"SELECT lower(hex(id)) FROM _ro_deletion d WHERE {condition}")
-        found += [f"deletion {row[0]} {rule}" for row in rows.fetchmany(_EXAMPLES)]
+        found += [f"deletion {id} {rule}" for (id,) in rows.fetchmany(_EXAMPLES)]
     for table in store.catalog.schema.tables:
         for rule, query in _table_rules(store, table):
             found += _report(store, f"{table.name}: {rule}", query)
@@ -162,7 +116,7 @@ def invariants(store: Store) -> list[str]:
         store.db.execute("PRAGMA main.foreign_key_check"), _EXAMPLES
     ):
         found.append(f"{name}: row {row} has a dangling foreign key to {parent}")
-    return [*found, *_key_rules(store), *log_rules.problems(store)]
+    return [*found, *_key_rules(store)]
 
 
 def _key_rules(store: Store) -> Iterator[str]:
@@ -180,7 +134,7 @@ def _key_rules(store: Store) -> Iterator[str]:
 
 def _report(store: Store, rule: str, query: str) -> list[str]:
     rows = store.db.execute(f"{query} LIMIT {_EXAMPLES}").fetchall()
-    return [f"{rule} ({_name(store, row[0])})" for row in rows]
+    return [f"{rule} ({_name(store, subject)})" for subject, *_ in rows]
 
 
 def _name(store: Store, subject: int | str) -> str:

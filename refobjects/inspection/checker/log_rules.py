@@ -1,4 +1,4 @@
-"""The part of `check` that is about the members, the log and this file's own records."""
+"""The invariants of the members, the log and this file's own records."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from refobjects.membership import admissions
+from refobjects.membership import admissions, identities
 from refobjects.protocol import clocks, entries, ids
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.group import Group, Member
@@ -116,8 +116,8 @@ def _chain_holds(store: Store, member: Member) -> bool:
 
 def unreadable(store: Store) -> Iterator[str]:
     """The packed values that are not what their readers expect."""
-    group, secret = store.group, local_values.get(store, admissions.SECRET)
-    if group.me in group.members and admissions.credential(secret or b"") != group.own.credential:
+    group, secret = store.group, local_values.get(store, identities.SECRET)
+    if group.me in group.members and identities.credential(secret or b"") != group.own.credential:
         yield "this member's secret is missing, or does not match its credential"
     for id, packed in store.db.execute("SELECT id, cause FROM _ro_deletion WHERE cause NOT NULL"):
         try:

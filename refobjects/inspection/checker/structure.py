@@ -19,7 +19,7 @@ def problems(store: Store) -> list[str]:
     wanted |= {s.place: [sql.SOURCE, sql.TARGET] for table in schema.tables for s in table.sets}
     found = []
     for name, columns in wanted.items():
-        present = [row[0] for row in db.execute("SELECT name FROM pragma_table_info(?)", (name,))]
+        present = app_tables.stored_columns(db, name)
         if not present:
             found.append(f"the table {name} is missing")
         elif set(present) != set(columns):

@@ -38,5 +38,5 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
             outcome = Replay(store, writer).run()
         with fresh.read() as source:
             transfer.overwrite(store, source)
-        target.changes.overflowed = True
+        target.footprint.overflowed = True
     return outcome

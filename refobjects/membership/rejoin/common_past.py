@@ -32,7 +32,7 @@ class Replayed(Struct, array_like=True):
     """For each object that it created again, the id of the original."""
 
 
-class History:
+class CommonPast:
     def __init__(self, old: Store, new: Store) -> None:
         self._old = old
         self.common: Vector = {a: _common(old, new, a) for a in old.group.vector}
@@ -108,7 +108,7 @@ def pass_on(old: Store, fresh: Database) -> None:
     """Delivers, as they are, the old log's entries that the group would get anyway."""
     with suppress(ReplicaForked), fresh.write() as writer:
         new, inbox = writer.store, Inbox(writer)
-        common = History(old, new).common
+        common = CommonPast(old, new).common
         forked = {
             author
             for author, counter in old.group.vector.items()

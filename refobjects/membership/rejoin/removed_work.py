@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from refobjects.engine.writer import Writer
 from refobjects.generators import delete_generator
-from refobjects.membership.rejoin.common_past import History
+from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.store import deletions, inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
@@ -23,7 +23,7 @@ def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None
         yield [(o, ours.get((o.id, new.catalog.key(o.model)))) for o in theirs]
 
 
-def dropped_references(old: Store, new: Store, history: History) -> list[outrefs.Outref]:
+def dropped_references(old: Store, new: Store, past: CommonPast) -> list[outrefs.Outref]:
     """The group's references that the old replica had, and has dropped."""
     dropped = []
     for batch in _paired(old, new):
@@ -34,26 +34,24 @@ def dropped_references(old: Store, new: Store, history: History) -> list[outrefs
         for r in outrefs.of(new, ours):
             cell = (ours[r.source], new.catalog.key(r.field))
             same = held.get((*cell, r.target_id), ())
-            if r.since <= history.common.get(r.author, 0):
+            if r.since <= past.common.get(r.author, 0):
                 gone = r.dot not in same
             else:  # Another replay gave it a new id, and perhaps a target that was made again.
-                replayed = r.counter <= history.absorbed.get(r.author, 0)
-                gone = (
-                    replayed and not same and (*cell, history.copies.get(r.target_id)) not in held
-                )
+                replayed = r.counter <= past.absorbed.get(r.author, 0)
+                gone = replayed and not same and (*cell, past.copies.get(r.target_id)) not in held
             if gone:
                 dropped.append(r)
     return dropped
 
 
 def deleted_groups(
-    old: Store, new: Store, history: History, copies: dict[bytes, int]
+    old: Store, new: Store, past: CommonPast, copies: dict[bytes, int]
 ) -> list[list[Object]]:
     """The group's objects that the old replica deleted, by deletion, in order.
 
     `copies` has the ids of the objects created again, each with its original's old number.
     """
-    undelivered = history.undelivered()
+    undelivered = past.undelivered()
     groups: dict[int, list[Object]] = {
         row.number: []
         for row in deletions.pending(old)
@@ -68,29 +66,29 @@ def deleted_groups(
             if hiding.deletion in groups:
                 groups[hiding.deletion] += by_ours[hiding.object]
         for theirs, own in batch:
-            if own is None and _had_seen(history, theirs):
+            if own is None and _had_seen(past, theirs):
                 purged[theirs.number] = theirs
-    spared = _cancelled_since(old, new, history)
+    spared = _cancelled_since(old, new, past)
     done = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
     return [*done, *filter(None, groups.values())]
 
 
-def _cancelled_since(old: Store, new: Store, history: History) -> set[bytes]:
+def _cancelled_since(old: Store, new: Store, past: CommonPast) -> set[bytes]:
     """The first objects of the deletions that the old replica took for done, and are cancelled."""
     recorded = {row.id for row in deletions.recorded(old)}
     return {
         row.object
         for row in deletions.recorded(new)
         if row.packed_cause and row.id not in recorded
-        if row.counter <= history.common.get(row.author, 0)
+        if row.counter <= past.common.get(row.author, 0)
     }
 
 
-def _had_seen(history: History, theirs: Object) -> bool:
+def _had_seen(past: CommonPast, theirs: Object) -> bool:
     """Whether the old replica had applied an object's creation, or the one that it replays."""
     author, counter = theirs.author, theirs.counter
-    return counter <= history.common.get(author, 0) or (
-        counter <= history.absorbed.get(author, 0) and theirs.id not in history.copies
+    return counter <= past.common.get(author, 0) or (
+        counter <= past.absorbed.get(author, 0) and theirs.id not in past.copies
     )
 
 

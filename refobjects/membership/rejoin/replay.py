@@ -46,8 +46,8 @@ class Replay:
         self._old = old
         self._new = writer.store
         self._writer = writer
-        self._history = common_past.History(old, writer.store)
-        self._undelivered = self._history.undelivered()
+        self._past = common_past.CommonPast(old, writer.store)
+        self._undelivered = self._past.undelivered()
         self._outcome = Outcome()
         self._made: dict[int, bytes] = {}
         """The old objects to create, by their old numbers, with their ids in the group."""
@@ -63,11 +63,11 @@ class Replay:
         self._repeat_notes()
         if not self._undelivered:
             return self._outcome
-        dropped = removed_work.dropped_references(old, self._new, self._history)
+        dropped = removed_work.dropped_references(old, self._new, self._past)
         self._choose_new_objects()
         added = self._choose_references()
         copies = {now.bytes: was.bytes for was, now in self._outcome.recreated.items()}
-        writer.emit(Note(unfinished.REPLAYED, self._history.note(writer.next_counter(), copies)))
+        writer.emit(Note(unfinished.REPLAYED, self._past.note(writer.next_counter(), copies)))
         self._create()
         self._edit()
         self._claim(added)
@@ -276,7 +276,7 @@ class Replay:
 
     def _delete(self) -> None:
         new, outcome = self._new, self._outcome
-        for group in removed_work.deleted_groups(self._old, new, self._history, self._copies):
+        for group in removed_work.deleted_groups(self._old, new, self._past, self._copies):
             if refusal := removed_work.delete_again(self._writer, group):
                 outcome.skipped.append(refusal)
             else:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from alembic.autogenerate import renderers
@@ -285,11 +285,11 @@ class _Comparison:
 
         def differs(name: str) -> bool:
             sides = (side.get(name) for side in (have, want))
-            one, other = (side and (ddl.words(side[0].text), side[1]) for side in sides)
+            one, other = (side and (ddl.words(side.definition.text), side.unique) for side in sides)
             return one != other
 
         for name in filter(differs, have):
-            if have[name][1]:
+            if have[name].unique:
                 self._emit(_CLEAR, "drop_constraint", name, new.name, type_="unique")
             else:
                 self._emit(_CLEAR, "drop_index", name, new.name)
@@ -310,13 +310,19 @@ def _options(table: Table, ref: Reference | None) -> dict[str, object]:
     }
 
 
-def _indexes(db: sqlite3.Connection, table: Table | None) -> dict[str, tuple[ddl.Index, bool]]:
-    """A table's indexes, each with whether it is a unique constraint's. A Ref brings its own."""
+class _Index(NamedTuple):
+    definition: ddl.Index
+    unique: bool
+    """Whether it is a unique constraint's."""
+
+
+def _indexes(db: sqlite3.Connection, table: Table | None) -> dict[str, _Index]:
+    """A table's indexes, but for those that its Refs bring along."""
     if table is None:
         return {}
     implied = {(ref.place,) for ref in table.refs}
     return {
-        name: (index, index.columns in table.uniques)
+        name: _Index(index, index.columns in table.uniques)
         for name, index in ddl.indexes(db, table.name).items()
         if index.columns not in implied
     }

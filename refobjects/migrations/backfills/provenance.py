@@ -38,7 +38,7 @@ class Provenance:
         self._workspace = workspace
         self._revision = revision
         self._records = Records(store)
-        self._runs = self._records.runs(revision)
+        self._backfilled_on = self._records.backfilled_on(revision)
         self._ran = ran
         self.subjects: defaultdict[str, dict[str, Subject]] = defaultdict(dict)
         self._repeat: bool | None = None
@@ -55,15 +55,17 @@ class Provenance:
         return (
             author == group.me
             or records.had_reached(author, group.members[author].counter, revision)
-            or any(run.get(author, 0) >= counter for run in records.runs(revision))
+            or any(vector.get(author, 0) >= counter for vector in records.backfilled_on(revision))
         )
 
     def is_repeat(self) -> bool:
         """Whether another run has seen every object that was created before this revision."""
         if self._repeat is None:
-            dots = objects.creations(self._store) if self._runs else []
+            dots = objects.creations(self._store) if self._backfilled_on else []
             older = [dot for dot in dots if not self.is_newer(*dot)]
-            self._repeat = any(all(run.get(a, 0) >= c for a, c in older) for run in self._runs)
+            self._repeat = any(
+                all(vector.get(a, 0) >= c for a, c in older) for vector in self._backfilled_on
+            )
         return self._repeat
 
     def id(self, text: Value, where: str) -> bytes:
@@ -97,5 +99,7 @@ class Provenance:
         older = [write for write in writes if not self.is_newer(*write.dot)]
         newer = self.is_newer(*one.created)
         older.append(Stamp(0, *one.created))
-        seen = any(all(run.get(a, 0) >= c for _, a, c in older) for run in self._runs)
+        seen = any(
+            all(vector.get(a, 0) >= c for _, a, c in older) for vector in self._backfilled_on
+        )
         return Subject(one.number, one.created, newer, newer or seen, max(older).stamp)

@@ -10,6 +10,7 @@ import re
 import sqlite3
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from refobjects.store.sql import quote
 
@@ -22,8 +23,15 @@ _COLUMN_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "REFERENCES",
 _SCRATCH = "_ro_rebuilt"
 
 
-def _terms(text: str) -> Iterator[tuple[str, int, int]]:
-    """The words and the parenthesised groups of some SQL, each with its start and end."""
+class _Term(NamedTuple):
+    """A word or a parenthesised group."""
+
+    text: str
+    start: int
+    end: int
+
+
+def _terms(text: str) -> Iterator[_Term]:
     depth = start = 0
     for token in _TOKEN.finditer(text):
         if token[0].startswith(("--", "/*")):
@@ -32,7 +40,7 @@ def _terms(text: str) -> Iterator[tuple[str, int, int]]:
             start = token.start()
         depth += (token[0] == "(") - (token[0] == ")")
         if not depth:
-            yield text[start : token.end()], start, token.end()
+            yield _Term(text[start : token.end()], start, token.end())
 
 
 def _unquoted(word: str) -> str:
@@ -59,8 +67,8 @@ def escaped(text: str) -> str:
     return re.sub(r"(?<![:\w\\]):(?=\w)", r"\\:", text)
 
 
-def _group(text: str) -> tuple[str, int, int]:
-    return next((term for term in _terms(text) if term[0][0] == "("), ("()", 0, 0))
+def _group(text: str) -> _Term:
+    return next((term for term in _terms(text) if term.text.startswith("(")), _Term("()", 0, 0))
 
 
 @dataclass
@@ -116,14 +124,14 @@ class Constraint:
     @classmethod
     def parse(cls, text: str) -> Constraint:
         terms, name = list(_terms(text)), None
-        if terms[0][0].upper() == "CONSTRAINT":
-            name, terms = _unquoted(terms[1][0]), terms[2:]
-        return cls(name, terms[0][0].upper(), text[terms[0][1] :])
+        if terms[0].text.upper() == "CONSTRAINT":
+            name, terms = _unquoted(terms[1].text), terms[2:]
+        return cls(name, terms[0].text.upper(), text[terms[0].start :])
 
     @property
     def body(self) -> str:
         """Its expression, or its own columns."""
-        return _group(self.text)[0][1:-1]
+        return _group(self.text).text[1:-1]
 
     def __str__(self) -> str:
         return f"CONSTRAINT {quote(self.name)} {self.text}" if self.name else self.text
@@ -141,13 +149,13 @@ class Definition:
     def parse(cls, statement: str) -> Definition:
         group, _, end = _group(statement)
         body, definition = group[1:-1] + ",", cls({}, [], statement[end:].strip())
-        item: list[tuple[str, int, int]] = []
+        item: list[_Term] = []
         for term in _terms(body):
-            if term[0] != ",":
+            if term.text != ",":
                 item.append(term)
                 continue
-            text = body[item[0][1] : item[-1][2]]
-            if item[0][0].upper() in _TABLE_CONSTRAINTS:
+            text = body[item[0].start : item[-1].end]
+            if item[0].text.upper() in _TABLE_CONSTRAINTS:
                 definition.constraints.append(Constraint.parse(text))
             else:
                 definition.add(Column.parse(text))
@@ -201,7 +209,7 @@ def indexes(db: sqlite3.Connection, table: str) -> dict[str, Index]:
     found = {}
     for name, statement in db.execute(f"{query} AND sql IS NOT NULL", (table,)).fetchall():
         group, start, end = _group(statement)
-        columns = [row[0] for row in db.execute("SELECT name FROM pragma_index_info(?)", (name,))]
+        columns = [one for (one,) in db.execute("SELECT name FROM pragma_index_info(?)", (name,))]
         plain = len(words(group)) == 2 * len(columns) + 1 and not statement[end:].strip()
         found[name] = Index(name, tuple(columns) if plain else (), statement[start:])
     return found
@@ -230,8 +238,8 @@ def rebuild(
     db.execute(definition.statement(_SCRATCH))
     db.execute(
         f"INSERT INTO {_SCRATCH} ({', '.join(sources)}) "
-        f"SELECT {', '.join(source[0] for source in sources.values())} FROM {quote(table)}",
-        [parameter for source in sources.values() for parameter in source[1]],
+        f"SELECT {', '.join(expression for expression, _ in sources.values())} FROM {quote(table)}",
+        [parameter for _, parameters in sources.values() for parameter in parameters],
     )
     db.execute(f"DROP TABLE {quote(table)}")
     # Otherwise SQLite would refuse, because the views on the table name a missing one just now.

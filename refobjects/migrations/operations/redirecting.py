@@ -144,11 +144,12 @@ class Impl(SQLiteImpl):
         if table := self.model(old_table_name):
             self.edit().rename_model(table, str(new_table_name))
         elif owner := self.owner(self._current(old_table_name)):
-            name = new_table_name.removeprefix(f"{owner[0].name}_")
+            source, elements = owner
+            name = new_table_name.removeprefix(f"{source.name}_")
             if name == new_table_name:
                 raise self.edit().refusal(f"{old_table_name} is a RefSet's. Use op.rename_ref()")
-            if name != owner[1].name:
-                self.edit().rename_reference(*owner, name)
+            if name != elements.name:
+                self.edit().rename_reference(source, elements, name)
         else:
             super().rename_table(old_table_name, new_table_name, schema)
 

@@ -21,7 +21,7 @@ from msgspec.structs import replace
 
 from refobjects.engine.database import Database
 from refobjects.errors import SchemaMismatch
-from refobjects.membership import admissions
+from refobjects.membership import founding
 from refobjects.migrations.running import runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
@@ -58,29 +58,30 @@ def explained() -> Iterator[None]:
         ) from error
 
 
-def script_at(place: Config | str | os.PathLike[str]) -> ScriptDirectory:
-    if not isinstance(place, Config) and not os.path.exists(place):
+def script_at(location: Config | str | os.PathLike[str]) -> ScriptDirectory:
+    if not isinstance(location, Config) and not os.path.exists(location):
         raise SchemaMismatch(
-            f"There are no migrations at {place}. Check the path, or run `refobjects init`."
+            f"There are no migrations at {location}. Check the path, or run `refobjects init`."
         )
     with explained():
-        if not isinstance(place, Config) and os.path.isdir(place):
-            return ScriptDirectory(os.fspath(place))
-        config = place if isinstance(place, Config) else Config(os.fspath(place))
+        if not isinstance(location, Config) and os.path.isdir(location):
+            return ScriptDirectory(os.fspath(location))
+        config = location if isinstance(location, Config) else Config(os.fspath(location))
         script = ScriptDirectory.from_config(config)
     sys.path[:] = dict.fromkeys(sys.path)  # Alembic prepends the app's folder each time.
     return script
 
 
-def stage_of(family: Family, place: Path, origin: str = "") -> Stage | None:
+def stage_of(family: Family, location: Path, origin: str = "") -> Stage | None:
     """The latest revision that the models fit. None if there are no revisions yet."""
-    script, declared = script_at(place), describe.schema(family)
+    script, declared = script_at(location), describe.schema(family)
     with explained():
         files = [Path(revision.path) for revision in script.walk_revisions()]
         signature = (origin, [(file, file.read_bytes()) for file in files])
-        if _cache.get(place, (None,))[0] != signature:
-            _cache[place] = (signature, stages(script, origin))
-    known = _cache[place][1]
+        cached, known = _cache.get(location, (None, []))
+        if cached != signature:
+            known = stages(script, origin)
+            _cache[location] = (signature, known)
     for stage in reversed(known):
         if not differences(stage.schema, declared):
             return stage
@@ -111,10 +112,10 @@ def replayed(
         stages.append(_stage(store))
 
     with closing(Database(None)) as database:
-        admissions.found(database, Schema(), [], "history")
+        founding.found(database, Schema(), [], "history")
         with lock, runner.quiet(), runner.transaction(database) as writer:
             with _rehearsal(script) as environment:
-                runner.Run(writer, after_step).perform(environment, steps_to(script, revision))
+                runner.Runner(writer, after_step).perform(environment, steps_to(script, revision))
             writer.commit()
         yield database, stages
 
@@ -147,7 +148,7 @@ def _stage(store: Store) -> Stage:
 
 
 def _rows(db: sqlite3.Connection, table: str) -> list[str]:
-    columns = [row[0] for row in db.execute("SELECT name FROM pragma_table_info(?)", (table,))]
+    columns = app_tables.stored_columns(db, table)
     values = ", ".join(f"quote({quote(column)})" for column in columns)
     return [
         f"INSERT INTO {quote(table)} ({sql.names(columns)}) VALUES ({', '.join(row)})"

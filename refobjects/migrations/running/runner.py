@@ -128,8 +128,7 @@ def _broken_triggers(store: Store) -> list[str]:
     """SQLite compiles a trigger only with a statement that fires it, which may be during a sync."""
     found = []
     for table in app_tables.managed(store.catalog.schema):
-        rows = store.db.execute("SELECT name FROM pragma_table_info(?)", (table,)).fetchall()
-        name, columns = quote(table), names(row[0] for row in rows)
+        name, columns = quote(table), names(app_tables.stored_columns(store.db, table))
         try:
             store.db.execute(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {name} WHERE 0")
             store.db.execute(f"UPDATE {name} SET ({columns}) = ({columns}) WHERE 0")
@@ -153,7 +152,7 @@ def _broken_views(store: Store) -> dict[str, str]:
     return found
 
 
-class Run:
+class Runner:
     """One command's revisions. The caller commits."""
 
     def __init__(self, writer: Writer, after_step: Callable[[Store], None] | None = None) -> None:
@@ -195,7 +194,7 @@ class Run:
                         f"The migration would break the view {view} ({error}). Have the revision "
                         "drop the view, or create it anew. Nothing changed."
                     )
-            self._writer.changes.overflowed = True
+            self._writer.footprint.overflowed = True
             if store.may_write:
                 revisions.tell(self._writer, self._record)
 
@@ -250,7 +249,7 @@ class Run:
         rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")
         schema = replace(
             schema,
-            revision=",".join(row[0] for row in rows),
+            revision=",".join(head for (head,) in rows),
             lineage=(*schema.lineage, revision),
             needs=revision if editor.gaps else schema.needs,
         )

@@ -16,13 +16,12 @@ from refobjects.engine.database import Database
 from refobjects.engine.inbox import Inbox
 from refobjects.engine.writer import Writer
 from refobjects.errors import BadMessage, ReplicaForked, SchemaMismatch
-from refobjects.evolution import reshape
+from refobjects.evolution import reshape, retiring
 from refobjects.migrations.backfills.backfill import MissingTargets
 from refobjects.migrations.running import rehearsal, runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
-from refobjects.sync import upkeep
 
 
 def upgrade(
@@ -44,15 +43,15 @@ def migrate(
         before = store.catalog.schema
         if not before.revision:
             store.set_schema(rehearsal.recognise(store, environment.script, database.path))
-        run = runner.Run(writer)
-        run.perform(environment, steps, **options)
+        migration = runner.Runner(writer)
+        migration.perform(environment, steps, **options)
         if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
             return
-        if not run.gaps and store.may_write:
+        if not migration.gaps and store.may_write:
             revisions.tell(writer, revisions.own(store))
         writer.commit()
     database.context.committed()
-    for revision, gaps in run.gaps.items():
+    for revision, gaps in migration.gaps.items():
         if gaps:
             runner.log.info("Older replicas must upgrade to %s: %s.", revision, "; ".join(gaps))
     _catch_up(database)
@@ -68,20 +67,20 @@ def _catch_up(database: Database) -> None:
             writer.settle()
             writer.commit()
     database.context.committed()
-    upkeep.release(database)
+    retiring.release_unused(database)
 
 
-def fit(database: Database, family: Family, place: Path | None) -> None:
+def fit(database: Database, family: Family, location: Path | None) -> None:
     with database.read() as store:
         stored = store.catalog.schema
-    if place is None or rehearsal.stage_of(family, place) is None:
+    if location is None or rehearsal.stage_of(family, location) is None:
         _pour(database, _matched(stored, describe.schema(family)), describe.definitions(family))
         return
-    script = rehearsal.script_at(place)
+    script = rehearsal.script_at(location)
     if not stored.revision:
         with rehearsal.explained(), database.read() as store:
             stored = rehearsal.recognise(store, script, "The peer's replica")
-    wanted = rehearsal.stage_of(family, place)
+    wanted = rehearsal.stage_of(family, location)
     if wanted and {*stored.lineage} <= {*wanted.schema.lineage}:
         # The peer's objects may have come without a reference that only their authors can supply.
         with suppress(MissingTargets):
@@ -93,7 +92,7 @@ def fit(database: Database, family: Family, place: Path | None) -> None:
                 f"The group began at a later revision than these models: upgrade to revision "
                 f"{stored.origin}, then join again."
             )
-        wanted = rehearsal.stage_of(family, place, stored.origin)
+        wanted = rehearsal.stage_of(family, location, stored.origin)
     if wanted:
         _pour(database, wanted.schema, wanted.statements)
 

@@ -1,4 +1,4 @@
-"""The SQLAlchemy engine of a replica: a dialect that hands transactions over to a `Channel`."""
+"""The SQLAlchemy engine of a replica: a dialect that leaves transactions to its connection."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from refobjects.errors import WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.driver import rawsql, values
 from refobjects.orm.driver.cursors import Cursor
-from refobjects.orm.driver.session_connection import Channel, Conflicts
+from refobjects.orm.driver.session_connection import Conflicts, SessionConnection
 from refobjects.protocol.schema import Schema
 from refobjects.store.file_format import PREFIX
 
@@ -30,8 +30,8 @@ _NO_UPSERT_TARGET = (
 
 class _Context(SQLiteExecutionContext):
     def create_default_cursor(self) -> Any:
-        channel: Any = self.root_connection.connection.dbapi_connection
-        return channel.cursor(Cursor)
+        db: Any = self.root_connection.connection.dbapi_connection
+        return db.cursor(Cursor)
 
     def pre_exec(self) -> None:
         if self.isinsert or self.isupdate:
@@ -39,25 +39,25 @@ class _Context(SQLiteExecutionContext):
 
 
 def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, context: Any) -> None:
-    channel, selects = cast(Channel, cursor.connection), statement.startswith("SELECT")
+    db, selects = cast(SessionConnection, cursor.connection), statement.startswith("SELECT")
     try:
         if selects:
             if compat.locks_rows(context):
-                channel.write()
-            elif not channel.in_transaction:
-                channel.read()
+                db.write()
+            elif not db.in_transaction:
+                db.read()
             method(statement, parameters)
         elif context is not None and context.is_crud and PREFIX not in statement.lower():
-            channel.write()
+            db.write()
             method(statement, parameters)
         else:
-            rawsql.execute(channel, statement, lambda: method(statement, parameters))
+            rawsql.execute(db, statement, lambda: method(statement, parameters))
     except sqlite3.Error as error:
         if "is managed by refobjects" in str(error):
             raise WriteRefused(str(error)) from None
         if "ON CONFLICT clause does not match" in str(error):
             raise WriteRefused(_NO_UPSERT_TARGET) from None
-        if clearer := storage_error(error, channel.database.path):
+        if clearer := storage_error(error, db.database.path):
             raise clearer from error
         raise
     if not cursor.description:
@@ -67,7 +67,7 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
     elif context is not None:
         options = context.execution_options
         cursor.streaming = bool(options.get("yield_per") or options.get("stream_results"))
-        channel.cursors.watch(cursor)
+        db.cursors.watch(cursor)
 
 
 class Dialect(SQLiteDialect_pysqlite):
@@ -108,11 +108,11 @@ registry.register("sqlite.refobjects", __name__, Dialect.__name__)
 def make_engine(
     database: Database, verify: Callable[[Schema], None], on_conflicts: Callable[[Conflicts], None]
 ) -> Engine:
-    def connect() -> Channel:
+    def connect() -> SessionConnection:
         with explained(database.path):
-            channel = cast(Channel, database.connect(Channel))
-        channel.setup(database, verify, on_conflicts)
-        return channel
+            db = cast(SessionConnection, database.connect(SessionConnection))
+        db.setup(database, verify, on_conflicts)
+        return db
 
     return create_engine(
         "sqlite+refobjects://", creator=connect, poolclass=QueuePool, max_overflow=-1

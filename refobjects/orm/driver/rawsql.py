@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from refobjects.errors import WriteRefused
-from refobjects.orm.driver.session_connection import Channel
+from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.store import app_tables, sql
 from refobjects.store.file_format import PREFIX
 
@@ -44,7 +44,7 @@ _BLOCKS_SYNC = f"""
     FROM json_each(?) t, pragma_index_list(t.value) i WHERE i."unique" AND i.origin = 'c'"""
 
 
-def execute(channel: Channel, statement: str, run: Callable[[], object]) -> None:
+def execute(db: SessionConnection, statement: str, run: Callable[[], object]) -> None:
     """Begins the kind of transaction that a statement needs, and runs it."""
     code = _NOT_CODE.sub(" ", statement).lower().lstrip("; \t\r\n\f\ufeff")
     verb = re.split(r"\W", code, maxsplit=1)[0]
@@ -54,20 +54,18 @@ def execute(channel: Channel, statement: str, run: Callable[[], object]) -> None
             "Use the session's commit(), rollback() and begin_nested()."
         )
     if verb in _OUTSIDE_TRANSACTIONS or (verb == "explain" and "pragma" in code):
-        with _authorizing(channel, _refused_pragma):  # A PRAGMA acts even when it is explained.
+        with _authorizing(db, _refused_pragma):  # A PRAGMA acts even when it is explained.
             run()
     elif verb in ("select", "values", "explain") or (verb == "with" and not _WRITES.search(code)):
-        channel.read()
+        db.read()
         run()
     else:
-        _write(channel, run, reshapes=verb in ("create", "alter"))
+        _write(db, run, reshapes=verb in ("create", "alter"))
 
 
-def _write(channel: Channel, run: Callable[[], object], reshapes: bool) -> None:
-    with channel.attempt(alone=not reshapes):
-        managed = {
-            name.lower() for name in app_tables.managed(channel.write().store.catalog.schema)
-        }
+def _write(db: SessionConnection, run: Callable[[], object], reshapes: bool) -> None:
+    with db.attempt(alone=not reshapes):
+        managed = {name.lower() for name in app_tables.managed(db.write().store.catalog.schema)}
 
         def refused(action: int, first: str, second: str) -> str | None:
             names = [first] if action in _ROW_WRITES else [first, second]
@@ -76,10 +74,10 @@ def _write(channel: Channel, run: Callable[[], object], reshapes: bool) -> None:
                     return _USE_A_MIGRATION.format(name)
             return None
 
-        with _authorizing(channel, refused):
+        with _authorizing(db, refused):
             run()
         listed = (sql.listed(managed),) * 3
-        for (found,) in channel.execute(_BLOCKS_SYNC, listed).fetchall() if reshapes else ():
+        for (found,) in db.execute(_BLOCKS_SYNC, listed).fetchall() if reshapes else ():
             raise WriteRefused(
                 f"{found} could reject another replica's changes, and so stop sync. "
                 "Declare it on a model instead: with a Ref, or with unique=True."
@@ -94,7 +92,7 @@ def _refused_pragma(action: int, name: str, value: str) -> str | None:
 
 @contextmanager
 def _authorizing(
-    channel: Channel, refused: Callable[[int, str, str], str | None]
+    db: SessionConnection, refused: Callable[[int, str, str], str | None]
 ) -> Iterator[None]:
     reasons = []
 
@@ -104,7 +102,7 @@ def _authorizing(
             return sqlite3.SQLITE_DENY
         return sqlite3.SQLITE_OK
 
-    channel.set_authorizer(authorize)
+    db.set_authorizer(authorize)
     try:
         yield
     except sqlite3.Error:
@@ -112,4 +110,4 @@ def _authorizing(
             raise WriteRefused(reasons[0]) from None
         raise
     finally:
-        channel.set_authorizer(None)
+        db.set_authorizer(None)

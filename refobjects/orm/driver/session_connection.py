@@ -1,4 +1,4 @@
-"""A connection that the ORM writes through.
+"""`SessionConnection`: the `sqlite3` connection under a session. It has a `Store` of its own.
 
 A transaction begins as a snapshot that waits for nobody. Its first write ends the snapshot and
 takes the write lock, waiting its turn, so preconditions are checked against the latest state.
@@ -26,7 +26,7 @@ Conflicts = dict[tuple[str, str], set[UUID]]
 """The ids of the objects in conflict, by table and Ref name."""
 
 
-class Channel(sqlite3.Connection):
+class SessionConnection(sqlite3.Connection):
     def setup(
         self,
         database: Database,

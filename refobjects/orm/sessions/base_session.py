@@ -6,23 +6,23 @@ from typing import Any, cast
 from uuid import UUID
 
 from refobjects.orm import compat
-from refobjects.orm.driver.session_connection import Channel
+from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import Binding
 from refobjects.store.store import Store
 
 
-class BoundSession(compat.SessionInternals):
+class BaseSession(compat.SessionInternals):
     def __init__(self, binding: Binding, **options: Any) -> None:
         super().__init__(binding.engine, **options)
         self._binding = binding
 
-    def _channel(self) -> Channel:
-        return cast(Channel, self.connection().connection.dbapi_connection)
+    def _db(self) -> SessionConnection:
+        return cast(SessionConnection, self.connection().connection.dbapi_connection)
 
     def _renew(self) -> None:
         """Ends the read snapshot, so that the next read sees what others have committed."""
         if self.in_transaction() and self.is_active:
-            self._channel().renew()
+            self._db().renew()
 
     def _save(self) -> None:
         """Flushes, unless the caller is one of a flush's own event handlers."""

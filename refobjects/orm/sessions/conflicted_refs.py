@@ -9,7 +9,7 @@ from refobjects.orm import compat
 from refobjects.orm.compat import State
 from refobjects.orm.driver.session_connection import Conflicts
 from refobjects.orm.sessions import model_calls
-from refobjects.orm.sessions.base_session import BoundSession
+from refobjects.orm.sessions.base_session import BaseSession
 
 CONFLICTED = "refobjects_conflicted"
 """The key, in a detached object's `info`, of the names of its conflicted Refs."""
@@ -20,10 +20,10 @@ def check_read(instance: Any, name: str) -> None:
     if not state.key or compat.is_deleted(state) or compat.has_unflushed(state, f"{name}_id"):
         return
     table, session = instance.__tablename__, state.session
-    if isinstance(session, BoundSession):
-        channel = session._channel()
-        channel.read()
-        if instance.id not in channel.conflicts.get((table, name), ()):
+    if isinstance(session, BaseSession):
+        db = session._db()
+        db.read()
+        if instance.id not in db.conflicts.get((table, name), ()):
             return
         candidates = model_calls.stored_candidates(session, instance, name)
     elif name in state.info.get(CONFLICTED, ()):

@@ -15,15 +15,15 @@ from refobjects.generators import edits
 from refobjects.orm import compat
 from refobjects.orm.compat import State, instance_state
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
-from refobjects.orm.driver.session_connection import Channel
-from refobjects.orm.sessions.base_session import BoundSession, keys
+from refobjects.orm.driver.session_connection import SessionConnection
+from refobjects.orm.sessions.base_session import BaseSession, keys
 
 _IN_MEMORY = PassiveFlag.PASSIVE_NO_INITIALIZE | PassiveFlag.INCLUDE_PENDING_MUTATIONS
 ById = list[tuple[State, Mapping, str]]
 """Refs that were assigned through their columns."""
 
 
-def prepare(session: BoundSession) -> ById:
+def prepare(session: BaseSession) -> ById:
     """Gives each assigned Ref its target's final id, and adds the new objects referred to.
 
     Those are missing from the session when the assignment came through their Backrefs.
@@ -53,7 +53,7 @@ def prepare(session: BoundSession) -> ById:
     return by_id
 
 
-def save_sets(session: BoundSession, channel: Channel) -> None:
+def save_sets(session: BaseSession, db: SessionConnection) -> None:
     added: defaultdict[tuple[str, str], list[edits.Pair]] = defaultdict(list)
     removed: defaultdict[tuple[str, str], list[edits.Pair]] = defaultdict(list)
     new, changed = session._unflushed()
@@ -68,11 +68,11 @@ def save_sets(session: BoundSession, channel: Channel) -> None:
     for generator, by_field in ((edits.add, added), (edits.remove, removed)):
         for (table, name), pairs in by_field.items():
             if pairs:
-                with channel.generating() as writer:
+                with db.generating() as writer:
                     generator(writer, *keys(writer.store, table, name), sorted(pairs))
 
 
-def warn_of_unsaved(session: BoundSession) -> None:
+def warn_of_unsaved(session: BaseSession) -> None:
     """Warns, as SQLAlchemy does, of a new referrer that was never added to the session."""
     for state in list(session._unflushed()[1]):
         mapping = mapping_of(state.class_)
@@ -87,9 +87,10 @@ def warn_of_unsaved(session: BoundSession) -> None:
                     )
 
 
-def follow_columns(session: BoundSession, by_id: ById) -> None:
+def follow_columns(session: BaseSession, by_id: ById) -> None:
     """After the flush, unloads what does not show an assignment by id."""
-    mirrors = {(mapping, name): mapping.mirrors(name) for mapping, name in {r[1:] for r in by_id}}
+    refs = {(mapping, name) for _, mapping, name in by_id}
+    mirrors = {(mapping, name): mapping.mirrors(name) for mapping, name in refs}
     for state, mapping, name in by_id:
         if name in state.dict and state.dict[name] is None:
             compat.forget(state, name)
@@ -100,7 +101,7 @@ def follow_columns(session: BoundSession, by_id: ById) -> None:
                 session._expire_as_written(target, names)
 
 
-def follow_statement(session: BoundSession, assigned: set[tuple[str, str]]) -> None:
+def follow_statement(session: BaseSession, assigned: set[tuple[str, str]]) -> None:
     """After a bulk update of some (table, Ref) pairs, unloads them and their Backrefs."""
     stale = defaultdict(set)
     for table, name in assigned:

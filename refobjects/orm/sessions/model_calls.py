@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
@@ -24,9 +23,9 @@ from refobjects.inspection import conflicts
 from refobjects.orm import compat
 from refobjects.orm.declaring.mapping import mapping_of
 from refobjects.orm.driver import capture
-from refobjects.orm.sessions.base_session import BoundSession, keys
+from refobjects.orm.sessions.base_session import BaseSession, keys
 from refobjects.protocol import ids
-from refobjects.results import Deletion
+from refobjects.results import Deletion, Referrer
 from refobjects.store import deletions, inrefs, objects, outrefs
 from refobjects.store.inrefs import Inref
 from refobjects.store.objects import Object
@@ -35,27 +34,15 @@ from refobjects.store.store import Store
 _PER_QUERY = 5000
 
 
-@dataclass(frozen=True)
-class Referrer:
-    """One reference to an object."""
-
-    source: Any
-    """The object that refers; None if this revision cannot show it."""
-    field: str
-    table: str
-    id: UUID
-    """The table and id of the source."""
-
-
-def delete(session: BoundSession, instances: Sequence[Any]) -> Deletion:
+def delete(session: BaseSession, instances: Sequence[Any]) -> Deletion:
     """Deletes objects as one group. For those deleted already, that deletion stands."""
     for instance in instances:
         if instance not in session and not compat.is_deleted(compat.instance_state(instance)):
             _attach(session, instance)
     session._save()
-    channel = session._channel()
-    with channel.attempt():
-        store = channel.write().store
+    db = session._db()
+    with db.attempt():
+        store = db.write().store
         found = [_stored(store, instance) for instance in instances]
         if named := [(store.catalog.key(o.model).model, o.id) for o in found if o.shown]:
             for instance, stored in zip(instances, found, strict=True):
@@ -63,12 +50,12 @@ def delete(session: BoundSession, instances: Sequence[Any]) -> Deletion:
                     compat.load_expired(compat.instance_state(instance))
             return delete_named(session, named)
         for row in deletions.hiding(store, found[0].number):
-            started = [deletion for deletion in channel.deletions if deletion.id.bytes == row.id]
-            return started[0] if started else Deletion(channel.database, store, row.id, row)
+            started = [deletion for deletion in db.deletions if deletion.id.bytes == row.id]
+            return started[0] if started else Deletion(db.database, store, row.id, row)
         raise compat.deleted_error(instances[0])
 
 
-def _attach(session: BoundSession, instance: Any) -> None:
+def _attach(session: BaseSession, instance: Any) -> None:
     state = compat.instance_state(instance)
     if state.transient:
         raise RefObjectsError(
@@ -81,23 +68,23 @@ def _attach(session: BoundSession, instance: Any) -> None:
         session.add(instance)
 
 
-def delete_named(session: BoundSession, named: Sequence[tuple[str, bytes]]) -> Deletion:
-    channel = session._channel()
+def delete_named(session: BaseSession, named: Sequence[tuple[str, bytes]]) -> Deletion:
+    db = session._db()
     try:
-        with channel.generating() as writer:
+        with db.generating() as writer:
             id, plan = delete_generator.delete(writer, named)
     except StillReferenced as refusal:
-        refusal.referrers = _referrers(session, channel.store, refusal.referrers)
+        refusal.referrers = _referrers(session, db.store, refusal.referrers)
         raise
-    deletion = Deletion(channel.database, channel.store, id, deletions.by_id(channel.store, id))
+    deletion = Deletion(db.database, db.store, id, deletions.by_id(db.store, id))
     deletion._uncommitted = True
-    channel.deletions.append(deletion)
+    db.deletions.append(deletion)
     if len(session.identity_map):
-        _forget_deleted(session, channel.store, plan)
+        _forget_deleted(session, db.store, plan)
     return deletion
 
 
-def _forget_deleted(session: BoundSession, store: Store, plan: Plan) -> None:
+def _forget_deleted(session: BaseSession, store: Store, plan: Plan) -> None:
     """Brings the session's loaded objects in line with a deletion."""
     catalog, family = store.catalog, session._binding.family
 
@@ -121,10 +108,10 @@ def _forget_deleted(session: BoundSession, store: Store, plan: Plan) -> None:
                 session._expire_as_written(target, names)
 
 
-def may_delete(session: BoundSession, instance: Any, ignoring: Iterable[Any]) -> bool:
+def may_delete(session: BaseSession, instance: Any, ignoring: Iterable[Any]) -> bool:
     session._save()
     session._renew()
-    store = session._channel().read()
+    store = session._db().read()
     try:
         found = _visible(store, instance)
         delete_generator.plan(store, [found], _ignored(store, ignoring))
@@ -146,9 +133,9 @@ def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
     return ignored
 
 
-def referrers(session: BoundSession, instance: Any) -> list[Referrer]:
+def referrers(session: BaseSession, instance: Any) -> list[Referrer]:
     session._save()
-    store = session._channel().read()
+    store = session._db().read()
     return _referrers(session, store, _live_inrefs(store, instance))
 
 
@@ -157,7 +144,7 @@ def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
     return [inref for inref in live if not inref.hidden_by]
 
 
-def _referrers(session: BoundSession, store: Store, some: Sequence[Inref]) -> list[Referrer]:
+def _referrers(session: BaseSession, store: Store, some: Sequence[Inref]) -> list[Referrer]:
     catalog = store.catalog
     distinct = {(inref.field, inref.source.id): inref for inref in some}.values()
     shown = defaultdict(list)
@@ -178,7 +165,7 @@ def _referrers(session: BoundSession, store: Store, some: Sequence[Inref]) -> li
     return found
 
 
-def candidates(session: BoundSession, instance: Any, field: str) -> list[Any]:
+def candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
     mapping = session._binding.family.by_table[instance.__tablename__]
     if field not in mapping.refs:
         raise RefTypeError(
@@ -189,15 +176,15 @@ def candidates(session: BoundSession, instance: Any, field: str) -> list[Any]:
     return stored_candidates(session, instance, field)
 
 
-def stored_candidates(session: BoundSession, instance: Any, field: str) -> list[Any]:
-    store, model = session._channel().read(), instance.__mapping__.targets[field].cls
+def stored_candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
+    store, model = session._db().read(), instance.__mapping__.targets[field].cls
     number = store.catalog.number(*keys(store, instance.__tablename__, field))
     found = conflicts.candidates(store, _visible(store, instance).number, number)
     with session.no_autoflush:
         return [None if id == ids.NIL else session.get(model, UUID(bytes=id)) for id in found]
 
 
-def merge_into(session: BoundSession, instance: Any, other: Any) -> Deletion | None:
+def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | None:
     if type(other) is not type(instance) or other.id == instance.id:
         raise RefTypeError(f"merge_into() takes another {type(instance).__name__}.")
     if compat.instance_state(other).transient:
@@ -205,9 +192,9 @@ def merge_into(session: BoundSession, instance: Any, other: Any) -> Deletion | N
     elif other not in session:
         _attach(session, other)
     session._save()
-    channel, old, new = session._channel(), instance.id.bytes, other.id.bytes
-    with channel.attempt():
-        with channel.generating() as writer:
+    db, old, new = session._db(), instance.id.bytes, other.id.bytes
+    with db.attempt():
+        with db.generating() as writer:
             store = writer.store
             table = store.catalog.models[_visible(store, other).model]
             sources = defaultdict(set)

@@ -18,9 +18,9 @@ from refobjects.orm.compat import State
 from refobjects.orm.declaring import assignment
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.driver.capture import Mode
-from refobjects.orm.driver.session_connection import Channel
+from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions import conflicted_refs, flushing, model_calls
-from refobjects.orm.sessions.base_session import BoundSession
+from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.orm.sessions.binding import Binding
 from refobjects.results import Deletion
 from refobjects.store import objects
@@ -43,15 +43,15 @@ def _captured(method: Callable[..., None]) -> Callable[..., None]:
     return capturing
 
 
-class ReplicaSession(BoundSession):
+class ReplicaSession(BaseSession):
     """A SQLAlchemy `Session` on a replica. Its `delete()` returns the `Deletion`."""
 
     def __init__(self, binding: Binding, delivery: Delivery, lock: bool, **options: Any) -> None:
         super().__init__(binding, **options)
         self._delivery = delivery
         self._lock = lock
-        self._last_channel: Channel | None = None
-        self._flush_channel: Channel | None = None
+        self._last_db: SessionConnection | None = None
+        self._flush_db: SessionConnection | None = None
         self._by_id: flushing.ById = []
         self._home = self.info[assignment.HOME] = str(binding.database.path)
 
@@ -86,9 +86,9 @@ class ReplicaSession(BoundSession):
                 raise compat.deleted_error(deleted) from None
             raise
         finally:
-            if self._flush_channel and not self._is_flushing():
-                self._flush_channel.end_flush(self)
-                self._flush_channel, self._by_id = None, []
+            if self._flush_db and not self._is_flushing():
+                self._flush_db.end_flush(self)
+                self._flush_db, self._by_id = None, []
 
     if not TYPE_CHECKING:  # SQLAlchemy's signatures stand.
         bulk_save_objects = _captured(Session.bulk_save_objects)
@@ -120,22 +120,22 @@ class ReplicaSession(BoundSession):
             return run()
 
     @contextmanager
-    def _capturing(self, mode: Mode) -> Iterator[Channel]:
+    def _capturing(self, mode: Mode) -> Iterator[SessionConnection]:
         """Runs one bulk statement, which is taken back whole if a generator refuses it."""
         if self.autoflush:
             self._save()
-        channel = self._channel()
-        before = channel.capture.mode
+        db = self._db()
+        before = db.capture.mode
         if before is mode is Mode.CAPTURE:  # It is part of a flush, whose rows are not all in.
-            yield channel
+            yield db
             return
         try:
-            with channel.attempt():
-                channel.write()
-                channel.capture.mode = mode
-                yield channel
-                assigned = channel.capture.assigned()
-                channel.generate()
+            with db.attempt():
+                db.write()
+                db.capture.mode = mode
+                yield db
+                assigned = db.capture.assigned()
+                db.generate()
             flushing.follow_statement(self, assigned)
         except BaseException as error:
             if self.is_active and not self._is_flushing():
@@ -146,7 +146,7 @@ class ReplicaSession(BoundSession):
                 ) from None
             raise
         finally:
-            channel.capture.mode = before
+            db.capture.mode = before
 
     def _forget_statement(self) -> None:
         """Unloads what a statement that was taken back may have put in the loaded objects."""
@@ -157,13 +157,13 @@ class ReplicaSession(BoundSession):
     def _bulk_delete(self, run: Callable[..., Result[Any]], returning: bool) -> Result[Any]:
         """Runs the statement to learn its rows, takes it back, and deletes them as one group."""
         self._save()
-        with self._capturing(Mode.CAPTURE_DELETES) as channel:
-            channel.savepoint("_ro_matching")
-            result, named = run(synchronize_session=False), channel.capture.deleted
+        with self._capturing(Mode.CAPTURE_DELETES) as db:
+            db.savepoint("_ro_matching")
+            result, named = run(synchronize_session=False), db.capture.deleted
             if returning:  # The objects are loaded now, to be marked as deleted below.
                 result = result.freeze()()
-            channel.rollback_to("_ro_matching")
-            channel.release("_ro_matching")
+            db.rollback_to("_ro_matching")
+            db.release("_ro_matching")
             if named:
                 model_calls.delete_named(self, named)
         return result
@@ -173,7 +173,7 @@ class ReplicaSession(BoundSession):
             raise assignment.foreign_error(state.obj())
 
     def _on_detach(self, states: Iterable[State]) -> None:
-        found = self._last_channel.conflicts if self._last_channel else {}
+        found = self._last_db.conflicts if self._last_db else {}
         for state in states:
             info = compat.info(state)
             info[assignment.HOME] = self._home
@@ -203,31 +203,31 @@ def _require_columns(mapping: Mapping, parameters: Any) -> None:
 
 @event.listens_for(ReplicaSession, "after_begin")
 def _after_begin(session: ReplicaSession, transaction: object, connection: Connection) -> None:
-    channel = connection.connection.dbapi_connection
-    if isinstance(channel, Channel):
-        session._last_channel, channel.delivery = channel, session._delivery
+    db = connection.connection.dbapi_connection
+    if isinstance(db, SessionConnection):
+        session._last_db, db.delivery = db, session._delivery
         if session._lock:
-            channel.write()
+            db.write()
 
 
 @event.listens_for(ReplicaSession, "before_flush")
 def _before_flush(session: ReplicaSession, *_: object) -> None:
     session._by_id = flushing.prepare(session)
-    session._flush_channel = session._channel()
-    session._flush_channel.begin_flush(session)
+    session._flush_db = session._db()
+    session._flush_db.begin_flush(session)
 
 
 @event.listens_for(ReplicaSession, "after_flush")
 def _after_flush(session: ReplicaSession, *_: object) -> None:
     flushing.warn_of_unsaved(session)
-    channel = cast(Channel, session._flush_channel)
-    channel.generate()
+    db = cast(SessionConnection, session._flush_db)
+    db.generate()
     if session._binding.has_sets:
-        flushing.save_sets(session, channel)
+        flushing.save_sets(session, db)
 
 
 @event.listens_for(ReplicaSession, "after_flush_postexec")
 def _after_flush_postexec(session: ReplicaSession, *_: object) -> None:
-    cast(Channel, session._flush_channel).generate()
+    cast(SessionConnection, session._flush_db).generate()
     if session._by_id:
         flushing.follow_columns(session, session._by_id)

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Dismissed
 from refobjects.errors import NotAMember, OtherGroup, Unauthorized
-from refobjects.membership import admissions, invitations
+from refobjects.membership import admissions, identities, invitations
 from refobjects.protocol import messages
 from refobjects.protocol.effectors import Evict
 from refobjects.protocol.group import Group, Member
@@ -44,7 +44,7 @@ def identify(database: Database, bearer: str, *, active: bool = True) -> int:
                 "cloned from with the hub first. If the hub was restored from a backup, rejoin "
                 "the hub; if the admission is lost, rejoin this replica with an invitation."
             )
-        if not hmac.compare_digest(member.credential, admissions.credential(credential.secret)):
+        if not hmac.compare_digest(member.credential, identities.credential(credential.secret)):
             raise Unauthorized("The credential is wrong. Rejoin with a new invitation.")
         if active:
             require_active(member)
@@ -109,7 +109,7 @@ def require_invitation(database: Database, token: str) -> None:
 
 def redeem(database: Database, token: str, joining: Joining) -> bytes:
     """Admits the bearer of an invitation, or prolongs its admission. Returns the group's id."""
-    application, device = joining.application, admissions.credential(joining.device)
+    application, device = joining.application, identities.credential(joining.device)
     with database.write() as writer:
         store = writer.store
         if not store.may_write:

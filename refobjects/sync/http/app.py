@@ -138,7 +138,8 @@ class Hub:
 
     def _read_mark(self) -> None:
         with self._database.read() as store:
-            if store.state.commits != self._latest[0]:
+            commit, _ = self._latest
+            if store.state.commits != commit:
                 header = outbox.describe(store, self._database.context)
                 self._latest = (store.state.commits, Mark.of(header))
 

@@ -17,7 +17,7 @@ import msgspec
 from refobjects.engine.database import Database
 from refobjects.engine.outbox import SMALL_GROUP
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, Unauthorized
-from refobjects.membership import admissions
+from refobjects.membership import identities
 from refobjects.protocol import messages
 from refobjects.store import deletions, local_values
 from refobjects.sync import exchange
@@ -178,18 +178,19 @@ class HubPeer:
             described = _SNAPSHOT.fullmatch(f"{get('etag')} {get(wire.UNPACKED_SIZE)} {extent}")
             if described is None:
                 raise self._no_hub("something else than a snapshot")
-            start, tally = int(described[3] or 0), Download()
+            digest, unpacked_size, offset, size = described.groups()
+            start, tally = int(offset or 0), Download()
             if not start:
-                attempt.start_download(described[1])
+                attempt.start_download(digest)
             with open(attempt.download, "ab", opener=private) as file:
                 file.truncate(start)
-                tally.bytes_received, tally.bytes_total = start, int(described[4])
+                tally.bytes_received, tally.bytes_total = start, int(size)
                 for chunk in response.iter_raw():
                     file.write(chunk)
                     tally.bytes_received += len(chunk)
                     if attempt.progress:
                         attempt.progress(tally)
-        return int(described[2])
+        return int(unpacked_size)
 
     def confirm(self, database: Database) -> None:
         with self._request("POST", "v1/confirm", _bearer(database)) as response:
@@ -270,7 +271,7 @@ class HubPeer:
 
 def _bearer(database: Database) -> str:
     with database.read() as store:
-        secret = local_values.get(store, admissions.SECRET) or b""
+        secret = local_values.get(store, identities.SECRET) or b""
         return Credential(store.group.id, store.group.me, secret).bearer()
 
 

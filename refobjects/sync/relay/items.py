@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 import secrets
 from collections.abc import Collection
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -18,8 +18,12 @@ from msgspec.structs import astuple
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import MAX_COUNTER
 
-Position = tuple[int, int]
-"""A place in an author's chain: an entry's counter, and a piece of that entry."""
+
+class Position(NamedTuple):
+    """A point in an author's chain."""
+
+    counter: int
+    piece: int
 
 
 class Item(Struct, frozen=True):
@@ -47,12 +51,12 @@ class Parcel(Item, frozen=True):
 
     @property
     def start(self) -> Position:
-        return self.start_counter, self.start_piece
+        return Position(self.start_counter, self.start_piece)
 
     @property
     def stop(self) -> Position:
         """The first position that it does not hold."""
-        return self.stop_counter, self.stop_piece
+        return Position(self.stop_counter, self.stop_piece)
 
     @property
     def last(self) -> int:

@@ -37,7 +37,7 @@ class Gap:
 
     @property
     def entries(self) -> int:
-        return self.stop[0] - self.start[0]
+        return self.stop.counter - self.start.counter
 
 
 def describe(store: Store, context: Context, sound: Iterable[Item]) -> Header:
@@ -77,7 +77,7 @@ def gaps(store: Store, sound: Iterable[Item]) -> list[Gap]:
             held[item.author].append((item.start, item.stop))
     found = []
     for author, counter in store.group.vector.items():
-        reached, end = (store.group.frontier.get(author, 0) + 1, 0), (counter + 1, 0)
+        reached, end = _first_unstable(store, author), Position(counter + 1, 0)
         for start, stop in [*sorted(held[author]), (end, end)]:
             if reached < min(start, end):
                 found.append(Gap(author, reached, min(start, end)))
@@ -85,10 +85,14 @@ def gaps(store: Store, sound: Iterable[Item]) -> list[Gap]:
     return found
 
 
+def _first_unstable(store: Store, author: int) -> Position:
+    return Position(store.group.frontier.get(author, 0) + 1, 0)
+
+
 def parcel(store: Store, header: Header, gap: Gap) -> tuple[Parcel, bytes] | None:
     """The first parcel of a gap, or None if all of that has become stable meanwhile."""
     author = gap.author
-    start = max(gap.start, (store.group.frontier.get(author, 0) + 1, 0))
+    start = max(gap.start, _first_unstable(store, author))
     if start >= gap.stop:
         return None
     # A reader may have to hold back one parcel of every author, and that must fit.
@@ -99,7 +103,7 @@ def parcel(store: Store, header: Header, gap: Gap) -> tuple[Parcel, bytes] | Non
     stop = start
     for span in _pieces(store, author, start):
         whole = span.piece == span.pieces - 1
-        stop = (span.counter + 1, 0) if whole else (span.counter, span.piece + 1)
+        stop = Position(span.counter + 1, 0) if whole else Position(span.counter, span.piece + 1)
         room, count = room - len(span.data[0]) - _SPAN_OVERHEAD, count - 1
         if spans and spans[-1].pieces == span.pieces == 1:
             spans[-1].data += span.data
@@ -109,15 +113,15 @@ def parcel(store: Store, header: Header, gap: Gap) -> tuple[Parcel, bytes] | Non
         if stop >= gap.stop or room <= 0 or count <= 0:
             break
     data = messages.encode(replace(header, reports=[]), [messages.frame(spans)])
-    time = entries.read(log.pieces(store, author, start[0]))[0].time
-    item = Parcel(header.sender, new_tag(), len(data), author, *start, *stop, spans[-1].hash, time)
+    head, _ = entries.read(log.pieces(store, author, start.counter))
+    hash = spans[-1].hash
+    item = Parcel(header.sender, new_tag(), len(data), author, *start, *stop, hash, head.time)
     return item, data
 
 
 def _pieces(store: Store, author: int, start: Position) -> Iterator[Span]:
-    first, first_piece = start
-    before = log.hash_at(store, author, first - 1) or 0
-    with closing(log.of_author(store, author, first, first_piece)) as rows:
+    before = log.hash_at(store, author, start.counter - 1) or 0
+    with closing(log.of_author(store, author, *start)) as rows:
         for _, counter, piece, pieces, hash, data in rows:
             yield Span(author, counter, before, hash, [data], piece, pieces)
             if piece == pieces - 1:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 
@@ -43,6 +44,11 @@ class Relay:
                 require_member(store)
             group, me = store.group.id, store.group.me
         return _Visit(database, self._open(group, me), self._where, progress).run()
+
+
+class _Message(NamedTuple):
+    data: bytes
+    header: Header
 
 
 class _Visit:
@@ -121,7 +127,7 @@ class _Visit:
         active = self._counters.keys() - self._out
         return [i for i in self._items if i.publisher in active and i.tag not in unusable]
 
-    def _fetch(self, item: Item) -> tuple[bytes, Header] | None:
+    def _fetch(self, item: Item) -> _Message | None:
         """An item's message, unless it has gone, or is not what its name says."""
         data = self._medium.read(item)
         if data is None:
@@ -139,7 +145,7 @@ class _Visit:
         if (header.group, header.sender) != (self._mine.group, item.publisher):
             self._note_damage(item, "Another member or group wrote it.")
             return None
-        return data, header
+        return _Message(data, header)
 
     def _note_damage(self, item: Item, cause: object) -> None:
         self._damaged.add(item.tag)
@@ -168,7 +174,7 @@ class _Visit:
             ]
         for item in doubtful:
             if fetched := self._fetch(item):
-                self._require_ancestor(item, fetched[1])
+                self._require_ancestor(item, fetched.header)
 
     def _require_ancestor(self, item: Item, header: Header) -> None:
         with self._database.read() as store:
@@ -185,7 +191,7 @@ class _Visit:
             self._note_damage(item, "It does not hold what its name says.")
 
     def _wanted(self, author: int) -> Position:
-        return self._counters[author] + 1, self._partial.get(author, 0)
+        return Position(self._counters[author] + 1, self._partial.get(author, 0))
 
     def _read_parcels(self) -> None:
         """Reads only parcels that continue a chain, so at most one of each author is held back."""
@@ -210,7 +216,7 @@ class _Visit:
         if self._receive(parcel) is None:
             return
         wanted = self._wanted(parcel.author)
-        if wanted < parcel.stop and not wanted[1] and parcel.author not in self._out:
+        if wanted < parcel.stop and not wanted.piece and parcel.author not in self._out:
             self._note_damage(parcel, "It does not hold what its name says.")
 
     def _read_summaries(self) -> bool:
@@ -240,12 +246,12 @@ class _Visit:
 
     def _look_for_split(self, summary: Summary) -> None:
         fetched = self._fetch(summary)
-        if not fetched or self._me not in fetched[1].evicted or self._me in self._mine.evicted:
+        if not fetched or self._me not in fetched.header.evicted or self._me in self._mine.evicted:
             return
         with self._database.read() as store:
-            if all(member.place != fetched[1].place for member in store.group.others()):
+            if all(member.place != fetched.header.place for member in store.group.others()):
                 try:  # Otherwise that file has rejoined since.
-                    inbox.screen(store, fetched[1])
+                    inbox.screen(store, fetched.header)
                 except SenderIsOut as split:
                     self._deferred = split
 
@@ -257,7 +263,7 @@ class _Visit:
         header = None
         try:
             with suppress(SenderIsOut):
-                receipt = inbox.receive(self._database, fetched[0])
+                receipt = inbox.receive(self._database, fetched.data)
                 self._tally.note_received(b"", receipt)
                 header = receipt.header
         except BadMessage as error:
@@ -293,8 +299,9 @@ class _Visit:
                     made = publishing.parcel(store, header, gap)
                 if made is None:
                     break
-                parcel, gap.start = made[0], made[0].stop
-                self._write(*made)
+                parcel, data = made
+                gap.start = parcel.stop
+                self._write(parcel, data)
                 self._tally.sent += parcel.stop_counter - parcel.start_counter
                 self._tell()
         digest = publishing.digest(header)
