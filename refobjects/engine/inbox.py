@@ -14,7 +14,7 @@ from itertools import islice
 from refobjects.engine import forks
 from refobjects.engine.database import Database
 from refobjects.engine.footprint import Footprint
-from refobjects.engine.writer import Context, Writer, require_member
+from refobjects.engine.writer import Context, Writer, require_undismissed
 from refobjects.errors import BadMessage, NotAMember, OtherGroup, ReplicaForked
 from refobjects.protocol import clocks, entries, limits, messages
 from refobjects.protocol.entries import Head, Origin
@@ -45,9 +45,10 @@ class SenderIsOut(NotAMember):
 def receive(database: Database, data: bytes) -> Receipt:
     header, spans = messages.decode(data)
     with database.read() as store:
-        dismissed = _is_dismissal(store, header)
+        _require_members(store, header)
+        dismissed = store.group.me in header.evicted and header.sender != store.group.me
         if not dismissed:
-            screen(store, header)
+            _require_one_history(store, header)
             if not store.group.own.active:
                 return Receipt(header)  # It is leaving, and only hands over.
             if spans is None and not _has_news(store, header):
@@ -84,15 +85,21 @@ class Dismissed(NotAMember):
         self.header = header
 
 
-def _is_dismissal(store: Store, header: Header) -> bool:
+def screen(store: Store, header: Header) -> None:
+    """Raises unless a header comes from an active, unforked member of this group."""
+    _require_members(store, header)
+    _require_one_history(store, header)
+
+
+def _require_members(store: Store, header: Header) -> None:
+    """Raises if either side is already known to be outside this group."""
     group = store.group
     if header.group != group.id:
         raise OtherGroup(
             "The peer belongs to another group: the two replicas were created separately. "
             "Make every replica but the first with clone() or join()."
         )
-    if store.state.dismissed:
-        require_member(store)
+    require_undismissed(store)
     sender = group.members.get(header.sender)
     if sender and not sender.active and sender.id != group.me:
         if group.me in header.evicted:
@@ -104,12 +111,9 @@ def _is_dismissal(store: Store, header: Header) -> bool:
             f"{sender.name!r} has left the group or was evicted. "
             "Call rejoin(peer) on it to bring it back with its unsynced work."
         )
-    return group.me in header.evicted and header.sender != group.me
 
 
-def screen(store: Store, header: Header) -> None:
-    """Raises unless a header comes from an active, unforked member of this group."""
-    _is_dismissal(store, header)
+def _require_one_history(store: Store, header: Header) -> None:
     group = store.group
     if group.me not in header.members and not group.holds(header.frontier):
         raise NotAMember(

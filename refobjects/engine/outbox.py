@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from refobjects.engine import inbox
 from refobjects.engine.writer import Context
 from refobjects.protocol import limits, messages
-from refobjects.protocol.clocks import Vector, covers
+from refobjects.protocol.clocks import Vector, covers, join
 from refobjects.protocol.group import Member
 from refobjects.protocol.messages import Header, Report, Span
 from refobjects.store import held, log
@@ -31,7 +31,16 @@ def compose(
     store: Store, context: Context, peer: Header | None = None, limit: int = limits.MESSAGE // 2
 ) -> Outgoing:
     """With no `peer`, a summary. `limit` bounds the entries' bytes, and `more` tells if it cut."""
-    header = describe(store, context, peer)
+    return pack(store, describe(store, context, peer), peer, limit)
+
+
+def has_entries_for(header: Header, peer: Header) -> bool:
+    """Whether `pack` would put any entry, or a piece of one, behind a header."""
+    return not peer.blocked and not covers(join(peer.vector, header.frontier), header.vector)
+
+
+def pack(store: Store, header: Header, peer: Header | None, limit: int) -> Outgoing:
+    """The rest of `compose`, for a header that `describe` gave in this same transaction."""
     frames: list[bytes] = []
     spans: list[Span] = []
     total = in_frame = count = 0

@@ -67,6 +67,12 @@ def require_member(store: Store) -> None:
         )
 
 
+def require_undismissed(store: Store) -> None:
+    """A member that has left still syncs, until a peer shows that it knows."""
+    if store.state.dismissed:
+        require_member(store)
+
+
 class Writer:
     """Holds the write lock from its construction until `commit`, or the store's rollback."""
 

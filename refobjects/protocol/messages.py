@@ -9,6 +9,7 @@ each of the others a list of spans. A summary is a message with no spans.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from hashlib import blake2b
 from operator import sub
 from typing import Annotated, TypeVar
@@ -42,7 +43,9 @@ class Report(Record):
     gaps: Gaps
 
 
-class Header(Record):
+class Header(Record, dict=True):
+    """Its properties are worked out once, so change neither them nor the fields behind them."""
+
     group: Id
     sender: MemberId
     place: Hash
@@ -81,15 +84,15 @@ class Header(Record):
             if min(counters) < 0 or max(counters) > MAX_COUNTER:
                 raise ValueError("a counter is out of range")
 
-    @property
+    @cached_property
     def vector(self) -> Vector:
         return {m: c for m, c in zip(self.members, self.counters, strict=True) if c}
 
-    @property
+    @cached_property
     def frontier(self) -> Vector:
         return self.below(self.unstable)
 
-    @property
+    @cached_property
     def heard(self) -> dict[int, int]:
         """The sum of each member's report as the sender has it. Sums order a member's reports."""
         total = sum(self.counters)

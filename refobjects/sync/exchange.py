@@ -15,7 +15,7 @@ from refobjects.engine.database import Database
 from refobjects.engine.footprint import Footprint
 from refobjects.engine.inbox import Dismissed, Receipt, SenderIsOut
 from refobjects.engine.outbox import Outgoing
-from refobjects.engine.writer import require_member
+from refobjects.engine.writer import require_undismissed
 from refobjects.errors import NotAMember, SchemaMismatch
 from refobjects.protocol import limits, messages
 from refobjects.protocol.clocks import covers
@@ -55,8 +55,7 @@ Progress = Callable[[Tally], None]
 def compose(database: Database, peer: Header | None = None, limit: int = limits.ROUND) -> Outgoing:
     """A summary or, given a peer's header, a message with what that peer lacks."""
     with database.read() as store:
-        if store.state.dismissed:
-            require_member(store)
+        require_undismissed(store)
         return outbox.compose(store, database.context, peer, limit)
 
 
@@ -110,18 +109,23 @@ def run(
         tally.note_received(answer, receipt)
         upkeep.run(database)
         peer, more = receipt.header, receipt.header.more or outgoing.header.more
-        outgoing = compose(database, peer)
-        mine = outgoing.header
-        if peer.sender in mine.evicted and _has_handed_over(peer, mine):
+        steps -= not more
+        with database.read() as store:
+            require_undismissed(store)
+            mine = outbox.describe(store, database.context, peer)
+            peer_may_go = peer.sender in mine.evicted and _has_handed_over(peer, mine)
+            now = [(h.counters, h.unstable, h.unheard, h.partial) for h in (mine, peer)]
+            finished = now == before or not steps or not (peer.more or _has_news(mine, peer))
+            if not peer_may_go and not finished:
+                outgoing = outbox.pack(store, mine, peer, limits.ROUND)
+        if peer_may_go:
             with suppress(NotAMember):  # That is how it learns that it may go.
                 send(compose(database).data)
             return tally
         tally.total = tally.sent + tally.received + _distance(mine, peer)
         if progress:
             progress(tally)
-        now = [(h.counters, h.unstable, h.unheard, h.partial) for h in (mine, peer)]
-        steps -= not more
-        if now == before or not steps or not (peer.more or _has_news(outgoing, peer)):
+        if finished:
             require_unblocked(database, mine, peer)
             return tally
         before = now
@@ -132,10 +136,10 @@ def _has_handed_over(leaver: Header, peer: Header) -> bool:
     return leaver.sender in leaver.evicted and covers(peer.vector, leaver.vector)
 
 
-def _has_news(outgoing: Outgoing, peer: Header) -> bool:
-    mine = outgoing.header
+def _has_news(mine: Header, peer: Header) -> bool:
     return (
-        bool(outgoing.entries or mine.more or mine.reports)
+        outbox.has_entries_for(mine, peer)
+        or bool(mine.reports)
         or peer.heard.get(mine.sender, 0) < sum(mine.counters)
         or not covers(peer.frontier, mine.frontier)
         or (not mine.blocked and not covers(mine.vector, peer.vector))

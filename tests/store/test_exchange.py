@@ -3,8 +3,12 @@
 import random
 
 import pytest
+from msgspec.structs import replace
 
 from refobjects import PeerUnavailable, RefObjectsError
+from refobjects.engine import outbox
+from refobjects.protocol import messages
+from refobjects.sync import exchange
 from tests.helpers import add, assert_agree, column, edit, query, remove
 from tests.music import Album, Artist
 from tests.store.files import dump, raw_bytes
@@ -183,3 +187,37 @@ def test_one_authors_entries_may_arrive_in_any_order(group, seed):
         unbroken = next(n for n in range(7) if n not in order[:count])
         assert column(c, Artist.name) == [str(unbroken - 1)][:unbroken]
     assert_agree(b, c)
+
+
+def test_a_sync_packs_only_the_messages_that_it_sends(group, monkeypatch):
+    """A writer that never rests leaves news unsent when the sync ends."""
+    a, b = group("a", "b")
+    pack, packed, sent = outbox.pack, [], []
+
+    def noting(*arguments):
+        packed.append(pack(*arguments))
+        return packed[-1]
+
+    def send(data):
+        sent.append(data)
+        add(a, Artist(name="Joni"))
+        return exchange.respond(b._database, data)
+
+    monkeypatch.setattr(outbox, "pack", noting)
+    exchange.run(a._database, send)
+    own = packed[0].header.sender
+    assert [outgoing.data for outgoing in packed if outgoing.header.sender == own] == sent
+    assert len(column(b, Artist.name)) == len(sent) - 1
+
+
+def test_a_header_works_out_its_vectors_once_and_a_changed_copy_does_afresh(group):
+    a, _ = group("a", "b")
+    add(a, Artist(name="Joni"))
+    header, _ = messages.decode(summary := a.summary())
+    for name in ("vector", "frontier", "heard"):
+        assert getattr(header, name) is getattr(header, name)
+    assert messages.encode(header) == summary
+
+    copy = replace(header, counters=[counter + 1 for counter in header.counters])
+    for name in ("vector", "frontier", "heard"):
+        assert getattr(copy, name) != getattr(header, name)

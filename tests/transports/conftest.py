@@ -1,10 +1,9 @@
 from contextlib import ExitStack
-from functools import partial
 
 import pytest
 
+from refobjects.engine import outbox
 from refobjects.protocol import limits
-from refobjects.sync import exchange
 from tests.transports import routes
 from tests.transports.servers import NatsServer
 
@@ -32,7 +31,8 @@ def devices(kind, group, tmp_path):
 @pytest.fixture
 def step(monkeypatch):
     """Makes the steps of a sync small, so that a few megabytes take many. Returns their size."""
-    monkeypatch.setattr(exchange, "compose", partial(exchange.compose, limit=limits.PIECE))
+    pack = outbox.pack
+    monkeypatch.setattr(outbox, "pack", lambda *given: pack(*given[:-1], limits.PIECE))
     monkeypatch.setattr(limits, "PARCEL", limits.PIECE)
     return limits.PIECE
 

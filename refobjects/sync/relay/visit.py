@@ -17,7 +17,7 @@ import msgspec
 from refobjects.engine import forks, inbox, outbox
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Dismissed, SenderIsOut
-from refobjects.engine.writer import require_member
+from refobjects.engine.writer import require_undismissed
 from refobjects.errors import BadMessage, NewerFormat, RefObjectsError, ReplicaForked
 from refobjects.protocol import messages
 from refobjects.protocol.clocks import covers
@@ -40,8 +40,7 @@ class Relay:
 
     def sync(self, database: Database, progress: Progress | None = None) -> Tally:
         with database.read() as store:
-            if store.state.dismissed:
-                require_member(store)
+            require_undismissed(store)
             group, me = store.group.id, store.group.me
         return _Visit(database, self._open(group, me), self._where, progress).run()
 
