@@ -5,6 +5,7 @@ import pytest
 
 from refobjects import Replica
 from tests import music
+from tests.files import copy_file
 
 pytest.register_assert_rewrite("tests.helpers")
 
@@ -33,6 +34,44 @@ def chinook_path():
     if not path:
         pytest.skip("set REFOBJECTS_CHINOOK to the path of the Chinook SQLite file")
     return Path(path)
+
+
+@pytest.fixture
+def reopen():
+    """Opens a file, and closes it when the test ends."""
+    opened = []
+
+    def open_it(path):
+        opened.append(Replica.open(path, music.Base))
+        return opened[-1]
+
+    yield open_it
+    for replica in opened:
+        replica.close()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Backs a replica up, and returns the backup's path."""
+
+    def save(replica, name=None):
+        path = tmp_path / (name or f"{replica.name}.backup")
+        replica.backup(path)
+        return path
+
+    return save
+
+
+@pytest.fixture
+def restore(reopen):
+    """Closes a replica, puts a backup in its place, and opens that."""
+
+    def put_back(replica, backup):
+        replica.close()
+        copy_file(backup, replica.path)
+        return reopen(replica.path)
+
+    return put_back
 
 
 @pytest.hookimpl(wrapper=True)

@@ -13,7 +13,7 @@ def page(name):
 
 
 def test_the_cited_tests_exist():
-    files = [ROOT / "tests/orm/test_paper.py", *Path(__file__).parent.glob("test_*.py")]
+    files = [ROOT / "tests/generators/test_paper.py", *Path(__file__).parent.glob("test_*.py")]
     source = "".join(file.read_text("utf-8") for file in files)
     cited = set(re.findall(r"`(test_\w+)`", page("paper")))
     assert len(cited) > 20

@@ -8,9 +8,9 @@ from contextlib import closing
 import pytest
 
 from refobjects import RefObjectsError, Replica, SchemaMismatch, StorageError
+from tests.files import dump, execute, leftovers, members
 from tests.helpers import add, assert_agree, column, query, remove
 from tests.music import Artist, Base
-from tests.store.files import dump, execute, leftovers, members
 
 
 def test_a_new_replica_is_one_file_that_keeps_its_name_and_work(tmp_path):

@@ -1,0 +1,91 @@
+"""A fork server: it runs one operation in a child process to which something bad happens.
+
+Importing and warming up happen once, so a child starts in a few milliseconds. A job is one line
+of JSON on standard input, and its result one line on standard output.
+"""
+
+import json
+import os
+import resource
+import signal
+import sqlite3
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+from tests.engine.scenarios import SCENARIOS
+
+NOBODY = 65534
+FILE_CALLS = (os.fsync, os.link, os.rename, os.unlink)
+
+
+def child(job, pipe):
+    def tell(*event):
+        os.write(pipe, json.dumps(event).encode() + b"\n")
+
+    calls = []
+
+    def watch(frame, event, function):
+        """Each call into SQLite or the file system is a moment at which to die."""
+        owner = getattr(function, "__self__", None) if event == "c_call" else None
+        if owner and (isinstance(owner, sqlite3.Connection) or function in FILE_CALLS):
+            if len(calls) == job.get("moment"):
+                sys.setprofile(None)
+                tell("moment", function.__name__)
+                if "delay" not in job:
+                    os.kill(os.getpid(), signal.SIGKILL)
+            calls.append(function.__name__)
+
+    def begin():
+        tell("begin")
+        if "moment" in job:
+            sys.setprofile(watch)
+
+    if job.get("unprivileged") and os.geteuid() == 0:
+        os.setgid(NOBODY)
+        os.setuid(NOBODY)
+    if "file_size" in job:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (job["file_size"],) * 2)
+    try:
+        scenario = SCENARIOS[job["scenario"]]
+        for acknowledgement in scenario.run(Path(job["folder"]), begin):
+            tell("acknowledged", acknowledgement)
+        sys.setprofile(None)
+        tell("end", calls)
+    except Exception as error:
+        tell("error", type(error).__name__, str(error), traceback.format_exc())
+
+
+def serve(job):
+    reading, writing = os.pipe()
+    pid = os.fork()
+    if not pid:
+        try:
+            child(job, writing)
+        finally:
+            os._exit(0)
+    os.close(writing)
+    events = []
+    with open(reading) as lines:
+        for line in lines:
+            events.append(json.loads(line))
+            if events[-1][0] == "moment" and "delay" in job:
+                time.sleep(job["delay"])
+                os.kill(pid, signal.SIGKILL)
+    return {"events": events, "exit": os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])}
+
+
+def warm_up():
+    """Also imports all that is imported late, which a child without privileges may not read."""
+    for scenario in SCENARIOS.values():
+        with tempfile.TemporaryDirectory() as folder:
+            scenario.prepare(Path(folder))
+            list(scenario.run(Path(folder), lambda: None))
+
+
+if __name__ == "__main__":
+    warm_up()
+    for request in sys.stdin:
+        print(json.dumps(serve(json.loads(request))), flush=True)

@@ -1,0 +1,3 @@
+from tests.orm.conftest import mirrored
+
+__all__ = ["mirrored"]

@@ -1,0 +1,26 @@
+"""Measuring the memory of a child process."""
+
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+
+def peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage() starts from the peak of the parent.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1 << 20)
+
+
+def child(module, *arguments):
+    """Runs a module of the tests, and returns the JSON that it prints."""
+    done = subprocess.run(
+        [sys.executable, "-m", module, *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-6000:]
+    return json.loads(done.stdout)
