@@ -1,4 +1,7 @@
-"""Offline-first SQLAlchemy models whose references never dangle."""
+"""Offline-first SQLAlchemy models whose references never dangle.
+
+The names imported here are the public ones. To read the code, start with `replica`.
+"""
 
 from refobjects.errors import (
     BadMessage,

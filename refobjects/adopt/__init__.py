@@ -1,8 +1,8 @@
 """Adopting a SQLite database: models for its tables, and a replica with its rows.
 
-The steps are `copying`, `source`, `relations`, `planning` (with `kinds`, `defaults` and `rules`),
-`rendering` and `filling`. The source is only read, no file is overwritten, and the two results
-appear together or not at all.
+Start with `adopt` below. Its steps are `copying`, `source`, `relations`, `planner` (with `kinds`,
+`defaults` and `rules`), `rendering` and `filling`. The source is only read, no file is overwritten,
+and the two results appear together or not at all.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The `refobjects` command."""
+"""The `refobjects` command.
+
+Start with `shared`, for the arguments, errors and output of every command. A module with commands
+lists them in its `COMMANDS`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Revisions of a replica's schema. Alembic is imported only when a call needs it."""
+"""Revisions of a replica's schema. Alembic is imported only when a call needs it.
+
+Start with `running`, which upgrades a replica. It gives a revision the `operations` to call, and
+turns what that writes into effectors in `backfills`. `authoring` writes revisions. Applications'
+own `env.py` files import `environment`, so that module's name and its `run` are public.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A deterministic simulator of a group of replicas, on the product's own store and exchange.
+"""A deterministic simulator of a group of replicas, on the product's own engine and exchange.
 
     models      the schema, with every kind of reference, delete rule and lifetime
     devices     in-memory replicas, and copies of them

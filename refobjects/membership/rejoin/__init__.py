@@ -3,6 +3,9 @@
 The work is found by comparing states, not by reading the log, because a replica that believed
 itself alone has trimmed its log. Every object, edit and reference bears the dot that made it, and
 the record of runs tells which dots the group has too.
+
+Start with `rejoin` below. `common_past` finds those dots, `replay` does the rest of the work again,
+and `removed_work` finds the part of it that left no row.
 """
 
 from __future__ import annotations

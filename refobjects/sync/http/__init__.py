@@ -1,1 +1,4 @@
-"""Sync over HTTP: a hub that serves one replica, and the client that reaches it."""
+"""Sync over HTTP: a hub that serves one replica, and the client that reaches it.
+
+Start with `wire`, which lists the routes. `app` serves them, and `client` calls them.
+"""
