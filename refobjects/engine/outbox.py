@@ -146,8 +146,8 @@ def _lacking(store: Store, peer: Header) -> Iterator[Span]:
     if not positions:
         return
     with closing(log.from_position(store, min(positions))) as rows:
-        for author, counter, piece, pieces, hash, data in rows:
-            if author in firsts and (counter, piece) >= firsts[author]:
-                yield Span(author, counter, hashes[author], hash, [data], piece, pieces)
-                if piece == pieces - 1:
-                    hashes[author] = hash
+        for row in rows:
+            if row.author in firsts and (row.counter, row.piece) >= firsts[row.author]:
+                yield row.span(before=hashes[row.author])
+                if row.piece == row.pieces - 1:
+                    hashes[row.author] = row.hash

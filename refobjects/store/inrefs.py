@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Container, Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+
 from refobjects.protocol.clocks import Vector
 from refobjects.store import sql
 from refobjects.store.objects import Object
@@ -33,7 +35,7 @@ class Inref(NamedTuple):
     source: Object
 
 
-class Holder(NamedTuple):
+class Holder(Struct, frozen=True):
     number: int
     model: int
 
@@ -80,8 +82,9 @@ def live(
     return sql.streamed(rows, _inref)
 
 
-def _inref(row: Any) -> Inref:
-    target, field, loose, conflicted, hidden_by, *source = row
+def _inref(
+    target: int, field: int, loose: bool, conflicted: bool, hidden_by: bytes | None, *source: Any
+) -> Inref:
     return Inref(target, field, loose, conflicted, hidden_by, Object._make(source))
 
 
@@ -111,7 +114,7 @@ def with_referrers(
 def holders(store: Store, targets: Iterable[int], since: int) -> Generator[Holder]:
     """The shown objects that refer to these, or did until this member's counter passed `since`."""
     rows = store.db.execute(_HOLDERS, (sql.listed(targets), store.group.me, since))
-    return sql.streamed(rows, Holder._make)
+    return sql.streamed(rows, Holder)
 
 
 def sources_of(store: Store, target: int, limit: int) -> list[int]:

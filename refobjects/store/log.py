@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple
 
+from msgspec import Struct
+
+from refobjects.protocol.messages import Span
 from refobjects.store import sql
 from refobjects.store.store import Store
 
@@ -21,7 +24,7 @@ class EntryRow(NamedTuple):
     """Of its first piece, in the order of application. The others follow it."""
 
 
-class Piece(NamedTuple):
+class Piece(Struct, frozen=True):
     author: int
     counter: int
     piece: int
@@ -29,6 +32,12 @@ class Piece(NamedTuple):
     hash: int
     """The chain's hash after the whole entry."""
     data: bytes
+
+    def span(self, before: int) -> Span:
+        """This piece alone. `before` is the chain's hash before its entry."""
+        return Span(
+            self.author, self.counter, before, self.hash, [self.data], self.piece, self.pieces
+        )
 
 
 class Run(NamedTuple):
@@ -79,15 +88,13 @@ def all_entries(store: Store) -> list[EntryRow]:
 
 def from_position(store: Store, position: int) -> Generator[Piece]:
     """Every author's pieces from there on, in the order of their application."""
-    return sql.streamed(
-        store.db.execute(f"{_PIECES} WHERE position >= ?", (position,)), Piece._make
-    )
+    return sql.streamed(store.db.execute(f"{_PIECES} WHERE position >= ?", (position,)), Piece)
 
 
 def of_author(store: Store, author: int, counter: int, piece: int) -> Generator[Piece]:
     """One author's pieces, from a given one on."""
     query = f"{_PIECES} WHERE author = ? AND (counter, piece) >= (?, ?) ORDER BY counter, piece"
-    return sql.streamed(store.db.execute(query, (author, counter, piece)), Piece._make)
+    return sql.streamed(store.db.execute(query, (author, counter, piece)), Piece)
 
 
 def pieces(store: Store, author: int, counter: int, table: str = "_ro_log") -> Iterator[bytes]:

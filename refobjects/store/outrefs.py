@@ -6,7 +6,10 @@ An outref's `time` only orders concurrent ones, so its last bit is free to give 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from itertools import starmap
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from refobjects.protocol import ids
 from refobjects.protocol.clocks import Dot, Vector
@@ -31,7 +34,7 @@ NewOutref = tuple[int, int, int, int, int, int]
 """A `ReferenceId`, then a time from `stored_time`, or 0 if it comes with its source's creation."""
 
 
-class Outref(NamedTuple):
+class Outref(Struct, frozen=True):
     source: int
     field: int
     target: int
@@ -102,12 +105,12 @@ def of(store: Store, sources: Iterable[int], field: int | None = None) -> list[O
         rows = store.db.execute(_OF_SOURCES, (sql.listed(sources),))
     else:
         rows = store.db.execute(_OF_FIELD, (sql.listed(sources), field))
-    return list(map(Outref._make, rows))
+    return list(starmap(Outref, rows))
 
 
 def between(store: Store, field: int, pairs: Iterable[tuple[int, int]]) -> list[Outref]:
     """The outrefs of a field between these (source, target) pairs."""
-    return list(map(Outref._make, store.db.execute(_OF_PAIRS, (sql.listed(pairs), field))))
+    return list(starmap(Outref, store.db.execute(_OF_PAIRS, (sql.listed(pairs), field))))
 
 
 def exists(store: Store, id: ReferenceId) -> bool:

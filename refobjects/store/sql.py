@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sqlite3
 from collections.abc import Callable, Generator, Iterable, Sequence
+from itertools import starmap
 from typing import Any, TypeVar
 
 import msgspec
@@ -42,12 +43,12 @@ def column(rows: Iterable[Sequence[Any]]) -> list[Any]:
     return [value for (value,) in rows]
 
 
-def streamed(rows: sqlite3.Cursor, make: Callable[[Any], T]) -> Generator[T]:
+def streamed(rows: sqlite3.Cursor, make: Callable[..., T]) -> Generator[T]:
     """Reads rows as they are asked for. A reader that stops early closes the generator.
 
     Until then the unfinished query pins its snapshot.
     """
     try:
-        yield from map(make, rows)
+        yield from starmap(make, rows)
     finally:
         rows.close()

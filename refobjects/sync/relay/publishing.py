@@ -122,10 +122,10 @@ def parcel(store: Store, header: Header, gap: Gap) -> tuple[Parcel, bytes] | Non
 def _pieces(store: Store, author: int, start: Position) -> Iterator[Span]:
     before = log.hash_at(store, author, start.counter - 1) or 0
     with closing(log.of_author(store, author, *start)) as rows:
-        for _, counter, piece, pieces, hash, data in rows:
-            yield Span(author, counter, before, hash, [data], piece, pieces)
-            if piece == pieces - 1:
-                before = hash
+        for row in rows:
+            yield row.span(before)
+            if row.piece == row.pieces - 1:
+                before = row.hash
 
 
 def gone(store: Store) -> set[int]:
