@@ -1,4 +1,7 @@
-"""Every error that the library raises. Each carries what it is about, and says what to do next."""
+"""The library's errors. Each carries what it is about, and says what to do next.
+
+`DuplicateValue` is also one of SQLAlchemy's, so it is in `orm/driver/capture.py`.
+"""
 
 from __future__ import annotations
 

@@ -6,8 +6,10 @@ which leaves only the bookkeeping.
 
 from __future__ import annotations
 
+from operator import itemgetter
+
 from refobjects.engine import plain_fields
-from refobjects.engine.delete_effector import DeleteEffector
+from refobjects.engine.deletion_lifecycle import DeletionLifecycle
 from refobjects.engine.footprint import Footprint
 from refobjects.engine.link_batch import LinkBatch
 from refobjects.engine.projection import Projection
@@ -34,6 +36,8 @@ from refobjects.store.outrefs import ReferenceId
 from refobjects.store.store import Store
 
 _BATCH = 50_000
+_SOURCE_ID, _TARGET_ID = itemgetter(0), itemgetter(1)
+"""Of a row that a `Link` adds or drops."""
 
 
 class Applier:
@@ -46,7 +50,7 @@ class Applier:
         self._rows = 0
         self.objects = ObjectCache(store)
         self.projection = Projection(store, self.objects, footprint)
-        self.delete_effector = DeleteEffector(store, self.objects, self.projection, footprint)
+        self.lifecycle = DeletionLifecycle(store, self.objects, self.projection, footprint)
 
     def apply(self, origin: Origin, effector: Effector, written: bool = False) -> None:
         if isinstance(effector, Link):
@@ -57,8 +61,11 @@ class Applier:
             self._create(origin, effector, written)
         elif isinstance(effector, Delete):
             self._links.flush()
-            self.delete_effector.start(origin, effector)
+            self.lifecycle.start(origin, effector)
             self._rows += 1
+        elif isinstance(effector, Note):
+            self._footprint.notable = True
+            notes.put(self._store, effector.topic, origin.author, effector.value)
         else:
             self._membership(origin, effector)
         if self._rows > _BATCH:
@@ -87,7 +94,7 @@ class Applier:
             field, wanted = number(create.model, ref.field), ids.unpack(ref.targets)
             numbers = self._existing(ref.model, wanted)
             self._links.create(origin, field, sources, numbers)
-            self.delete_effector.referred_to(origin, field, sources, numbers)
+            self.lifecycle.referred_to(origin, field, sources, numbers)
             if known := store.catalog.references.get(field):
                 targets[ref.field] = wanted
                 right = known.target == ref.model and not known.many
@@ -149,7 +156,7 @@ class Applier:
             raise malformed("an object is created twice")
         store, model = self._store, self._store.catalog.number(create.model)
         self.flush()
-        self.delete_effector.purge_reused(origin, self.objects.numbers(model, created))
+        self.lifecycle.purge_reused(origin, self.objects.numbers(model, created))
         known = {o.id: o for o in objects.by_ids(store, created) if o.model == model}
         new = [row for row, id in enumerate(created) if id not in known]
         if new:
@@ -176,7 +183,7 @@ class Applier:
         stamps = update.stamps or [clocks.stamp(origin.time)] * len(edited)
         if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
             raise malformed("a write is stamped later than its entry")
-        won = plain_fields.race(store, origin, field, numbers, stamps)
+        won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
         if not written:
             plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
         self._footprint.touch(update.model, edited, written)
@@ -188,8 +195,8 @@ class Applier:
         known = self._store.catalog.references.get(field)
         if known and known.many != link.many:
             raise malformed("it takes a Ref for a RefSet, or a RefSet for a Ref")
-        rows = link.pairs()
-        source_ids, target_ids = [source for source, _ in rows], [target for _, target in rows]
+        rows = [*link.added, *link.dropped]
+        source_ids, target_ids = list(map(_SOURCE_ID, rows)), list(map(_TARGET_ID, rows))
         sources = self.objects.numbers(number(link.model), source_ids)
         targets = self.objects.numbers(number(link.target_model), target_ids)
         added = len(link.added)
@@ -200,7 +207,7 @@ class Applier:
                 raise malformed("a reference is added where none can be")
             self._links.add(origin, step, sources[row], field, targets[row])
         if added and step is not Step.SET_OUTREF:
-            self.delete_effector.referred_to(origin, field, sources[:added], targets[:added])
+            self.lifecycle.referred_to(origin, field, sources[:added], targets[:added])
         for row, (_, _, author, counter) in enumerate(link.dropped, added):
             if step is Step.ADD_INREF or not origin.saw(author, counter):
                 raise malformed("a reference is dropped that its author had not seen")
@@ -226,12 +233,10 @@ class Applier:
             raise malformed("a reference names an object that does not exist")
         return numbers
 
-    def _membership(self, origin: Origin, effector: Admit | Evict | Note) -> None:
+    def _membership(self, origin: Origin, effector: Admit | Evict) -> None:
         group = self._store.group
         self._footprint.notable = True
-        if isinstance(effector, Note):
-            notes.put(self._store, effector.topic, origin.author, effector.value)
-        elif isinstance(effector, Admit):
+        if isinstance(effector, Admit):
             if len(group.members) >= limits.MEMBERS:
                 raise malformed(f"a group admits at most {limits.MEMBERS} members")
             group.admit(origin, effector)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from refobjects.store import app_tables, feed
-from refobjects.store.outrefs import Cell
+from refobjects.store.outrefs import SourceField
 from refobjects.store.store import Store
 
 _MOST_IDS = 1_000_000
@@ -23,7 +23,7 @@ class Footprint:
         self.notable = False
         """A deletion or the membership changed."""
         self.cancelled: list[bytes] = []
-        self.conflicts: set[Cell] = set()
+        self.conflicts: set[SourceField] = set()
         """The Refs that came into conflict."""
         self.duplicates: defaultdict[str, set[str]] = defaultdict(set)
         """The ids of rows that came to break a unique constraint, by model key."""

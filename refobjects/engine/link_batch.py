@@ -16,17 +16,17 @@ from refobjects.store.store import Store
 class LinkBatch:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._new_inrefs: list[inrefs.Awaiting] = []
+        self._new_inrefs: list[inrefs.Looseness] = []
         self._new_outrefs: list[outrefs.NewOutref] = []
         self._dropped_outrefs: list[ReferenceId] = []
-        self._loose_inrefs: list[inrefs.Awaiting] = []
+        self._loose_inrefs: list[inrefs.Looseness] = []
         self._dropped_inrefs: list[inrefs.Drop] = []
         # In the order of a reference's life, so that a batch may hold several of its steps.
         self._steps: tuple[tuple[Callable[[Store, Any], None], list[Any]], ...] = (
             (inrefs.add, self._new_inrefs),
             (outrefs.add, self._new_outrefs),
             (outrefs.remove, self._dropped_outrefs),
-            (inrefs.set_loose, self._loose_inrefs),
+            (inrefs.set_looseness, self._loose_inrefs),
             (inrefs.drop, self._dropped_inrefs),
         )
 

@@ -31,7 +31,7 @@ def compose(
     store: Store, context: Context, peer: Header | None = None, limit: int = limits.MESSAGE // 2
 ) -> Outgoing:
     """With no `peer`, a summary. `limit` bounds the entries' bytes, and `more` tells if it cut."""
-    return pack(store, describe(store, context, peer), peer, limit)
+    return pack(store, own_header(store, context, peer), peer, limit)
 
 
 def has_entries_for(header: Header, peer: Header) -> bool:
@@ -40,7 +40,7 @@ def has_entries_for(header: Header, peer: Header) -> bool:
 
 
 def pack(store: Store, header: Header, peer: Header | None, limit: int) -> Outgoing:
-    """The rest of `compose`, for a header that `describe` gave in this same transaction."""
+    """The rest of `compose`, for a header that `own_header` gave in this same transaction."""
     frames: list[bytes] = []
     spans: list[Span] = []
     total = in_frame = count = 0
@@ -68,7 +68,7 @@ def pack(store: Store, header: Header, peer: Header | None, limit: int) -> Outgo
     return Outgoing(messages.encode(header, frames), header, count)
 
 
-def describe(store: Store, context: Context, peer: Header | None = None) -> Header:
+def own_header(store: Store, context: Context, peer: Header | None = None) -> Header:
     group = store.group
     passed = reports_for(store, peer) if peer else []
     # A report may cover an author whose admission has not arrived here yet.
@@ -148,6 +148,6 @@ def _lacking(store: Store, peer: Header) -> Iterator[Span]:
     with closing(log.from_position(store, min(positions))) as rows:
         for row in rows:
             if row.author in firsts and (row.counter, row.piece) >= firsts[row.author]:
-                yield row.span(before=hashes[row.author])
+                yield row.span(hashes[row.author])
                 if row.piece == row.pieces - 1:
                     hashes[row.author] = row.hash

@@ -11,7 +11,7 @@ from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
 
 
-def race(
+def stamp_winners(
     store: Store, origin: Origin, field: int, numbers: Sequence[int], new: Sequence[int]
 ) -> list[int]:
     """Stamps the writes that win, and returns their positions."""

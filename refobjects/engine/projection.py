@@ -2,7 +2,7 @@
 
 An object is shown when its model is known here, no pending deletion names it, its required
 references have arrived, and every object that its known fields refer to is shown. Anything else is
-parked. The last rule makes promise 1 hold for every prefix of a transaction, and between revisions.
+parked. By the last rule nothing dangles, after any prefix of a transaction or between revisions.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from refobjects.protocol import limits
 from refobjects.protocol.schema import Reference, Table
 from refobjects.store import app_tables, deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object, ObjectCache
-from refobjects.store.outrefs import Cell
+from refobjects.store.outrefs import SourceField
 from refobjects.store.store import Store
 
 
@@ -90,7 +90,7 @@ class Projection:
     def set_conflicts(self, field: int, sources: Iterable[int], conflicted: set[int]) -> None:
         """Records which of these sources have a conflict in a field."""
         outrefs.set_conflicts(self._store, field, sources, conflicted)
-        self._footprint.conflicts.update(Cell(source, field) for source in conflicted)
+        self._footprint.conflicts.update(SourceField(source, field) for source in conflicted)
 
     def _fits(self, reference: Reference, outref: outrefs.Outref, coming: bool = False) -> bool:
         """Whether the application's table can hold this reference."""
@@ -127,7 +127,7 @@ class Projection:
 
     def _referrers(self, targets: list[int]) -> Iterator[Object]:
         """The objects, hidden ones apart, whose known fields refer to these."""
-        return inrefs.referrers(self._store, targets, self._store.catalog.references)
+        return inrefs.unhidden_referrers(self._store, targets, self._store.catalog.references)
 
     def _unfit(self, table: Table, some: list[Object], coming: dict[int, Object]) -> list[Object]:
         catalog = self._store.catalog

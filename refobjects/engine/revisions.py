@@ -12,7 +12,7 @@ from msgspec import Struct
 from refobjects.engine.writer import Writer
 from refobjects.protocol.effectors import Note
 from refobjects.store import notes
-from refobjects.store.catalog import Key
+from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
 
 TOPIC = "revisions"
@@ -85,7 +85,7 @@ class Records:
         return self._backfilled_on[revision]
 
 
-def users(store: Store, key: Key) -> list[str]:
+def users(store: Store, key: QualifiedKey) -> list[str]:
     """The names of the members that still use a field, if it is dropped here."""
     retired, keys = store.catalog.schema.retired, (key, (key.model, ""))
     dropping = {one.revision for one in retired if (one.model, one.field) in keys}

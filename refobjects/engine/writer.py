@@ -199,7 +199,7 @@ class Writer:
         for author, counter in risen.items():
             group.stabilise(author, counter, log.hash_at(store, author, counter) or 0)
         log.trim(store, risen)
-        self.applier.delete_effector.purge_stable(risen)
+        self.applier.lifecycle.purge_stable(risen)
         if unsettled_evictions and group.evictions_stable():
             evicted = [member.id for member in group.members.values() if not member.active]
             inrefs.drop_loose(store, evicted)  # Their next effectors will never come.

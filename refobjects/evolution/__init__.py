@@ -2,5 +2,5 @@
 
 Start with `usage`, by which members learn who uses which revision. `retiring` lets go of what none
 uses any more, `backfill_queue` writes a backfill's references once it can, and `reshape` pours a
-snapshot into another revision's tables. The notes that they all read are in `engine/revisions.py`.
+snapshot into another revision's tables. `engine/revisions.py` reads the members' notes for them.
 """

@@ -163,7 +163,7 @@ def _untouched(writer: Writer, pointers: list[Pointer]) -> list[edits.Pair]:
 
 def outvoted(store: Store) -> list[outrefs.Outref]:
     """The references of backfills that conflict with a user's, or with a later backfill's."""
-    known = [cell for cell in outrefs.conflicts(store) if cell.field in store.catalog.references]
+    known = [one for one in outrefs.conflicts(store) if one.field in store.catalog.references]
     if not known:
         return []
     records, lost = revisions.Records(store), []

@@ -34,7 +34,10 @@ def mark_used(database: Database) -> None:
 
 
 def fingerprint(store: Store) -> bytes:
-    """Changes whenever the answer to "who uses what?" may have."""
+    """Changes whenever the answer to "who uses what?" may have.
+
+    It is stored, so the counts go in as plain tuples, without their names.
+    """
     told, members = tuple(notes.size(store, revisions.TOPIC)), tuple(store.census())
     schema = store.catalog.schema
     return repr((store.group.me, schema.revision, told, members)).encode()

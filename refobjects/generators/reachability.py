@@ -37,7 +37,7 @@ def unreachable(store: Store, targets: Iterable[int], started: int) -> Iterator[
 def _is_reached(store: Store, target: int, started: int) -> bool:
     seen, level = {target}, [target]
     while level:
-        with closing(inrefs.holders(store, level, started)) as holders:
+        with closing(inrefs.shown_holders(store, level, started)) as holders:
             level = []
             for holder in holders:
                 if not is_referenced(store, holder.model):

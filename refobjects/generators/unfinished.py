@@ -43,7 +43,7 @@ def find(store: Store) -> list[Object]:
         required = [catalog.number(table.key, ref.key) for ref in table.refs if ref.required]
         if any((found.number, field) not in present for field in required):
             lacking.append(found.number)
-    return [parked[number] for number in inrefs.with_referrers(store, lacking, parked)]
+    return [parked[number] for number in inrefs.with_all_referrers(store, lacking, parked)]
 
 
 def note(store: Store, removed: Iterable[Object]) -> Note:

@@ -39,7 +39,7 @@ def candidates(store: Store, source: int, field: int) -> list[bytes]:
 
 
 def _ref_conflicts(
-    store: Store, among: Iterable[outrefs.Cell] | None = None
+    store: Store, among: Iterable[outrefs.SourceField] | None = None
 ) -> Iterator[RefConflictRow]:
     """The conflicted Refs of visible objects: all, or those among some."""
     pairs = outrefs.conflicts(store) if among is None else among

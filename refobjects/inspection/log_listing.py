@@ -110,7 +110,8 @@ def _mentioned(effector: Effector) -> list[bytes]:
     if isinstance(effector, Update):
         return ids.unpack(effector.ids)
     if isinstance(effector, Link):
-        return [id for pair in effector.pairs() for id in pair]
+        dropped = [(source, target) for source, target, _, _ in effector.dropped]
+        return [id for pair in effector.added + dropped for id in pair]
     if isinstance(effector, Delete):
         return ids.unpack(effector.id + b"".join(packed for _, packed in effector.objects))
     return []

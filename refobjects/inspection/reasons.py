@@ -58,7 +58,7 @@ def of_object(store: Store, found: Object) -> Reasons:
     table = store.catalog.models.get(found.model)
     reasons = Reasons(name(store, found), table.lifetime if table else None)
     rows = [
-        *deletions.hiding(store, found.number),
+        *deletions.pending_of(store, found.number),
         *deletions.cancelled_of(store, found.id),
     ]
     reasons.deletions = [UUID(bytes=row.id) for row in rows]

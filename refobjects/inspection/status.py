@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from operator import attrgetter
 from uuid import UUID
 
 from refobjects.engine import outbox
@@ -20,7 +21,7 @@ _SILENT_DAYS = 30
 
 def status(store: Store, context: Context) -> Status:
     group, names = store.group, store.group.names()
-    pending = deletions.pending(store)
+    pending = sorted(deletions.pending(store), key=attrgetter("time", "author", "counter"))
     held_back = defaultdict(list)
     for row in pending:
         for awaited in group.waiting_for({row.author: row.counter}):
@@ -81,6 +82,6 @@ def _warnings(store: Store, context: Context, active: bool) -> list[str]:
             f"{moment(store.state.clock):%Y-%m-%d %H:%M} UTC. Later edits still win, but "
             "concurrent ones are not ordered by time. Check the clock there, and here."
         )
-    if blocked := outbox.describe(store, context).blocked:
+    if blocked := outbox.own_header(store, context).blocked:
         warnings.append(f"Entries are waiting: upgrade to revision {blocked}.")
     return warnings

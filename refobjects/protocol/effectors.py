@@ -142,10 +142,6 @@ class Link(Record, tag=3):
     """(source, target, author, counter)."""
     step: Step = Step.ALL
 
-    def pairs(self) -> list[tuple[bytes, bytes]]:
-        """The (source, target) of each added reference, and then of each dropped one."""
-        return self.added + [(source, target) for source, target, _, _ in self.dropped]
-
 
 class Delete(Record, tag=4):
     """Starts a deletion. `objects` is its whole group, by model, the named objects first."""

@@ -9,7 +9,7 @@ from uuid import UUID
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 
 
-class Key(NamedTuple):
+class QualifiedKey(NamedTuple):
     model: str
     field: str
     """Empty for the model itself."""
@@ -20,7 +20,7 @@ class Catalog:
         self._db = db
         self.schema = schema
         self._numbers: dict[tuple[str, str], int] = {}
-        self._keys: dict[int, Key] = {}
+        self._keys: dict[int, QualifiedKey] = {}
         self.reload_numbers()
         self.tables: dict[str, Table] = {table.key: table for table in schema.tables}
         self.named: dict[str, Table] = {table.name: table for table in schema.tables}
@@ -37,7 +37,7 @@ class Catalog:
     def reload_numbers(self) -> None:
         """Reads the numbers afresh: a rollback may have taken back the newest."""
         rows = self._db.execute("SELECT number, model, field FROM _ro_key")
-        self._keys = {number: Key(model, field) for number, model, field in rows}
+        self._keys = {number: QualifiedKey(model, field) for number, model, field in rows}
         self._numbers = {key: number for number, key in self._keys.items()}
 
     def find(self, model: str, field: str = "") -> int | None:
@@ -49,7 +49,7 @@ class Catalog:
         """The number of a key. A key met for the first time gets one."""
         number = self._numbers.get((model, field))
         if number is None:
-            key = Key(model, field)
+            key = QualifiedKey(model, field)
             row = self._db.execute(
                 "SELECT number FROM _ro_key WHERE model = ? AND field = ?", key
             ).fetchone()
@@ -57,7 +57,7 @@ class Catalog:
             self._numbers[key], self._keys[number] = number, key
         return number
 
-    def _add(self, key: Key, many: bool) -> int:
+    def _add(self, key: QualifiedKey, many: bool) -> int:
         added = self._db.execute("INSERT INTO _ro_key VALUES (NULL, ?, ?, ?)", (*key, many))
         return added.lastrowid or 0
 
@@ -66,12 +66,12 @@ class Catalog:
         query = "SELECT many FROM _ro_key WHERE number = ?"
         return bool(self._db.execute(query, (field,)).fetchone()[0])
 
-    def all_keys(self) -> dict[int, Key]:
+    def all_keys(self) -> dict[int, QualifiedKey]:
         """Every key that has a number, known to this revision or not."""
         self.reload_numbers()
         return dict(self._keys)
 
-    def key(self, number: int) -> Key:
+    def key(self, number: int) -> QualifiedKey:
         if number not in self._keys:
             self.reload_numbers()
         return self._keys[number]

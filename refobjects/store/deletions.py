@@ -1,7 +1,7 @@
 """`_ro_deletion`, `_ro_hidden` and `_ro_reliance`: deletions, their groups, and their reliances.
 
 A pending or cancelled deletion has a row, and a done one has none. Only a pending one has a group.
-`engine/delete_effector.py` has the rules by which a deletion goes from one state to the next.
+`engine/deletion_lifecycle.py` has the rules by which a deletion goes from one state to the next.
 """
 
 from __future__ import annotations
@@ -112,7 +112,7 @@ def by_id_ending(store: Store, digits: str, limit: int) -> list[DeletionRow]:
     return _select(store, "WHERE hex(id) LIKE ? ORDER BY id LIMIT ?", f"%{digits}", limit)
 
 
-def hiding(store: Store, number: int) -> list[DeletionRow]:
+def pending_of(store: Store, number: int) -> list[DeletionRow]:
     """The pending deletions that name an object."""
     clause = "WHERE number IN (SELECT deletion FROM _ro_hidden WHERE object = ?) ORDER BY time"
     return _select(store, clause, number)
@@ -147,7 +147,7 @@ def hidings(store: Store, numbers: Iterable[int]) -> Iterator[Hiding]:
     return map(Hiding._make, store.db.execute(query, (sql.listed(numbers),)))
 
 
-def first_hidings(store: Store, numbers: Iterable[int]) -> list[Hiding]:
+def hidings_by_deletion(store: Store, numbers: Iterable[int]) -> list[Hiding]:
     """One for each deletion that hides any of these objects."""
     query = f"SELECT d.number, d.author, d.counter, min(h.object) {_HIDINGS} GROUP BY d.number"
     return list(map(Hiding._make, store.db.execute(query, (sql.listed(numbers),))))

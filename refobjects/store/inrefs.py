@@ -17,7 +17,7 @@ from refobjects.store.objects import Object
 from refobjects.store.outrefs import SAME_ID, ReferenceId
 from refobjects.store.store import Store
 
-Awaiting = tuple[int, int, int, int, int, int | None]
+Looseness = tuple[int, int, int, int, int, int | None]
 """A `ReferenceId`, then the author whose next effector it awaits if it is loose, or else None."""
 Drop = tuple[int, int, int, int, int, int, int]
 """A `ReferenceId`, then the dot that drops it."""
@@ -88,14 +88,16 @@ def _inref(
     return Inref(target, field, loose, conflicted, hidden_by, Object._make(source))
 
 
-def referrers(store: Store, targets: Iterable[int], fields: Container[int]) -> Iterator[Object]:
+def unhidden_referrers(
+    store: Store, targets: Iterable[int], fields: Container[int]
+) -> Iterator[Object]:
     """The objects, hidden ones apart, that refer to these in one of the fields."""
     for field, hidden, *source in store.db.execute(_REFERRERS, (sql.listed(targets),)):
         if field in fields and not hidden:
             yield Object._make(source)
 
 
-def with_referrers(
+def with_all_referrers(
     store: Store, targets: Iterable[int], among: Container[int] | None = None
 ) -> list[int]:
     """These objects and those that refer to them, directly or not, through objects `among`."""
@@ -111,7 +113,7 @@ def with_referrers(
     return list(found)
 
 
-def holders(store: Store, targets: Iterable[int], since: int) -> Generator[Holder]:
+def shown_holders(store: Store, targets: Iterable[int], since: int) -> Generator[Holder]:
     """The shown objects that refer to these, or did until this member's counter passed `since`."""
     rows = store.db.execute(_HOLDERS, (sql.listed(targets), store.group.me, since))
     return sql.streamed(rows, Holder)
@@ -160,13 +162,13 @@ def awaits_outref(store: Store, id: ReferenceId) -> bool:
     return bool(store.db.execute(query, id).fetchall())
 
 
-def add(store: Store, rows: Iterable[Awaiting]) -> None:
+def add(store: Store, rows: Iterable[Looseness]) -> None:
     store.db.executemany(
         "INSERT OR REPLACE INTO _ro_inref VALUES (?3, ?2, ?1, ?4, ?5, ?6, NULL, NULL)", rows
     )
 
 
-def set_loose(store: Store, rows: Iterable[Awaiting]) -> None:
+def set_looseness(store: Store, rows: Iterable[Looseness]) -> None:
     query = f"UPDATE _ro_inref SET loose = ?6 WHERE {SAME_ID} AND drop_author IS NULL"
     store.db.executemany(query, rows)
 

@@ -74,7 +74,7 @@ class EdgeRow(NamedTuple):
     conflicted: bool
 
 
-class Cell(NamedTuple):
+class SourceField(NamedTuple):
     """One reference field of one object."""
 
     source: int
@@ -172,8 +172,8 @@ def remove_objects(store: Store, sources: Iterable[int]) -> None:
     store.state.conflict_mark = new_mark()
 
 
-def conflicts(store: Store) -> list[Cell]:
-    return list(map(Cell._make, store.db.execute("SELECT source, field FROM _ro_conflict")))
+def conflicts(store: Store) -> list[SourceField]:
+    return list(map(SourceField._make, store.db.execute("SELECT source, field FROM _ro_conflict")))
 
 
 def conflicted_ids(store: Store) -> dict[int, list[bytes]]:

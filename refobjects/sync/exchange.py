@@ -76,7 +76,7 @@ def apply(database: Database, data: bytes) -> tuple[Tally, Header]:
     upkeep.run(database)
     tally.note_received(data, receipt)
     with database.read() as store:
-        mine = outbox.describe(store, database.context)
+        mine = outbox.own_header(store, database.context)
     require_unblocked(database, mine)
     return tally, receipt.header
 
@@ -112,7 +112,7 @@ def run(
         steps -= not more
         with database.read() as store:
             require_undismissed(store)
-            mine = outbox.describe(store, database.context, peer)
+            mine = outbox.own_header(store, database.context, peer)
             peer_may_go = peer.sender in mine.evicted and _has_handed_over(peer, mine)
             now = [(h.counters, h.unstable, h.unheard, h.partial) for h in (mine, peer)]
             finished = now == before or not steps or not (peer.more or _has_news(mine, peer))

@@ -291,3 +291,17 @@ def test_a_newcomer_that_never_arrives_is_evicted_after_its_grace(group, monkeyp
     monkeypatch.setattr(a._database.context, "now", lambda: time.time() + admissions.GRACE + 1)
     a.sync(b)
     assert (deletion.status, members(b)) == ("done", ["a", "b"])
+
+
+def test_deletions_of_one_moment_are_held_back_in_one_order_everywhere(group, monkeypatch):
+    a, b, _ = group("a", "b", "silent")
+    artists = [add(a, Artist(name=name)) for name in "xy"]
+    a.sync(b)
+    moment = time.time() + 60
+    for replica, artist in zip((a, b), artists, strict=True):
+        monkeypatch.setattr(replica._database.context, "now", lambda: moment)
+        remove(replica, Artist, artist)
+    a.sync(b)
+    one, other = a.deletions()
+    assert one.started == other.started
+    assert member(a, "silent").holds_back == member(b, "silent").holds_back == [one.id, other.id]

@@ -1,7 +1,7 @@
 """The protocol with one of its rules taken out. Each function patches the product from outside."""
 
 from refobjects.engine import link_batch
-from refobjects.engine.delete_effector import DeleteEffector
+from refobjects.engine.deletion_lifecycle import DeletionLifecycle
 from refobjects.generators import reachability
 from refobjects.membership import snapshot
 from refobjects.protocol.group import Group
@@ -33,11 +33,11 @@ def dropped_inrefs_go_at_once(patch):
 
 
 def a_later_reference_does_not_cancel(patch):
-    patch.setattr(DeleteEffector, "referred_to", lambda *_: None)
+    patch.setattr(DeletionLifecycle, "referred_to", lambda *_: None)
 
 
 def an_earlier_reference_does_not_cancel(patch):
-    patch.setattr(DeleteEffector, "_concurrent_reference", lambda *_: None)
+    patch.setattr(DeletionLifecycle, "_concurrent_reference", lambda *_: None)
 
 
 def cancelling_does_not_spread(patch):
@@ -45,14 +45,14 @@ def cancelling_does_not_spread(patch):
 
 
 def stable_cancellations_are_forgotten(patch):
-    rely = DeleteEffector._rely
+    rely = DeletionLifecycle._rely
 
     def forgetful(self, number, delete):
         is_stable = self._store.group.is_stable
         known = [id for id in unpack(delete.relies_on) if not is_stable(*deletion_dot(id))]
         return rely(self, number, type(delete)(delete.id, delete.objects, b"".join(known)))
 
-    patch.setattr(DeleteEffector, "_rely", forgetful)
+    patch.setattr(DeletionLifecycle, "_rely", forgetful)
 
 
 def snapshots_leave_out_cancellations(patch):

@@ -15,7 +15,7 @@ def test_an_edit_that_loses_to_the_one_it_saw_is_noticed(stage, monkeypatch):
     folder = a.create("folder")
     a.edit(folder)
     stage.heal()
-    monkeypatch.setattr(plain_fields, "race", lambda *_: [])
+    monkeypatch.setattr(plain_fields, "stamp_winners", lambda *_: [])
     a.edit(folder)
     with pytest.raises(Violation, match="no write is lost: folder1 has 'edit 2'"):
         stage.heal()

@@ -137,7 +137,7 @@ class World:
         self.tell(f"{sender} -> {receiver}{_part(limit)}")
         with self._talking(receiver):
             with receiver.database.read() as store:
-                header = outbox.describe(store, receiver.database.context)
+                header = outbox.own_header(store, receiver.database.context)
             if self.branches.count:  # The side that is ahead is the one that can see a fork.
                 with sender.database.read() as store:
                     forks.examine(store, header)

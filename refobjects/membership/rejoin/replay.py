@@ -132,7 +132,9 @@ class Replay:
         removed = unfinished.removed(self._new, self._old)
         for number in deletions.hidden(self._old, removed):
             del removed[number]
-        for number in inrefs.with_referrers(self._old, sorted(edited & removed.keys()), removed):
+        for number in inrefs.with_all_referrers(
+            self._old, sorted(edited & removed.keys()), removed
+        ):
             if number not in self._made:
                 self._must_make(removed[number])
                 self._wanted.add(number)

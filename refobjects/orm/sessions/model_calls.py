@@ -49,7 +49,7 @@ def delete(session: BaseSession, instances: Sequence[Any]) -> Deletion:
                 if stored.shown:  # So that it can still be read afterwards.
                     compat.load_expired(compat.instance_state(instance))
             return delete_named(session, named)
-        for row in deletions.hiding(store, found[0].number):
+        for row in deletions.pending_of(store, found[0].number):
             started = [deletion for deletion in db.deletions if deletion.id.bytes == row.id]
             return started[0] if started else Deletion(db.database, store, row.id, row)
         raise compat.deleted_error(instances[0])

@@ -140,7 +140,7 @@ class Hub:
         with self._database.read() as store:
             commit, _ = self._latest
             if store.state.commits != commit:
-                header = outbox.describe(store, self._database.context)
+                header = outbox.own_header(store, self._database.context)
                 self._latest = (store.state.commits, Mark.of(header))
 
     async def _join(self, request: Request) -> Response:

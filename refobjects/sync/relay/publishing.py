@@ -46,10 +46,10 @@ def describe(store: Store, context: Context, sound: Iterable[Item]) -> Header:
     for item in sound:
         if isinstance(item, Summary):
             totals[item.publisher] = max(totals[item.publisher], item.total)
-    mine = outbox.describe(store, context)
+    mine = outbox.own_header(store, context)
     total = sum(mine.counters)
     unheard = [total - totals[member] for member in mine.members]
-    return outbox.describe(store, context, replace(mine, unheard=unheard, wants_reports=True))
+    return outbox.own_header(store, context, replace(mine, unheard=unheard, wants_reports=True))
 
 
 def digest(header: Header) -> int:

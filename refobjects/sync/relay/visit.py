@@ -68,7 +68,7 @@ class _Visit:
 
     def _look(self) -> None:
         with self._database.read() as store:
-            self._mine = outbox.describe(store, self._database.context)
+            self._mine = outbox.own_header(store, self._database.context)
         self._me, self._out = self._mine.sender, set(self._mine.evicted) - {self._mine.sender}
         self._counters = dict(zip(self._mine.members, self._mine.counters, strict=True))
         self._partial = dict(self._mine.partial)

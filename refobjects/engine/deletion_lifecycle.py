@@ -26,7 +26,7 @@ from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
 
 
-class DeleteEffector:
+class DeletionLifecycle:
     def __init__(
         self, store: Store, cache: ObjectCache, projection: Projection, footprint: Footprint
     ) -> None:
@@ -86,7 +86,7 @@ class DeleteEffector:
         if not self._any_pending:
             return
         source_of = dict(zip(targets, sources, strict=True))
-        hidings = deletions.first_hidings(self._store, source_of)
+        hidings = deletions.hidings_by_deletion(self._store, source_of)
         for one in hidings:
             if not origin.saw(one.author, one.counter):
                 cause = self._cause(origin.author, source_of[one.object], field, one.object)
@@ -132,7 +132,7 @@ class DeleteEffector:
         """
         hidings = deletions.hidings(self._store, recreated)
         if reused := {one.object for one in hidings if origin.saw(one.author, one.counter)}:
-            purged = inrefs.with_referrers(self._store, reused)
+            purged = inrefs.with_all_referrers(self._store, reused)
             if len(deletions.hidden(self._store, purged)) < len(purged):
                 raise malformed("it reuses the id of an object that is still referred to")
             self._remove(purged)
