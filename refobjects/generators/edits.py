@@ -113,10 +113,10 @@ def assign(
 ) -> None:
     """Assigns a Ref, replacing the values seen here. Each source may appear once."""
     ref = reference(writer, model, field)
-    number = writer.store.catalog.number(model, field)
+    field_number = writer.store.catalog.number(model, field)
     sources = require_objects(writer, model, [source for source, _ in pairs], checked)
     seen = defaultdict(list)
-    for outref in outrefs.of(writer.store, sources, number):
+    for outref in outrefs.of(writer.store, sources, field_number):
         seen[outref.source].append(outref)
     changing = [
         (source, target, seen[number])

@@ -8,21 +8,13 @@ from uuid import UUID
 
 from refobjects.engine.footprint import Footprint
 from refobjects.protocol import ids
-from refobjects.protocol.schema import Reference, Table
+from refobjects.protocol.schema import Table
 from refobjects.results import Conflict
 from refobjects.store import app_tables, objects, outrefs
 from refobjects.store.store import Store
 
 ModelOf = Callable[[str], Any]
 """From a table's name to its model class, or to None."""
-
-
-class RefConflictRow(NamedTuple):
-    table: Table
-    source: bytes
-    reference: Reference
-    candidates: list[bytes]
-    """The latest first. `ids.NIL` is None."""
 
 
 class DuplicateRow(NamedTuple):
@@ -39,16 +31,17 @@ def candidates(store: Store, source: int, field: int) -> list[bytes]:
 
 
 def _ref_conflicts(
-    store: Store, among: Iterable[outrefs.SourceField] | None = None
-) -> Iterator[RefConflictRow]:
-    """The conflicted Refs of visible objects: all, or those among some."""
-    pairs = outrefs.conflicts(store) if among is None else among
-    for number, field in sorted(pairs):
+    store: Store, model_of: ModelOf, among: Iterable[outrefs.SourceField]
+) -> Iterator[Conflict]:
+    """Those of these Refs that belong to visible objects, and are in conflict."""
+    for number, field in sorted(among):
         reference = store.catalog.references.get(field)
         for source in objects.by_numbers(store, [number]):
             if reference and source.shown and len(found := candidates(store, number, field)) > 1:
-                yield RefConflictRow(
-                    store.catalog.models[source.model], source.id, reference, found
+                name, own = store.catalog.models[source.model].name, (UUID(bytes=source.id),)
+                targets = tuple(None if id == ids.NIL else UUID(bytes=id) for id in found)
+                yield Conflict(
+                    "reference", name, (reference.name,), own, targets, (), model_of(name)
                 )
 
 
@@ -63,12 +56,8 @@ def duplicates(store: Store, footprint: Footprint | None = None) -> Iterator[Dup
 
 def listed(store: Store, model_of: ModelOf, among: Footprint | None = None) -> Iterator[Conflict]:
     """The open conflicts of both kinds: all, or those that a transaction touched."""
-    for ref in _ref_conflicts(store, among.conflicts if among else None):
-        name, source = ref.table.name, (UUID(bytes=ref.source),)
-        targets = tuple(None if id == ids.NIL else UUID(bytes=id) for id in ref.candidates)
-        yield Conflict(
-            "reference", name, (ref.reference.name,), source, targets, (), model_of(name)
-        )
+    refs = among.conflicts if among else outrefs.conflicts(store)
+    yield from _ref_conflicts(store, model_of, refs)
     for same in duplicates(store, among):
         name, rows = same.table.name, tuple(map(UUID, same.ids))
         yield Conflict("unique", name, same.columns, rows, (), same.values, model_of(name))

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from tests.sync.http.network import address_of
+
 APP = Path(__file__).with_name("app.py")
 
 
@@ -45,7 +47,7 @@ def hub(release, path):
     command = release.command("refobjects", "serve", path, "--port", 0)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
-            yield server.stdout.readline().split()[-1]
+            yield address_of(server)
         finally:
             server.terminate()
 
