@@ -1,15 +1,17 @@
-"""A deterministic simulator of a group of replicas, on the product's own engine and exchange.
+"""A deterministic simulator of the whole product, through its public interface and the real ORM.
 
-    models      the schema, with every kind of reference, delete rule and lifetime
-    devices     in-memory replicas, and copies of them
+    models      the app's models, with every kind of reference, delete rule and lifetime
+    apps        generated revisions of those, with their backfills
+    program     the app itself; `devices` gives it a file, a clock and a release of the library
+    local_sql   the triggers and indexes that a device may get
     view        one replica's rows as plain values, and what must hold of them after every step
     ledger      the oracle's record of every committed write (with `branches`, for forked files)
-    audit       what that record allows the final state to be
+    audit       what that record allows the final state to be; `values` says it of plain columns
     transaction the operations of one commit; `operations` picks them at random
-    world       the steps that a history is made of, and the healing that ends it
-    histories   random histories, and how a failing one is shortened
+    world       the steps that a history is made of; `healing` ends it
+    histories   random histories, which `player` plays, and how a failing one is shortened
     stage       named histories
-    mutants     the protocol with one rule taken out
+    mutants     the product with one rule taken out
 
 `python -m tests.simulator --help` tells how to run it.
 """

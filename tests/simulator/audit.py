@@ -2,14 +2,18 @@
 
 from collections import defaultdict
 
-from tests.simulator.models import spell
+from tests.simulator.models import COMPOSITE, is_chosen, spell
+from tests.simulator.transaction import cascade
+from tests.simulator.values import Column
 from tests.simulator.view import Violation, describe
 
 
 class Audit:
-    def __init__(self, ledger, final):
+    def __init__(self, ledger, final, backfills, clocks_agree):
         self.ledger = ledger
         self.final = final
+        self.backfills = backfills
+        self.clocks_agree = clocks_agree
         self.spans = {
             write: arrived
             for write, spans in ledger.spans.items()
@@ -17,26 +21,35 @@ class Audit:
         }
         """The writes that reached the group. The others were on a device that is lost."""
         self.whole = {write for write in self.spans if ledger.holds(final.seen, write)}
-        self.deletions = [write for write in self.spans if not write.field]
-        self.creations = [write for write in self.spans if write.kind == "create"]
+        self.deletions = [write for write in self.spans if write.is_deletion]
+        self.creations = [write for write in self.spans if write.is_birth or write.kind == "copy"]
         self.adds = [write for write in self.spans if write.kind in ("assign", "add")]
+        self.claims = [write for write in self.spans if write.kind in ("move", "keep")]
+        self.outlived = set()
+        """The writes to an object whose id has since been used for another."""
+        for birth in (write for write in self.creations if write.ends):
+            for write in self.spans:
+                if birth not in write.born and not birth.ends.isdisjoint(write.born):
+                    self.whole.discard(write)
+                    if self.as_written(birth) and self.came_once(birth):
+                        self.outlived.add(write)
 
     def run(self):
         """Returns how many deletions ended done, and how many cancelled."""
         cells = defaultdict(list)
         for write in self.spans:
-            if write.field:
+            if write.kind in ("assign", "add", "remove") and write not in self.outlived:
                 cells[write.subject, write.field].append(write)
-        for id in self.final.text.keys() - {subject for subject, _ in cells}:
+        for id in self.final.text.keys() - {write.subject for write in self.creations}:
             raise Violation("nothing comes from nowhere", f"nobody created {spell(id)}")
-        for (subject, field), writes in cells.items():
-            if subject not in self.final.text:
-                if writes[0].kind == "create":
-                    self.explain_absence(writes[0])
-            elif field == "text":
-                self.check_text(subject, writes)
-            else:
-                self.check_references(subject, field, writes)
+        for creation in self.creations:
+            if creation.subject not in self.final.text:
+                self.explain_absence(creation)
+        for id in self.final.text:
+            self.check_values(id)
+        for subject, field in dict.fromkeys([*cells, *self.final.refs]):
+            if subject in self.final.text:
+                self.check_references(subject, field, cells[subject, field])
         for deletion in self.deletions:
             self.check_deletion(deletion)
         outcomes = [d.subject in self.final.cancelled for d in self.deletions if self.as_written(d)]
@@ -63,28 +76,83 @@ class Audit:
             and self.ledger.holds(later.past, write)
         )
 
+    def is_later(self, one, other):
+        """Whether a write must win: it saw the other, or came later by clocks that agree."""
+        direct = all(self.as_written(write) and self.came_once(write) for write in (one, other))
+        if self.clocks_agree and direct and self.ledger.original == {}:
+            return one.order > other.order
+        return self.follows(one, other)
+
     def explain_absence(self, creation):
         id = creation.subject
         made_again = self.ledger.first_id(id) in self.ledger.original.values()
-        if creation in self.whole and not any(
-            (deletion.subject not in self.final.cancelled or not self.came_once(deletion))
-            and (deletion.kind != "sweep" or made_again)
+        if creation not in self.whole:
+            return
+        takers = [
+            deletion
             for deletion in self.deletions
             if id in deletion.value
-        ):
+            if deletion.subject not in self.final.cancelled or not self.came_once(deletion)
+            if deletion.kind != "sweep" or made_again
+        ]
+        if not takers:
             raise Violation("no write is lost", f"{spell(id)} is gone")
+        if made_again or any(deletion.kind != "delete" for deletion in takers):
+            return
+        reasons = [self.why_spared(creation, deletion) for deletion in takers]
+        if all(reasons):
+            raise Violation(reasons[0], f"{spell(id)} is gone")
 
-    def check_text(self, subject, writes):
-        text = self.final.text[subject]
-        winner = next((write for write in writes if write.value in (text, None)), None)
-        if winner is None:
-            raise Violation("nothing comes from nowhere", f"nobody wrote {text!r}")
-        for write in writes:
-            beats_creation = winner.kind == "create" and write is not winner and write in self.whole
-            if winner.value is not None and (beats_creation or self.follows(write, winner)):
-                raise Violation(
-                    "no write is lost", f"{spell(subject)} has {text!r}, not {write.value!r}"
-                )
+    def why_spared(self, creation, deletion):
+        """The rule by which a deletion may not take an object of its group, if there is one."""
+        id = creation.subject
+        if is_chosen(id) and not self.may_follow(deletion, creation):
+            return "a creation cancels a deletion that had not seen it"
+        unseen = [
+            claim
+            for claim in self.claims
+            if claim in self.whole and not self.may_follow(deletion, claim)
+            if not self.may_follow(claim, deletion)
+        ]
+        if any(claim.kind == "keep" and claim.subject == id for claim in unseen):
+            return "a merge keeps its survivor"
+        moved = {(claim.subject, claim.value) for claim in unseen if claim.kind == "move"}
+        if moved and deletion.named and id not in cascade(deletion.edges - moved, deletion.named):
+            return "a cascade spares what was moved out"
+        return None
+
+    def check_values(self, id):
+        """A rejoin's copy may start with any value of its original."""
+        writes, shown, original = defaultdict(list), self.final.values, self.ledger.first_id(id)
+        own = [write for some in self.ledger.values[id].values() for write in some]
+        for write in own:
+            if write in self.spans and write not in self.outlived:
+                writes[write.field].append(write)
+        column, family = Column(self.backfills, writes), self.ledger.family(id)
+        for slot in self.final.level.slots(self.final.model[id]).values():
+            value = shown[id, slot]
+            if id != original and not any(write in self.whole for write in writes[slot]):
+                known = value in {
+                    one.value for one in Column(self.backfills, family).candidates(slot)
+                }
+                fault = None if known else "which nobody wrote"
+            else:
+                fault = column.fault(slot, value, self)
+            if fault:
+                raise Violation(self._rule(id, slot), f"{spell(id)} has {value!r}, {fault}")
+        if self.final.model[id] == "folder":
+            price = [shown[id, name] for name in COMPOSITE]
+            written = zip(*(family[name] for name in COMPOSITE), strict=True)
+            if price not in [[write.value for write in pair] for pair in written]:
+                raise Violation("a composite stays whole", f"{spell(id)} has {price}")
+        unlabelled = any(write.kind == "unlabel" for write in self.spans)
+        if shown.get((id, "label"), "") is None and not unlabelled:
+            raise Violation("a revision applies once", f"{spell(id)} has no label")
+
+    def _rule(self, id, slot):
+        if slot in self.backfills:
+            return "a revision applies once"
+        return "creations of one id merge" if is_chosen(id) else "no write is lost"
 
     def check_references(self, source, field, writes):
         first_id = self.ledger.first_id
@@ -125,8 +193,9 @@ class Audit:
                     reference = describe(write.subject, write.field, write.value)
                     raise Violation("a concurrent reference cancels", f"{name}; {reference}")
             left = group & final.model.keys()
-            if any(w.subject in left and self.came_once(w) for w in self.creations):
-                raise Violation("a done deletion leaves no row", name)
+            left -= {w.subject for w in self.creations if not self.follows(deletion, w)}
+            if left:
+                raise Violation("what was deleted does not come back", name)
         elif (cancelled or not group.isdisjoint(final.model)) and not self.is_contested(deletion):
             raise Violation("no write is lost", f"{name} was given up for no reason")
 
@@ -144,10 +213,12 @@ class Audit:
                 overlapping = (overlapping | self.ledger.neighbours[some]) - seen
                 contested += overlapping
                 seen |= overlapping
-            if any(w.subject in group and not self.came_once(w) for w in self.creations):
+            births = [w for w in self.creations if w.subject in group]
+            if any(not self.came_once(w) for w in births):
                 return True
-            for write in self.adds:
-                if first_id(write.value) not in group:
+            for write in [*self.adds, *self.claims, *(w for w in births if w.born)]:
+                touched = {write.value} if write in self.adds else {write.subject, write.value}
+                if group.isdisjoint(map(first_id, touched)):
                     continue
                 seen_once = self.came_once(write) and self.ledger.holds(past, write)
                 if write.order > some.order or not seen_once:

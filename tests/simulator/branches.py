@@ -24,12 +24,12 @@ class Branches:
         self.count += 1
         return Branch(view.me, -self.count, self._chain(view, view.me))
 
-    def note(self, branch, view, db):
+    def note(self, branch, db):
         """Records the entries that a copy has written."""
         start = max(branch.base.values(), default=0)
-        query = "SELECT counter, hash FROM _ro_log WHERE author = ?"
-        rows = db.execute(query, (view.me,)).fetchall()
-        for counter, hash in [*rows, (view.vector.get(view.me, 0), view.hashes[view.me])]:
+        query = """SELECT counter, hash FROM _ro_log WHERE author = ?1
+            UNION SELECT counter, hash FROM _ro_member WHERE id = ?1"""
+        for counter, hash in db.execute(query, (branch.member,)).fetchall():
             if counter > start:
                 self._by_hash[hash] = branch
 

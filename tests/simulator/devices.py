@@ -1,100 +1,141 @@
-"""In-memory replicas.
+"""A device: a file, a clock, and a release of the app on a release of the library."""
 
-Connections are reused and filled row by row, because preparing the store's statements anew would
-take longer than a whole execution.
-"""
+import atexit
+import pickle
+import shutil
+import sqlite3
+import subprocess
+from functools import cache, partial
+from pathlib import Path
 
-import random
-from contextlib import closing
-from itertools import count
+import refobjects
+from tests.releases import installing
+from tests.simulator import apps, program, view
+from tests.simulator.program import Outside, Program
 
-from refobjects.engine.database import Database
-from refobjects.membership import founding
-from refobjects.store import transfer
-from tests.simulator import models, view
-
-_spare = []
-_marks = count(1)
-
-
-def _connection(database):
-    with database.borrow() as store:
-        return store.db
+_idle = []
 
 
-def _founded():
-    database = Database(None, rng=random.Random("founder"))
-    founding.found(database, models.SCHEMA, models.definitions(), "A")
-    return database
+@cache
+def release_1():
+    folder = apps.scratch_folder()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return installing.from_history(installing.RELEASE_1, folder)
 
 
-def dump(db):
-    """Every row of a replica, by table."""
-    names = db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-    return {name: db.execute(f"SELECT * FROM {name}").fetchall() for (name,) in names}
+class Remote:
+    """`Program` under release 1, in a process of its own. It ends when this one does."""
 
+    def __init__(self):
+        command = [release_1().python, "-P", program.__file__]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        atexit.register(self._process.communicate)
 
-def founder():
-    """The rows of a new group's first replica."""
-    with closing(_founded()) as database:
-        return dump(_connection(database))
+    def __getattr__(self, method):
+        return partial(self._ask, method)
+
+    def _ask(self, method, /, *arguments, **options):
+        call = (Outside.time, Outside.rng.getrandbits(64), method, arguments, options)
+        pickle.dump(call, self._process.stdin)
+        self._process.stdin.flush()
+        error, answer = pickle.load(self._process.stdout)
+        if error:
+            raise getattr(refobjects, error, RuntimeError)(f"Release 1: {answer}")
+        return answer
 
 
 class Device:
-    """A file at some place, with a clock. A rejoin changes which member it is."""
+    """A rejoin changes which member it is."""
 
-    def __init__(self, name, rows, now, rng, branches):
+    def __init__(self, world, name, level, hub=False, old=False):
         self.name = name
-        self._branches = branches
-        self.database = _spare.pop() if _spare else _founded()
-        self.db = _connection(self.database)
-        context = self.database.context
-        context.now, context.rng, context.place = now, rng, int.from_bytes(name.encode())
-        self.load(rows)
+        self.path = world.folder / f"{name}.db"
+        self.level = level
+        self.hub = hub
+        """It is opened without models, and never upgraded."""
+        self.old = old
+        """It runs release 1 of the library."""
+        self.told_to_upgrade = False
+        self.held = None
+        self.passive = False
+        """Its file was synced without its models, and so may hold more than they can show."""
+        self._world = world
+        self._program = (_idle.pop() if _idle else Remote()) if old else Program()
+        self.db = None
+        self.forget()
 
     def __str__(self):
         return self.name
 
-    def load(self, rows):
-        """Replaces the file, as restoring a backup does."""
-        db = self.db
-        db.execute("BEGIN")
-        db.execute("UPDATE _ro_state SET writing = 0")
-        for name in sorted(rows, key="_ro_state".__eq__):
-            if name == "_ro_key" and db.execute("SELECT * FROM _ro_key").fetchall() == rows[name]:
-                continue
-            db.execute(f"DELETE FROM {name}")
-            if some := rows[name]:
-                db.executemany(f"INSERT INTO {name} VALUES ({','.join('?' * len(some[0]))})", some)
-        db.execute("UPDATE _ro_state SET sole_peer = 0, identity_mark = ?", (next(_marks),))
-        db.commit()
-        self.reopen()
-        self.forget()
+    @property
+    def program(self):
+        Outside.time = self._world.time + self._world.skews.get(self.name, 0)
+        return self._program
 
-    def reopen(self):
-        self.database.context.has_written = False
+    @property
+    def models(self):
+        return None if self.hub else self._world.app.folder / self.level.name / "models.py"
+
+    def open(self, with_models=True):
+        self.close()
+        self.program.open(self.path, self.models if with_models else None)
+        self.db, self._version = sqlite3.connect(self.path, isolation_level=None), None
+        return self
+
+    def close(self):
+        self.held = None
+        self.program.close()
+        if self.db:
+            self.db.close()
+        self.db = None
+
+    def update_library(self):
+        self.release()
+        self.old, self._program = False, Program()
+
+    def load(self, content):
+        """Replaces the file, as restoring a backup does."""
+        self.close()
+        for suffix in ("-wal", "-shm"):
+            Path(f"{self.path}{suffix}").unlink(missing_ok=True)
+        self.path.write_bytes(content)
+        self.forget()
+        return self
+
+    def content(self):
+        copy = self.path.with_suffix(".backup")
+        self.program.call("backup", copy)
+        content = copy.read_bytes()
+        copy.unlink()
+        return content
 
     def forget(self):
         """Starts the checks afresh, for a file that has been replaced."""
-        self.view = self.branch = None
-        self.keys = view.keys(self.db)
-        self._changes = None
+        self.view = self.branch = self._version = None
+
+    def query(self, statements):
+        return [self.db.execute(statement).fetchall() for statement in statements]
+
+    def peek(self, before=None):
+        """Reads the replica, and holds it against nothing that the ledger has yet to learn."""
+        found, branches = view.read(self.query, self.level, before), self._world.branches
+        for device in self._world.devices:
+            if device.branch and device.db:
+                branches.note(device.branch, device.db)
+        found.seen = branches.seen(found)
+        if self.branch:
+            found.author = self.branch.author
+        return found
 
     def look(self):
         """Reads the replica, if it has changed, and checks it against how it was."""
-        if self._changes != self.db.total_changes:
-            with self.database.read() as store:
-                self.view = view.read(store, self.keys, self.view)
-            if self.branch:
-                self._branches.note(self.branch, self.view, self.db)
-                self.view.author = self.branch.author
-            self.view.seen = self._branches.seen(self.view)
-            self._changes = self.db.total_changes
+        (version,) = self.db.execute("PRAGMA data_version").fetchone()
+        if version != self._version:
+            before, self.view, self._version = self.view, self.peek(self.view), version
+            self._world.inspect(self, before)
         return self.view
 
-    def snapshot(self):
-        """The rows that `snapshot.write` would put in a file."""
-        return dump(self.db) | {name: [] for name in transfer.PRIVATE}
-
     def release(self):
-        _spare.append(self.database)
+        self.close()
+        if self.old:
+            _idle.append(self._program)

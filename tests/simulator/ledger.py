@@ -9,8 +9,13 @@ from dataclasses import dataclass
 from itertools import permutations
 from math import inf
 from typing import NamedTuple
+from uuid import UUID
 
-from refobjects.protocol.clocks import covers
+from tests.simulator.models import is_chosen
+
+
+def covers(vector, other):
+    return all(vector.get(author, 0) >= counter for author, counter in other.items())
 
 
 class Span(NamedTuple):
@@ -28,22 +33,44 @@ class Span(NamedTuple):
 @dataclass(eq=False)
 class Write:
     kind: str
-    """create, edit, assign, add or remove; or a deletion: delete, collect (of stably unreferenced
-    objects) or sweep (of unfinished ones)."""
+    """create or edit, of a plain column; assign, add or remove, of a reference; move (out of a
+    parent) or keep (by a merge); or a deletion: delete, collect (of stably unreferenced objects),
+    sweep (of unfinished ones) or unlabel."""
     subject: bytes
     """The object written, or the deletion's id."""
     field: str = ""
     value: object = None
-    """The text, the target, or the deletion's group."""
+    """The column's value, the target, the former parent, or the deletion's group."""
     span: Span = None
     past: dict = None
     order: int = 0
+    level: frozenset = frozenset()
+    """The revisions that its author had run."""
+    named: tuple = ()
+    edges: frozenset = frozenset()
+    """For a deletion, the objects asked for, and the (child, parent) pairs that cascade."""
+    born: frozenset = frozenset()
+    """For a chosen id, the creations that made the object as its author had it."""
+    ends: frozenset = frozenset()
+    """For a creation, the earlier ones of its id that its author had seen come and go."""
+
+    @property
+    def is_deletion(self):
+        return self.kind in ("delete", "collect", "sweep")
+
+    @property
+    def is_birth(self):
+        return self.kind == "create" and self.field == "text"
 
 
 class Ledger:
     def __init__(self, writes=()):
         self.writes = list(writes)
         self.spans = {write: [write.span] for write in self.writes}
+        self.values = defaultdict(lambda: defaultdict(list))
+        """By object and slot, the writes to plain columns."""
+        for write in self.writes:
+            self._index(write)
         self.original = {}
         """For an object that a rejoin made again, the id that it first had."""
         self.blurred = set()
@@ -58,6 +85,27 @@ class Ledger:
             write.order = len(self.writes)
             self.writes.append(write)
             self.spans[write] = [write.span]
+            if is_chosen(write.subject or bytes(16)) and not write.is_deletion:
+                write.born = self.lives(write.subject, write.past)
+                if write.is_birth:
+                    write.born, write.ends = (
+                        frozenset([write]),
+                        self._births(write.subject, write.past),
+                    )
+            self._index(write)
+
+    def _index(self, write):
+        if write.kind in ("create", "edit"):
+            self.values[write.subject][write.field].append(write)
+
+    def _births(self, id, vector):
+        writes = self.values[id]["text"]
+        return frozenset(w for w in writes if w.is_birth and self.may_hold(vector, w))
+
+    def lives(self, id, vector):
+        """The creations that make the object which has this id, for a replica at a vector."""
+        births = self._births(id, vector)
+        return births.difference(*(birth.ends for birth in births))
 
     def replayed(self, old, group, dot, outcome):
         """Notes a rejoin: what the `old` view had, and the `group` view lacked, follows `dot`."""
@@ -74,13 +122,13 @@ class Ledger:
             if twice or any(not covers(old.seen, self._rejoins.get(some, {})) for some in theirs):
                 self.blurred.add(write)
             # A purged deletion has left no record, and shares the fate of its neighbours.
-            purged = not write.field and write.subject not in old.pending | old.cancelled
+            purged = write.is_deletion and write.subject not in old.pending | old.cancelled
             if purged and (outcome.skipped or group.cancelled - old.cancelled):
                 self.blurred.add(write)
             if purged and not theirs:
                 unrecorded.append(write)
             if not theirs:
-                if write.field and _is_excused(write, old, group, recreated, outcome):
+                if not write.is_deletion and _is_excused(write, old, group, recreated, outcome):
                     self._excused.add(write)
                 due = self.holds(old.seen, write) and write not in self._excused
                 spans.append(span if due else span._replace(last=inf))
@@ -88,7 +136,7 @@ class Ledger:
         self._rejoins[span] = old.seen
         for was, now in recreated.items():
             self.original[now] = self.first_id(was)
-            copies = [Write("create", now, "text", old.text.get(was), span, {})]
+            copies = [Write("copy", now, "text", was, span, {})]
             for (source, field), targets in old.refs.items():
                 if source == was:
                     targets = (recreated.get(target, target) for target in targets)
@@ -108,6 +156,14 @@ class Ledger:
     def first_id(self, id):
         return self.original.get(id, id)
 
+    def family(self, id):
+        """By slot, the writes to an object, to its original and to that one's other copies."""
+        first, writes = self.first_id(id), defaultdict(list)
+        for one in [first, *(copy for copy, was in self.original.items() if was == first)]:
+            for slot, some in self.values[one].items():
+                writes[slot] += some
+        return writes
+
     def holds(self, vector, write):
         return any(span.whole(vector) for span in self.spans[write])
 
@@ -117,7 +173,16 @@ class Ledger:
 
 def _is_excused(write, old, group, recreated, outcome):
     """Whether a rejoin may leave a write out. It has to say so, or put it in a copy."""
+    if write.kind in ("move", "keep"):
+        return write.subject not in old.text or _is_listed(write, outcome, "cannot tell")
     if write.subject in recreated or write.subject not in old.model:
         return True
-    hidden = write.subject in group.hidden and write.field != "text"
+    if _is_listed(write, outcome, "cannot tell"):
+        return True
+    hidden = write.subject in group.hidden and write.kind not in ("create", "edit")
     return hidden and (bool(outcome.skipped) or write.kind == "remove")
+
+
+def _is_listed(write, outcome, reason):
+    id = str(UUID(bytes=write.subject))
+    return any(id in line and reason in line for line in outcome.skipped)

@@ -1,72 +1,85 @@
-"""The simulated application's schema."""
+"""The simulated application's models, as the oracle knows them, and the names of its objects."""
 
-from refobjects.protocol.schema import Field, Reference, Schema, Table
-
-
-def _ref(name, target, on_delete="restrict", required=False):
-    return Reference(name, name, f"{name}_id", target, False, required, on_delete)
+from typing import NamedTuple
 
 
-def _set(model, name, target, on_delete="restrict"):
-    return Reference(name, name, f"{model}_{name}", target, True, False, on_delete)
+class Reference(NamedTuple):
+    key: str
+    target: str
+    on_delete: str = "restrict"
+    required: bool = False
+    many: bool = False
 
 
-def _table(name, lifetime, *references):
-    return Table(name, name, lifetime, (Field("text", "text", "TEXT", True),), references)
+class Table(NamedTuple):
+    key: str
+    lifetime: str
+    references: tuple
+    columns: tuple = ("text",)
+    """The plain ones that no revision touches."""
+
+    @property
+    def refs(self):
+        return [ref for ref in self.references if not ref.many]
 
 
-SCHEMA = Schema(
-    (
-        _table(
-            "desk",
-            "root",
-            _ref("open", "folder", "cascade"),
-            _ref("blob", "blob"),
-            _set("desk", "pins", "note", "set_null"),
+_TABLES = (
+    Table(
+        "desk",
+        "root",
+        (
+            Reference("open", "folder", "cascade"),
+            Reference("blob", "blob"),
+            Reference("pins", "note", "set_null", many=True),
         ),
-        _table(
-            "folder",
-            "explicit",
-            _ref("parent", "folder", "cascade"),
-            _ref("cover", "note", "set_null"),
+    ),
+    Table(
+        "folder",
+        "explicit",
+        (Reference("parent", "folder", "cascade"), Reference("cover", "note", "set_null")),
+        ("text", "amount", "currency"),
+    ),
+    Table(
+        "note",
+        "explicit",
+        (
+            Reference("folder", "folder", "cascade", required=True),
+            Reference("see", "note"),
+            Reference("blob", "blob"),
+            Reference("tags", "tag", many=True),
         ),
-        _table(
-            "note",
-            "explicit",
-            _ref("folder", "folder", "cascade", required=True),
-            _ref("see", "note"),
-            _ref("blob", "blob"),
-            _set("note", "tags", "tag"),
-        ),
-        _table("tag", "explicit", _ref("twin", "tag", required=True)),
-        _table("blob", "referenced", _ref("next", "blob"), _ref("owner", "note", "cascade")),
-    )
+    ),
+    Table("tag", "explicit", (Reference("twin", "tag", required=True),), ("text", "code")),
+    Table("blob", "referenced", (Reference("next", "blob"), Reference("owner", "note", "cascade"))),
 )
-TABLES = {table.key: table for table in SCHEMA.tables}
-REFERENCES = {(table.key, ref.key): ref for table in SCHEMA.tables for ref in table.references}
-
-
-def definitions():
-    def key(target):
-        return f"REFERENCES {target} (id) DEFERRABLE INITIALLY DEFERRED"
-
-    for table in SCHEMA.tables:
-        columns = ["id TEXT PRIMARY KEY", "text TEXT NOT NULL"]
-        columns += [f"{r.place} TEXT{' NOT NULL' * r.required} {key(r.target)}" for r in table.refs]
-        yield f"CREATE TABLE {table.name} ({', '.join(columns)}) WITHOUT ROWID"
-        for ref in table.sets:
-            yield (
-                f"CREATE TABLE {ref.place} (source_id TEXT {key(table.name)}, target_id TEXT "
-                f"{key(ref.target)}, PRIMARY KEY (source_id, target_id)) WITHOUT ROWID"
-            )
+TABLES = {table.key: table for table in _TABLES}
+REFERENCES = {(table.key, ref.key): ref for table in _TABLES for ref in table.references}
+COMPOSITE = ("amount", "currency")
+"""A folder's price. A tag's `code` is unique, whatever its case, by way of a computed column."""
+_KINDS = [*TABLES, "label"]
 
 
 def object_id(model, serial):
-    """An id that spells its object's name, such as `note7`."""
-    return f"{model}{serial}".encode().ljust(16)
+    """An id such as the library generates, which also gives its object a name, such as `note7`."""
+    return _id(model, serial, version=7)
+
+
+def chosen_id(model, serial):
+    """An id that any device may come up with, as for one row a day."""
+    return _id(model, serial, version=5)
+
+
+def is_chosen(id):
+    return id[6] >> 4 == 5
+
+
+def _id(model, serial, version):
+    return (_KINDS.index(model) << 80 | version << 76 | 1 << 63 | serial).to_bytes(16)
 
 
 def spell(id):
     if id is None:
         return "None"
-    return id.decode().strip() if id.endswith(b"    ") else f"copy-{id[:3].hex()}"
+    if any(id[:5]):
+        return f"copy-{id[:3].hex()}"
+    return f"{'day-' * is_chosen(id)}{_KINDS[id[5]]}{int.from_bytes(id[12:])}"

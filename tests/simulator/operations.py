@@ -1,7 +1,7 @@
 """Random operations on the objects that a transaction can see."""
 
-from tests.simulator.models import REFERENCES, TABLES
-from tests.simulator.transaction import cascade
+from tests.simulator.models import COMPOSITE, REFERENCES, TABLES, chosen_id
+from tests.simulator.transaction import cascade, cascading
 
 
 def furnish(transaction):
@@ -16,7 +16,12 @@ def furnish(transaction):
 
 def several(transaction, rng):
     for operation in rng.choices(*_WEIGHTED, k=rng.choice((1, 1, 1, 2, 3))):
-        operation(transaction, rng)
+        transaction.bulk = rng.random() < 0.2
+        if rng.random() < 0.08:
+            with transaction.savepoint(keep=rng.random() < 0.4):
+                operation(transaction, rng)
+        else:
+            operation(transaction, rng)
 
 
 def _pick(view, rng, model=None):
@@ -24,12 +29,12 @@ def _pick(view, rng, model=None):
     return rng.choice(some) if some else None
 
 
-def create(transaction, rng, model=None, **given):
+def create(transaction, rng, model=None, id=None, **given):
     """Creates an object and, at times, its targets, which may then refer back to it."""
     view, rows = transaction.view, []
 
-    def add(model, refs):
-        id = transaction.new_id(model)
+    def add(model, refs, id=None):
+        id = id or transaction.new_id(model)
         rows.append((model, id, refs))
         for ref in TABLES[model].refs:
             if ref.key not in refs and (ref.required or rng.random() < 0.3):
@@ -43,19 +48,83 @@ def create(transaction, rng, model=None, **given):
                     refs[ref.key] = old or add(ref.target, {})
         return id
 
-    id = add(model or rng.choice(("folder", "note", "note", "tag", "blob", "blob")), given)
+    id = add(model or rng.choice(("folder", "note", "note", "tag", "blob", "blob")), given, id)
     transaction.create_all(rows)
     return id
 
 
-def edit(transaction, rng):
-    transaction.edit(_pick(transaction.view, rng))
+def edit(transaction, rng, model=None):
+    view = transaction.view
+    if id := _pick(view, rng, model) or _pick(view, rng):
+        column = rng.choice(list(view.level.slots(view.model[id])))
+        if transaction.old and column in (*COMPOSITE, "code"):
+            return create(transaction, rng)
+        if (
+            column == "code"
+            and view.values[id, column].lower() != (code := rng.choice("xXy")).lower()
+        ):
+            transaction.edit(id, column, code)
+        else:
+            transaction.edit(id, "text" if column == "code" else column)
+
+
+def revisit(transaction, rng, id):
+    transaction.edit(id)
+    if rng.random() < 0.6:
+        transaction.delete(id)
+
+
+def annotate(transaction, rng):
+    """Writes what revisions work on."""
+    view = transaction.view
+    if view.labels and rng.random() < 0.25:
+        transaction.relabel()
+    elif (note := _pick(view, rng, "note")) and rng.random() < 0.7:
+        transaction.edit(note, rng.choice(list(view.level.columns)))
+    else:
+        create(transaction, rng, "note")
+
+
+def choose(transaction, rng):
+    """Creates, edits or deletes one of the two objects whose ids every device knows."""
+    view, model = transaction.view, rng.choice(("note", "note", "folder"))
+    id = chosen_id(model, 1)
+    if id in view.text and rng.random() < 0.5:
+        transaction.delete(id)
+    elif id in view.text:
+        transaction.edit(id, rng.choice(list(view.level.slots(model))))
+    elif id not in view.model:
+        create(transaction, rng, model, id)
+
+
+def move(transaction, rng, among=None):
+    """Takes an object out of its parent, if possible to one that is not `among` the given."""
+    view = transaction.view
+    cells = [
+        (source, field, target)
+        for source, field, target in sorted(view.cells)
+        if REFERENCES[view.model[source], field].on_delete == "cascade"
+        if among is None or {source, target} <= among
+    ]
+    if cells:
+        _release(transaction, rng, *rng.choice(cells))
+
+
+def merge(transaction, rng, kept=None):
+    view = transaction.view
+    kept = kept or _pick(view, rng, rng.choice(("folder", "note", "tag")))
+    if kept and view.model[kept] in ("folder", "note", "tag") and not transaction.old:
+        gone = _pick(view, rng, view.model[kept])
+        if gone != kept:
+            transaction.merge(gone, kept)
 
 
 def refer(transaction, rng, target=None):
     """Points something at an object, and at times away again."""
     view = transaction.view
     target = target or _pick(view, rng)
+    if target is None:
+        return create(transaction, rng)
     fields = [key for key, ref in REFERENCES.items() if ref.target == view.model[target]]
     if not fields:
         return edit(transaction, rng)
@@ -68,7 +137,7 @@ def refer(transaction, rng, target=None):
         transaction.assign(source, field, target)
     else:
         source = create(transaction, rng, model, **{field: target})
-    if rng.random() < 0.15:
+    if rng.random() < 0.15 and (source, field, target) in transaction.view.cells:
         _release(transaction, rng, source, field, target)
 
 
@@ -91,6 +160,8 @@ def delete(transaction, rng):
     """Mostly a deletion that can succeed: with its referrers, or after them."""
     view = transaction.view
     named = [_pick(view, rng)]
+    if not view.text:
+        return
     if rng.random() < 0.85:
         for _ in range(4):
             if view.model[named[0]] in ("desk", "blob"):
@@ -104,7 +175,7 @@ def delete(transaction, rng):
 
 
 def _blockers(view, named):
-    group = cascade(view, named)
+    group = cascade(cascading(view, view.refs), named)
     return sorted(
         {
             source
@@ -116,13 +187,11 @@ def _blockers(view, named):
 
 
 def discard(transaction, rng):
-    """Deletes a "referenced" object, or all of them that are garbage."""
+    """Deletes a "referenced" object."""
     view = transaction.view
     blob = _pick(view, rng, "blob")
-    if blob and not _blockers(view, [blob]) and rng.random() < 0.6:
+    if blob and not _blockers(view, [blob]):
         transaction.delete(blob)
-    else:
-        transaction.collect()
 
 
-_WEIGHTED = (create, edit, refer, release, delete, discard), (3, 3, 6, 4, 3, 2)
+_WEIGHTED = (create, edit, refer, release, delete, discard, move, merge), (3, 4, 6, 3, 3, 1, 1, 1)

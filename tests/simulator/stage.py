@@ -1,5 +1,6 @@
 """A short way to write a named history."""
 
+from tests.simulator.healing import heal
 from tests.simulator.world import World
 
 
@@ -23,6 +24,10 @@ class Actor:
         return self.device.look()
 
     @property
+    def database(self):
+        return self.device.program.replica._database
+
+    @property
     def causally(self):
         return Actor(self.world, self.device, "causal")
 
@@ -37,6 +42,9 @@ class Actor:
     def admits(self):
         return Actor(self.world, self.world.join(self.device))
 
+    def collect(self):
+        return self.world.collect(self.device)
+
     def evicts(self, other):
         self.world.evict(self.device, other.device)
 
@@ -48,6 +56,9 @@ class Actor:
 
 
 class Stage(World):
+    def heal(self):
+        return heal(self)
+
     def cast(self, size):
         """Makes the group this large, and brings it to rest."""
         while len(self.devices) < size:

@@ -17,6 +17,10 @@ def test_an_edit_that_loses_to_the_one_it_saw_is_noticed(stage, monkeypatch):
     stage.heal()
     monkeypatch.setattr(plain_fields, "stamp_winners", lambda *_: [])
     a.edit(folder)
+    a.device.db.executescript(
+        "BEGIN; UPDATE _ro_state SET writing = 0; UPDATE folder SET text = 'edit 2'; "
+        "UPDATE _ro_state SET writing = NULL; COMMIT"
+    )
     with pytest.raises(Violation, match="no write is lost: folder1 has 'edit 2'"):
         stage.heal()
 
@@ -71,6 +75,6 @@ def test_each_step_is_checked(stage, damage, rule):
     (a,) = stage.cast(1)
     a.create("note", folder=a.create("folder"))
     before = a.view
-    with pytest.raises(Violation, match=rule), a.device.database.write() as writer:
-        writer.store.db.execute(damage)
-        view.read(writer.store, a.device.keys, before)
+    a.device.db.executescript(f"BEGIN; UPDATE _ro_state SET writing = 0; {damage}")
+    with pytest.raises(Violation, match=rule):
+        view.read(a.device.query, a.device.level, before)

@@ -4,8 +4,6 @@ import pytest
 
 from refobjects import NotAMember, StillReferenced
 from refobjects.engine import revisions
-from refobjects.inspection.checker import check
-from refobjects.sync import exchange
 
 
 def test_an_evicted_replica_answers_a_summary_without_a_fork_alarm(stage):
@@ -14,7 +12,7 @@ def test_an_evicted_replica_answers_a_summary_without_a_fork_alarm(stage):
     a.tells(a.admits())
     message = stage.post(b.device, a.device)
     with pytest.raises(NotAMember, match="was evicted"):
-        exchange.apply(a.device.database, stage.in_flight[message][1])
+        a.device.program.call("apply", stage.in_flight[message][1])
 
 
 def test_the_recruit_of_an_evicted_member_is_refused_every_sync(stage):
@@ -115,8 +113,7 @@ def test_reusing_an_id_spares_another_deletion_of_it_that_is_still_open(stage):
         one.tells(another)
     for actor in (a, b, c):
         assert actor.view.shared() == b.view.shared()
-        with actor.device.database.read() as store:
-            assert check.invariants(store) == []
+        assert actor.device.program.call("check") == []
 
 
 def test_a_rejoin_keeps_its_edits_to_an_object_whose_deletion_is_then_cancelled(stage):
@@ -187,13 +184,13 @@ def test_a_rejoin_keeps_the_new_children_of_an_object_that_it_cannot_delete(stag
 
 def test_replayed_references_are_not_taken_for_a_backfill_of_the_former_member(stage):
     a, b = stage.cast(2)
-    with b.device.database.write() as writer:
+    with b.database.write() as writer:
         revisions.tell(writer, revisions.Record(backfills=[1]))
     stage.heal()
     b.create("note", folder=b.create("folder"))
     a.evicts(b)
     b.rejoins(a)
-    with b.device.database.read() as store:
+    with b.database.read() as store:
         assert revisions.own(store).backfills == []
 
 

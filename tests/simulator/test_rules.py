@@ -186,6 +186,7 @@ def test_an_evicted_members_entry_may_still_come_through_another(stage):
     a.evicts(c)
     c.is_lost()
     d = a.admits()
+    d.create("folder")
     d.tells(a)
     assert stage.heal() == (0, 1)
 
@@ -206,11 +207,12 @@ def test_an_evicted_members_entry_is_not_taken_from_a_stranger(stage):
     folder, a, b, c = folder_and_group(stage, 3)
     c.create("note", folder=folder)
     stranger = c.admits()
+    late = stage.post(stranger.device, b.device)
     a.evicts(c)
     a.delete(folder)
     a.tells(b)
     b.tells(a)
-    stranger.tells(b)
+    stage.deliver(late, b.device)
     c.is_lost()
     stranger.is_lost()
     assert stage.heal() == (1, 0)
@@ -234,10 +236,10 @@ def test_an_evicted_member_cannot_stay_in_through_a_newcomer(stage):
 @needs(mutants.snapshots_hold_secrets)
 def test_a_snapshot_holds_no_secret(stage, tmp_path):
     (a,) = stage.cast(1)
-    with a.device.database.read() as store:
+    with a.database.read() as store:
         secret = local_values.get(store, identities.SECRET)
     (path := tmp_path / "snapshot.db").touch()
-    snapshot.write(a.device.database, path)
+    snapshot.write(a.database, path)
     assert secret not in path.read_bytes()
 
 

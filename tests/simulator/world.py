@@ -1,99 +1,197 @@
-"""A group of devices, the steps that they can take, and the healing that ends a history."""
+"""A group of devices, and the steps that they can take."""
 
 import random
-from contextlib import contextmanager, suppress
+import shutil
+import sqlite3
+from contextlib import ExitStack, contextmanager, suppress
+from unittest.mock import patch
 
-from refobjects.engine import forks, inbox, outbox
-from refobjects.errors import BadMessage, NotAMember, ReplicaForked
-from refobjects.inspection.checker import check
-from refobjects.membership import admissions, departures, snapshot
-from refobjects.membership.admissions import Application
-from refobjects.membership.identities import Identity
-from refobjects.membership.rejoin import rejoin
-from refobjects.protocol import limits
-from refobjects.protocol.clocks import covers
-from refobjects.protocol.ids import MEMBER_BITS
-from refobjects.sync import exchange
-from tests.simulator import devices
-from tests.simulator.audit import Audit
+from sqlalchemy.exc import DBAPIError
+
+from refobjects import (
+    BadMessage,
+    NotAMember,
+    ObjectDeleted,
+    ReplicaForked,
+    SchemaMismatch,
+    WriteRefused,
+)
+from refobjects.membership import rejoin as replaying
+from tests.simulator import apps, local_sql, program
 from tests.simulator.branches import Branches
 from tests.simulator.devices import Device
-from tests.simulator.ledger import Ledger
+from tests.simulator.ledger import Ledger, Span, Write
+from tests.simulator.models import TABLES, is_chosen, spell
+from tests.simulator.program import Cut, Outside
 from tests.simulator.transaction import REFUSALS, Transaction
+from tests.simulator.values import Column
 from tests.simulator.view import Violation
 
-_ROUNDS = 12
-_LEFTOVERS = " UNION ALL ".join(
-    f"SELECT '{rows}' FROM {rows}"
-    for rows in (
-        "_ro_log",
-        "_ro_held WHERE author IN (SELECT id FROM _ro_member WHERE cut ISNULL)",
-        "_ro_hidden",
-        "_ro_parked",
-        "_ro_reliance",
-        "_ro_object WHERE NOT shown",
-        "_ro_deletion WHERE cause ISNULL",
-        "_ro_inref WHERE drop_author NOTNULL OR loose NOTNULL",
-    )
-)
+WHOLE = 1 << 23
+_YEAR = 3e7
 
 
-class Cut(Exception):
-    """The connection broke."""
+class Rejected(Exception):
+    """A device's own trigger or index refused one of its own writes."""
 
 
 class World:
     """Each step is checked as it is taken, and told in `story`."""
 
-    def __init__(self, seed=0, start=None):
+    def __init__(self, seed=0, start=None, app=None, hubs="", old=""):
         self.rng = random.Random(seed)
-        self.story = []
+        Outside.rng.seed(f"library {seed}")
+        self.app = app or apps.generate()
+        self.story = [*self.app.story]
+        self.story += [f"{name} is a hub" for name in hubs]
+        self.story += [f"{name} runs release 1" for name in old]
         self.in_flight = []
         self.skews = {}
         self.branches = Branches()
         self.troubled = False
         """Whether anyone has been evicted, so that a refusal to sync can be right."""
-        self.time, self.serial, writes, files = start or (1e9, 0, (), {"A": devices.founder()})
+        self.converted_in_place = False
+        """Whether release 1 has run a revision. Older apps then see what they should not."""
+        self.folder = apps.scratch_folder()
+        self._cleanup = ExitStack()
+        self._cleanup.callback(shutil.rmtree, self.folder)
+        self._cleanup.enter_context(program.seeded())
+        self.time, self.serial, self.marks, writes, files = start or (1.8e9, 0, 0, (), {"A": None})
         self.ledger = Ledger(writes)
-        self.devices = [self._device(name, rows) for name, rows in files.items()]
+        self.devices = [Device(self, name, apps.FIRST, name in hubs, name in old) for name in files]
+        for device in self.devices:
+            if files[device.name]:
+                device.load(files[device.name])
+            else:
+                device.program.found(device.path, device.models)
+            device.open()
         self.named = len(files)
 
     def freeze(self):
         """A `start` for other worlds."""
-        files = {device.name: devices.dump(device.db) for device in self.devices}
-        return self.time, self.serial, self.ledger.writes, files
+        for device in self.devices:  # Whether it is an app's or a hub's is yet to be seen.
+            device.db.execute("DELETE FROM _ro_local WHERE key = 'used'")
+        files = {device.name: device.content() for device in self.devices}
+        return self.time, self.serial, self.marks, self.ledger.writes, files
 
     def close(self):
-        while self.devices:
-            self.devices.pop().release()
-
-    def _device(self, name, rows):
-        def now():
-            return self.time + self.skews.get(name, 0)
-
-        return Device(name, rows, now, self.rng, self.branches)
+        with self._cleanup:
+            while self.devices:
+                self.devices.pop().release()
 
     def _new_name(self):
         self.named += 1
         return chr(ord("A") + self.named - 1)
 
+    def mark(self):
+        """A number that makes a value unlike any other."""
+        self.marks += 1
+        return self.marks
+
     def tell(self, line):
         self.time += 0.01
         self.story.append(line)
 
+    def inspect(self, device, before):
+        """No app shows a value in another revision's shape, nor a stand-in for a converted one."""
+        if device.hub or len(self.app.levels) == 1 or self.converted_in_place:
+            return
+        for (id, slot), value in device.view.values.items() - (
+            before.values.items() if before else ()
+        ):
+            if slot not in device.level.columns.values():
+                continue
+            writes = self.ledger.family(id)
+            if value in {one.value for one in Column(self.app.backfills, writes).candidates(slot)}:
+                continue
+            births = [write.level for write in writes["text"] if write.is_birth]
+            ending = [level.revisions for level in self.app.levels if slot in level.ended]
+            if value or (not device.passive and all(level in ending for level in births)):
+                told = f"{device} shows {value!r} for {spell(id)}.{slot}"
+                raise Violation("no app shows another revision's shape", told)
+
     @contextmanager
     def write(self, device, delivery="atomic"):
         self.tell(f"{device} commits{', pure causal' * (delivery == 'causal')}:")
+        transaction, commit = Transaction(self, device), False
+        with self._writing(device, transaction.writes):
+            device.program.begin(delivery)
+            try:
+                yield transaction
+                commit = True
+            finally:
+                device.program.end(commit)
+
+    @contextmanager
+    def _writing(self, device, writes):
+        """Notes the writes of a commit in the ledger, if it goes through."""
         before = device.look()
         try:
-            with device.database.write(delivery) as writer:
-                transaction = Transaction(self, device, writer, before)
-                yield transaction
+            yield
         except REFUSALS as refusal:
             self.story[-1] += f" refused ({type(refusal).__name__})"
             raise
-        self.ledger.record(transaction.writes)
+        except (DBAPIError, sqlite3.Error) as error:
+            if not local_sql.is_present(device.db):
+                raise
+            self.story[-1] += " rejected"
+            raise Rejected from error
+        [[(last,)]] = device.query([f"SELECT counter FROM _ro_member WHERE id = {before.me}"])
+        span = Span(before.author, before.vector.get(before.me, 0) + 1, last)
+        for write in writes:
+            write.span, write.past = span, before.seen | {span.author: last}
+            write.level = device.level.revisions
+        self.ledger.record(writes)
         device.look()
+
+    def collect(self, device):
+        self.tell(f"{device} collects:")
+        before, writes = device.look(), []
+        with suppress(Rejected), self._writing(device, writes):
+            count = device.program.call("collect")
+            after = device.peek()
+            gone = before.model.keys() - before.deleted - (after.model.keys() - after.deleted)
+            for kind, group in (("sweep", gone & before.hidden), ("collect", gone - before.hidden)):
+                found = [id for id, some in after.groups.items() if some == group]
+                writes += [Write(kind, found[0] if found else b"", value=group)] if group else []
+            self.story[-1] += "".join(f" took {spell(id)};" for id in sorted(gone))
+            for id in gone - before.hidden:
+                if TABLES[before.model[id]].lifetime != "referenced":
+                    raise Violation("collect() takes only garbage", spell(id))
+            return count
+
+    def hold(self, device, id, detached):
+        self.tell(f"{device} keeps {'a copy of' if detached else 'a session with'} {spell(id)}")
+        device.program.hold(device.look().model[id], id, detached)
+        device.held = id, self.ledger.lives(id, device.view.seen)
+
+    def save_held(self, device):
+        (id, lives), now, text = device.held, device.look(), f"held {self.mark()}"
+        self.tell(f"{device} saves {spell(id)}.text = {text!r} through what it kept")
+        there = id in now.text and not lives.isdisjoint(self.ledger.lives(id, now.seen))
+        device.held = None
+        try:
+            with self._writing(device, [Write("edit", id, "text", text)]):
+                device.program.save_held(text)
+        except ObjectDeleted:
+            self.story[-1] += ": refused"
+            if there:
+                raise
+        else:
+            if not there:
+                raise Violation("a write reaches only the object that it saw", spell(id))
+
+    def tinker(self, device, hazard, in_session):
+        self.tell(f"{device} gets {hazard}, {'in a session' if in_session else 'from outside'}")
+        statements = local_sql.HAZARDS[hazard]
+        try:
+            if in_session:
+                device.program.execute(statements)
+            else:
+                device.db.executescript(f"BEGIN; {'; '.join(statements)}; COMMIT")
+        except (WriteRefused, DBAPIError, sqlite3.Error):
+            device.db.rollback()
+            self.story[-1] += ": refused"
 
     @contextmanager
     def _talking(self, *sides):
@@ -104,16 +202,31 @@ class World:
             if not (self.branches.count or (self.troubled and isinstance(refusal, NotAMember))):
                 raise
             self.story[-1] += f": refused ({type(refusal).__name__})"
+        except SchemaMismatch as refusal:
+            behind = [d for d in sides if not d.hub and (d.old or self.app.above(d.level))]
+            if "upgrade" not in str(refusal) or not behind or len(self.app.levels) == 1:
+                raise
+            self.story[-1] += ": told to upgrade"
+            for device in behind:
+                device.told_to_upgrade |= not self.app.above(device.level)
+        except (DBAPIError, sqlite3.Error) as error:
+            raise Violation("no local SQL stops sync", str(error)) from error
         for device in sides:
             device.look()
+            self._keep_up(device)
 
-    def post(self, sender, receiver, limit=limits.ROUND):
+    def _keep_up(self, device):
+        """Release 1 converts in place, so an older app that gets its values must not go on."""
+        if self.converted_in_place and not device.hub and self.app.above(device.level):
+            theirs = device.query(["SELECT revision FROM _ro_member"])[0]
+            if any(name and name not in device.level.revisions for (name,) in theirs):
+                self.upgrade(device, self.app.levels[-1])
+
+    def post(self, sender, receiver, limit=WHOLE):
         """Writes what `receiver` lacks. The message may arrive at any time, anywhere, or never."""
         self.tell(f"{sender} writes message {len(self.in_flight)} for {receiver}{_part(limit)}")
         with self._talking():
-            summary = exchange.compose(receiver.database).data
-            data = exchange.changes(sender.database, summary, limit)
-            self.in_flight.append((sender.look().me, data))
+            self.in_flight.append((sender.look().me, _changes(sender, receiver, limit)))
             return len(self.in_flight) - 1
 
     def deliver(self, message, receiver):
@@ -121,83 +234,144 @@ class World:
         if author != receiver.look().me:
             self.tell(f"{receiver} gets message {message}")
             with self._talking(receiver):
-                exchange.apply(receiver.database, data)
+                receiver.program.call("apply", data)
 
     def deliver_cut(self, message, receiver, share):
         self.tell(f"{receiver} gets part of message {message}")
-        data, before = self.in_flight[message][1], receiver.db.total_changes
+        data, before = self.in_flight[message][1], receiver.look()
         with suppress(BadMessage):
-            exchange.apply(receiver.database, data[: int(len(data) * share)])
+            receiver.program.call("apply", data[: int(len(data) * share)])
             raise Violation("a cut message is refused", "it was accepted")
-        if receiver.db.total_changes != before:
+        if receiver.look() is not before:
             raise Violation("a cut message is refused", "it changed the replica")
 
-    def push(self, sender, receiver, limit=limits.ROUND):
+    def push(self, sender, receiver, limit=WHOLE):
         """One way: `receiver` hears from `sender`. Returns whether it took the message."""
         self.tell(f"{sender} -> {receiver}{_part(limit)}")
         with self._talking(receiver):
-            with receiver.database.read() as store:
-                header = outbox.own_header(store, receiver.database.context)
-            if self.branches.count:  # The side that is ahead is the one that can see a fork.
-                with sender.database.read() as store:
-                    forks.examine(store, header)
-            inbox.receive(receiver.database, exchange.compose(sender.database, header, limit).data)
+            receiver.program.call("apply", _changes(sender, receiver, limit))
             return receiver.look().active
         return False
 
-    def sync(self, caller, peer, cut_after=None):
+    def sync(self, caller, peer, steps=None):
         """Both ways. Returns whether it ran to its end."""
-        self.tell(f"{caller} <-> {peer}{f', cut after {cut_after}' if cut_after else ''}")
-        hops = iter(range(cut_after or 1000))
-
-        def hop(data):
-            if next(hops, None) is None:
-                raise Cut
-            return data
-
-        def send(data):
-            caller.look()
-            answer = exchange.respond(peer.database, hop(data))
-            peer.look()
-            return hop(answer)
-
+        if caller.old or peer.old:
+            pairs = [(caller, peer), (peer, caller)] * (steps or 2)
+            return all([self.push(*pair) for pair in pairs])  # noqa: C419
+        self.tell(f"{caller} <-> {peer}{f', cut after {steps}' if steps else ''}")
+        done = False
         with self._talking(caller, peer), suppress(Cut):
-            exchange.run(caller.database, send)
-            return True
-        return False
+            other = peer.program
+            caller.program.sync(other, steps)
+            done = True
+        return done
 
-    def _newcomer(self, sponsor, name, **former):
-        identity = Identity(self.rng.randrange(1, 1 << MEMBER_BITS), self.rng.randbytes(32))
-        application = Application(identity.member, name, identity.credential, **former)
-        with sponsor.database.write() as writer:
-            admissions.admit(writer, application)
-            admissions.confirm(writer.store, identity.member)
-        sponsor.look()
-        device = self._device(name, sponsor.snapshot())
-        snapshot.take_over(device.database, identity)
-        return device
+    def visit(self, caller, peer):
+        """Syncs with a device's file, as the command line does: without that one's models."""
+        self.tell(f"{caller} <-> the file of {peer}")
+        peer.passive = True
+        with self._talking(caller, peer):
+            caller.program.sync(peer.path)
 
-    def join(self, sponsor):
-        name = self._new_name()
-        self.tell(f"{name} joins through {sponsor}")
-        self.devices.append(self._newcomer(sponsor, name))
-        return self.devices[-1]
+    def reopen(self, device):
+        self.tell(f"{device} is opened again")
+        self._start(device)
+
+    def _start(self, device):
+        try:
+            device.open()
+        except SchemaMismatch as refusal:
+            if "upgrade" not in str(refusal) or not device.passive:
+                raise
+            self.upgrade(device, self.app.levels[-1])
+
+    def upgrade(self, device, level):
+        """What an app does at its start."""
+        self.tell(f"{device} upgrades to {level.name}")
+        self.converted_in_place |= device.old and level is not device.level
+        device.open(with_models=False)
+        try:
+            device.program.call("upgrade", self.app.folder / level.name)
+        except (NotAMember, SchemaMismatch) as refusal:
+            if not (device.old and isinstance(refusal, NotAMember)):
+                raise Violation("an app can always upgrade", str(refusal)) from refusal
+            self.update_library(device)
+            return self.upgrade(device, level)
+        device.level = level
+        self._start(device)
+        device.look()
+        self._keep_up(device)
+
+    def update_library(self, device):
+        self.tell(f"{device} moves on from release 1")
+        device.update_library()
+        self._start(device)
+
+    def age(self, device):
+        """A year passes, in which release 1 would see the device's app start 1,000 times."""
+        self.time += _YEAR
+        self.reopen(device)
+        if device.hub or not device.look().text or not device.view.active:
+            return
+        with suppress(Rejected), self.write(device) as transaction:
+            transaction.edit(min(device.view.text))
+        self.tell(f"{device} forgets all its runs but the last")
+        last = "(SELECT max(start) FROM _ro_run WHERE author = ?1)"
+        device.db.execute(
+            f"DELETE FROM _ro_run WHERE author = ?1 AND start < {last}", (device.view.me,)
+        )
+
+    def join(self, sponsor, level=None):
+        """Returns the newcomer, unless its app is too old for the group."""
+        level, name = level or sponsor.level, self._new_name()
+        if sponsor.old or self.converted_in_place:
+            level = self.app.levels[-1] if sponsor.hub else sponsor.level
+        self.tell(
+            f"{name} joins through {sponsor}{f', at {level.name}' * (level is not apps.FIRST)}"
+        )
+        device = Device(self, name, level)
+        device.passive = sponsor.passive
+        with self._talking_to(sponsor, device):
+            if level is sponsor.level and not sponsor.hub:
+                sponsor.program.clone(device.path)
+            else:
+                token = sponsor.program.invite()
+                device.program.join(sponsor.path, token, device.path, device.models)
+            self.devices.append(device)
+            self._start(device)
+            device.look()
+            return device
+
+    @contextmanager
+    def _talking_to(self, sponsor, device):
+        try:
+            yield
+        except SchemaMismatch as refusal:
+            if "upgrade" not in str(refusal) or not self.app.above(device.level):
+                raise
+            self.story[-1] += ": told to upgrade"
+            self.troubled = True
+        except (DBAPIError, sqlite3.Error) as error:
+            raise Violation("no local SQL stops sync", str(error)) from error
+        finally:
+            sponsor.look()
 
     def evict(self, device, evicted):
-        self._evict(device, evicted.look().me, evicted.name)
+        self.evict_member(device, evicted.look().me, evicted.name)
 
-    def _evict(self, device, member, name):
-        self.tell(f"{device} evicts {name}")
+    def evict_member(self, device, member, told):
+        self.tell(f"{device} evicts {told}")
         self.troubled = True
-        with device.database.write() as writer:
-            departures.evict(writer, writer.store.group.members[member])
+        [names] = device.query(["SELECT id, name FROM _ro_member WHERE cut ISNULL"])
+        name = dict(names)[member]
+        shared = sum(other == name for _, other in names) > 1
+        device.program.call("evict", f"{name}#{member:012x}" if shared else name)
         device.look()
 
     def leave(self, device):
         self.tell(f"{device} leaves")
         self.troubled = True
-        with device.database.write() as writer:
-            departures.leave(writer)
+        device.program.call("leave")
         device.look()
 
     def lose(self, device):
@@ -207,99 +381,59 @@ class World:
 
     def back_up(self, device):
         self.tell(f"{device} is backed up")
-        return device.look(), devices.dump(device.db)
+        return device.look(), device.content()
 
     def restore(self, device, backup):
         self.tell(f"{device} is restored from its backup")
-        device.load(backup[1])
-        device.branch = self.branches.fork(backup[0])
+        self._fork(device, *backup)
 
-    def copy(self, device):
-        name = self._new_name()
-        self.tell(f"{name} is a copy of the file of {device}")
-        self.devices.append(self._device(name, devices.dump(device.db)))
-        self.devices[-1].branch = self.branches.fork(device.look())
-        return self.devices[-1]
+    def copy(self, original):
+        device = Device(self, self._new_name(), original.level, original.hub)
+        device.passive = original.passive
+        self.tell(f"{device} is a copy of the file of {original}")
+        self.devices.append(device)
+        self._fork(device, original.look(), original.content())
+        return device
+
+    def _fork(self, device, view, content):
+        if device.old:
+            device.update_library()
+        device.load(content)
+        device.level, device.branch = view.level, self.branches.fork(view)
+        self._start(device)
 
     def rejoin(self, device, sponsor):
+        """Returns what the replay did, unless the app is too old for the group."""
+        if device.old:
+            self.update_library(device)
+        if self.converted_in_place and not device.hub and self.app.above(device.level):
+            self.upgrade(device, self.app.levels[-1])
         self.tell(f"{device} rejoins through {sponsor}")
         self.troubled = True
-        old, place = device.look(), device.database.context.place
-        fresh = self._newcomer(sponsor, device.name, former=old.me, place=place)
-        try:
-            outcome = rejoin(device.database, fresh.database)
-        finally:
-            fresh.release()
-        device.forget()
-        new = device.look()
-        author = new.me if new.me in new.vector else sponsor.look().author
-        self.ledger.replayed(old, new, (author, new.seen[author]), outcome)
-        return outcome
+        if device.held and is_chosen(device.held[0]):
+            device.held = None
+        old, replay, outcomes = device.look(), replaying.rejoin, []
 
-    def heal(self):
-        """Brings every device back, and checks the end. Returns deletions done and cancelled."""
-        self.tell("healing:")
-        for _ in range(_ROUNDS):
-            members = [device for device in self.devices if device.look().active]
-            if not members:
-                return None
-            if self._round(members[0]):
-                return self._verify()
-        raise Violation("liveness", f"the group is not at rest after {_ROUNDS} rounds")
+        def replay_and_look(*arguments):
+            outcomes.append(replay(*arguments))
+            device.forget()
+            new = device.peek()
+            author = new.me if new.me in new.vector else sponsor.look().author
+            self.ledger.replayed(old, new, (author, new.seen[author]), outcomes[0])
+            return outcomes[0]
 
-    def _round(self, hub):
-        """Lets every device exchange news with one. Returns whether all is settled."""
-        spokes, refused = [device for device in self.devices if device is not hub], []
-        for device in spokes:
-            ours, theirs = device.look().seen, hub.look().seen
-            unreported = ours == theirs and hub.view.vector != hub.view.frontier
-            if (unreported or not covers(theirs, ours)) and not self.push(device, hub):
-                refused.append(device)
-        for device in spokes:
-            if not hub.look().active:
-                return False
-            if device in refused or not (self._is_level(device, hub) or self.push(hub, device)):
-                self._bring_back(device, hub)
-        if not hub.look().active:
-            return False
-        for member in sorted(hub.view.members - {device.look().me for device in self.devices}):
-            if member in hub.look().members:
-                self._evict(hub, member, "a member that is gone")
-        if hub.view.vector != hub.view.frontier:
-            return False
-        if hub.view.hidden:
-            with self.write(hub) as transaction:
-                if transaction.collect():
-                    return False
-        return all(self._is_level(device, hub) for device in spokes)
+        with self._talking_to(sponsor, device), patch.object(replaying, "rejoin", replay_and_look):
+            peer = sponsor.path if sponsor.old else sponsor.program.replica
+            device.program.call("rejoin", peer)
+        device.look()
+        self._keep_up(sponsor)
+        return outcomes[0] if outcomes else None
 
-    def _bring_back(self, device, hub):
-        if self.sync(device, hub) or not hub.look().active:
-            return
-        ours, theirs = device.look(), hub.view
-        both_in = ours.active and {ours.me, theirs.me} <= ours.members & theirs.members
-        if both_in and not self.branches.count:
-            raise Violation("liveness", f"the members {device} and {hub} cannot sync")
-        self.rejoin(device, hub)
 
-    def _is_level(self, device, hub):
-        ours, theirs = device.look(), hub.look()
-        level = (ours.seen, ours.frontier) == (theirs.seen, theirs.frontier)
-        return level and ours.active and ours.me in theirs.members
-
-    def _verify(self):
-        first = self.devices[0]
-        for device in self.devices:
-            if device.look().shared() != first.look().shared():
-                raise Violation("convergence", f"{device} and {first} differ")
-            for (rows,) in device.db.execute(_LEFTOVERS).fetchall():
-                raise Violation("liveness", f"{device} still has rows in {rows}")
-        device = self.rng.choice(self.devices)
-        with device.database.read() as store:
-            for problem in check.invariants(store):
-                raise Violation("check()", f"{device}: {problem}")
-        return Audit(self.ledger, first.view).run()
+def _changes(sender, receiver, limit):
+    summary = receiver.program.call("summary")
+    return sender.program.call("changes", summary, limit=limit)
 
 
 def _part(limit):
-    return f", about {limit} bytes of it" if limit < limits.ROUND else ""
+    return f", about {limit} bytes of it" if limit < WHOLE else ""
