@@ -85,6 +85,7 @@ class Replica:
             if replica._binding:
                 with database.read() as store:
                     replica._binding.verify(store.catalog.schema)
+                    usage.require_showable(store)
                     if problems := structure.problems(store):
                         raise SchemaMismatch(
                             f"{path} was changed by another program: {'; '.join(problems)}. "

@@ -15,6 +15,7 @@ from uuid import UUID
 
 from refobjects.engine.database import Database
 from refobjects.protocol import ids
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import moment
 from refobjects.protocol.effectors import Value
 from refobjects.store import deletions, fields, objects
@@ -31,12 +32,17 @@ class Cancellation:
     source_id: UUID | None
     """None if the source had been deleted and purged by then."""
     field: str
+    """Or "(moved)", "(kept)" or "(created)", if a move, a merge or a creation cancelled it."""
     target_table: str
     target_id: UUID
 
     def __str__(self) -> str:
         source = f"{self.source_table} {self.source_id or '(since deleted)'}"
         target = f"{self.target_table} {self.target_id}"
+        if self.field == Claim.MOVED:
+            return f"{self.author} moved {source}" + f" out of {target}" * (source != target)
+        if self.field in (Claim.CREATED, Claim.KEPT):
+            return f"{self.author} {self.field.strip('()')} {target}"
         return f"{self.author} pointed {self.field} of {source} at {target}"
 
 
@@ -255,4 +261,4 @@ class RejoinReport:
     skipped: list[str]
     """The work that was left out, and why."""
     synced: bool = True
-    """False if the peer went away just before the end. Sync within an hour, or rejoin again."""
+    """False if the peer went away just before the end, or must upgrade. Sync within an hour."""

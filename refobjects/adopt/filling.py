@@ -151,7 +151,7 @@ class _Filler:
         columns = [keys, *(values[field.name] for field in table.fields)]
         columns += ([id and id.hex() for id in targets[ref.name]] for ref in table.refs)
         rows = dict(zip(keys, zip(*columns, strict=True), strict=True))
-        app_tables.insert(db, table, rows.values())
+        app_tables.insert(self._store, table, rows.values())
         for stored in app_tables.select(db, table, keys):
             if stored != rows[stored[0]]:
                 for name, a, b in zip(
@@ -176,9 +176,7 @@ class _Filler:
                 table = writer.store.catalog.named[model.table_name]
                 reference = next(one for one in table.references if one.name == ref.name)
                 if reference.many:
-                    app_tables.link(
-                        writer.store.db, reference, ((s.hex(), t.hex()) for s, t in pairs)
-                    )
+                    app_tables.link(writer.store, reference, ((s.hex(), t.hex()) for s, t in pairs))
                 generate = edits.add if reference.many else edits.assign
                 generate(writer, table.key, reference.key, pairs, written=True)
             self._advance(len(pairs))

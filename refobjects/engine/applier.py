@@ -6,14 +6,16 @@ which leaves only the bookkeeping.
 
 from __future__ import annotations
 
+from itertools import repeat
 from operator import itemgetter
 
-from refobjects.engine import plain_fields
+from refobjects.engine import marks, plain_fields, same_id
 from refobjects.engine.deletion_lifecycle import DeletionLifecycle
 from refobjects.engine.footprint import Footprint
 from refobjects.engine.link_batch import LinkBatch
 from refobjects.engine.projection import Projection
 from refobjects.protocol import clocks, ids, limits
+from refobjects.protocol.claims import CLAIMS
 from refobjects.protocol.effectors import (
     Admit,
     Column,
@@ -29,7 +31,7 @@ from refobjects.protocol.effectors import (
     Value,
 )
 from refobjects.protocol.entries import Origin, malformed
-from refobjects.protocol.schema import Table
+from refobjects.protocol.schema import Field, Table
 from refobjects.store import app_tables, fields, notes, objects
 from refobjects.store.objects import ObjectCache
 from refobjects.store.outrefs import ReferenceId
@@ -104,8 +106,8 @@ class Applier:
             if not showable:
                 self.objects.set_shown(sources, False)
                 self.projection.doubtful.update(sources)
-            if table and not showable:
-                self._park_fills(table, create, sources)
+            if table and (lacking := _lacking(table, create)):
+                self._stand_in(origin, table, lacking, sources, parked=not showable)
             for column in create.columns:
                 field = number(create.model, column.field)
                 if not showable or field not in store.catalog.fields:
@@ -113,13 +115,21 @@ class Applier:
         self._footprint.touch(create.model, created, written)
         self._rows += len(created)
 
-    def _park_fills(self, table: Table, create: Create, sources: range) -> None:
-        """Gives parked objects the required values that shown ones would have got."""
-        given = {column.field for column in create.columns}
-        for field in table.fields:
-            if field.required and field.key not in given:
-                number = self._store.catalog.number(table.key, field.key)
-                fields.park(self._store, number, sources, [field.fill] * len(sources))
+    def _stand_in(
+        self, origin: Origin, table: Table, lacking: list[Field], sources: range, parked: bool
+    ) -> None:
+        """Notes the fields that a creation on another revision gave no value.
+
+        For an older creation, the fill of a field that no backfill writes is its true value.
+        """
+        store, dot = self._store, (origin.author, origin.counter)
+        older = {*origin.revision.split(",")} <= {"", *store.catalog.schema.lineage}
+        for field in lacking:
+            number = store.catalog.number(table.key, field.key)
+            if field.backfilled or not older:
+                fields.set_stamps(store, number, sources, repeat(clocks.STAND_IN), dot)
+            if parked and field.required:
+                fields.park(store, number, sources, repeat(field.fill))
 
     def _show(
         self,
@@ -142,7 +152,7 @@ class Applier:
             if ref.required and ids.NIL in wanted:
                 return False
             rows.append([None if id == ids.NIL else id.hex() for id in wanted])
-        app_tables.insert(self._store.db, table, zip(*rows, strict=True))
+        app_tables.insert(self._store, table, zip(*rows, strict=True))
         return True
 
     def _create_again(self, origin: Origin, create: Create, created: list[bytes]) -> None:
@@ -150,7 +160,7 @@ class Applier:
 
         Either the author has purged them and uses their ids again, or two replicas created one id
         concurrently, as when a rejoin replays work that also arrives another way. Then they are
-        one object: the greater dot gives the unedited fields, and all the references stay.
+        one object, whose fields `same_id` settles, and all the references stay.
         """
         if len(set(created)) < len(created):
             raise malformed("an object is created twice")
@@ -163,17 +173,11 @@ class Applier:
             columns = [Column(c.field, [c.values[row] for row in new]) for c in create.columns]
             packed = b"".join(created[row] for row in new)
             self._create(origin, Create(create.model, packed, columns, []), False)
-        numbers = self.objects.numbers(model, created)
-        dot = (origin.author, origin.counter)
-        won = [row for row, id in enumerate(created) if id in known and dot > known[id].created]
-        objects.set_created(store, [numbers[row] for row in won], dot)
-        for column in create.columns:
-            field = store.catalog.number(create.model, column.field)
-            edited = fields.stamps(store, field, numbers)
-            rows = [row for row in won if numbers[row] not in edited]
-            plain_fields.write(store, self.objects, field, numbers, created, column.values, rows)
+        if merged := {row: known[id] for row, id in enumerate(created) if id in known}:
+            same_id.merge(store, origin, create, merged)
+        untimed = Origin(origin.author, origin.counter, 0, origin.past)
         for ref in create.refs:
-            self._link(Origin(*dot, 0, origin.past), _as_link(create.model, created, ref), False)
+            self._link(untimed, _as_link(create.model, created, ref), False)
         self._footprint.touch(create.model, created)
 
     def _update(self, origin: Origin, update: Update, written: bool) -> None:
@@ -213,7 +217,13 @@ class Applier:
                 raise malformed("a reference is dropped that its author had not seen")
             id = ReferenceId(sources[row], field, targets[row], author, counter)
             self._links.drop(origin, step, id)
+        if any(row[2:] == (origin.author, origin.counter) for row in link.dropped):
+            self._links.flush()  # The same entry may add it again, under the same id.
         self._rows += len(rows)
+        if link.field in CLAIMS:
+            dot = (origin.author, origin.counter)
+            marks.put(self._store, link.field, link.model, sources[:added], dot, origin.time)
+            return
         if step in (Step.ADD_INREF, Step.DROP_INREF):
             return
         if written:
@@ -244,6 +254,11 @@ class Applier:
             group.evict(origin, effector.member)
         else:
             raise malformed("an eviction names no member")
+
+
+def _lacking(table: Table, create: Create) -> list[Field]:
+    given = {column.field for column in create.columns}
+    return [field for field in table.fields if field.key not in given]
 
 
 def _as_link(model: str, created: list[bytes], ref: RefColumn) -> Link:

@@ -158,7 +158,7 @@ class Database:
             with self._lock:
                 store = self._idle.pop() if self._idle else None
             if store is None:
-                store = Store(self.connect())
+                store = Store(self.connect(), insists=True)
                 # An application's constraint must never reject another replica's entry.
                 store.db.execute("PRAGMA ignore_check_constraints = ON")
             try:

@@ -151,10 +151,9 @@ def held_heads(store: Store, upcoming: bool) -> Iterator[tuple[Member, Head]]:
             yield member, head
 
 
-def is_blocked(store: Store, context: Context, head: Head) -> bool:
-    return (
-        bool(head.needs) and context.has_models and head.needs not in store.catalog.schema.lineage
-    )
+def blocking(store: Store, context: Context, head: Head) -> str:
+    """The revisions that an entry waits for here."""
+    return store.catalog.schema.lacking(head.needs) if head.needs and context.has_models else ""
 
 
 class Inbox:
@@ -301,7 +300,7 @@ class Inbox:
         past[author] = counter
         self._require_above_frontier(author, past)
 
-        origin = Origin(author, counter, head.time, past)
+        origin = Origin(author, counter, head.time, past, head.revision)
         for effector in effectors:
             writer.applier.apply(origin, effector)
         writer.log.append(author, counter, hash, count, pieces())
@@ -316,7 +315,7 @@ class Inbox:
         return True
 
     def _is_ready(self, head: Head) -> bool:
-        return self._group.holds(head.past) and not is_blocked(
+        return self._group.holds(head.past) and not blocking(
             self._store, self._writer.context, head
         )
 

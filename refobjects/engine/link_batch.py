@@ -69,8 +69,6 @@ class LinkBatch:
             self._loose_inrefs.append((*id, origin.author))
         else:
             self._dropped_inrefs.append((*id, origin.author, origin.counter))
-        if id.counter == origin.counter and id.author == origin.author:
-            self.flush()  # The same entry may add it again, under the same id.
 
     def flush(self) -> None:
         for write, rows in self._steps:

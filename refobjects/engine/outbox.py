@@ -124,7 +124,7 @@ def _held(store: Store, context: Context) -> tuple[list[tuple[int, int]], str]:
         if count := held.leading_pieces(store, author, store.group.vector.get(author, 0) + 1):
             partial.append((author, count))
     heads = (head for _, head in inbox.held_heads(store, upcoming=True)) if partial else ()
-    return partial, next((h.needs for h in heads if inbox.is_blocked(store, context, h)), "")
+    return partial, next(filter(None, (inbox.blocking(store, context, h) for h in heads)), "")
 
 
 def _lacking(store: Store, peer: Header) -> Iterator[Span]:

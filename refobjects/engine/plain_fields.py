@@ -1,13 +1,14 @@
-"""Writing a plain field: the last writer wins, and the value goes to its column or is parked."""
+"""Plain fields: the last writer wins, and the value is in its column or parked."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+from refobjects.protocol.clocks import STAND_IN
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.entries import Origin
 from refobjects.store import app_tables, fields
-from refobjects.store.objects import ObjectCache
+from refobjects.store.objects import Object, ObjectCache
 from refobjects.store.store import Store
 
 
@@ -44,4 +45,20 @@ def write(
         cells = app_tables.showable(known, [values[row] for row in shown])
         table = store.catalog.tables[store.catalog.key(field).model]
         pairs = [(cell, ids[row].hex()) for cell, row in zip(cells, shown, strict=True)]
-        app_tables.update(store.db, table, known.name, pairs)
+        app_tables.update(store, table, known.name, pairs)
+
+
+def read(store: Store, some: Sequence[Object]) -> dict[int, dict[str, Value]]:
+    """The values of objects of one model, shown or parked, by field key. Stand-ins are left out."""
+    catalog = store.catalog
+    values: dict[int, dict[str, Value]] = {one.number: {} for one in some}
+    for (number, field), value in fields.parked(store, values).items():
+        values[number][catalog.key(field).field] = value
+    if some and (table := catalog.models.get(some[0].model)):
+        shown = {one.id.hex(): one.number for one in some if one.shown}
+        for id, *row in app_tables.select(store.db, table, shown):
+            values[shown[id]].update(zip((f.key for f in table.fields), row, strict=False))
+    for number, field, stamp in fields.all_stamps(store, values):
+        if stamp.stamp == STAND_IN:
+            values[number].pop(catalog.key(field).field, None)
+    return values

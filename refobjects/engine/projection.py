@@ -65,7 +65,7 @@ class Projection:
             else:
                 rows.append((value, id.hex()))
         table = store.catalog.tables[store.catalog.key(field).model]
-        app_tables.update(store.db, table, reference.place, rows)
+        app_tables.update(store, table, reference.place, rows)
 
     def _project_set(self, field: int, pairs: dict[tuple[int, int], tuple[bytes, bytes]]) -> None:
         reference = self._store.catalog.references.get(field)
@@ -84,8 +84,8 @@ class Projection:
             else:
                 rows = added if (source, target) in present else removed
                 rows.append((source_id.hex(), target_id.hex()))
-        app_tables.unlink(self._store.db, reference, removed)
-        app_tables.link(self._store.db, reference, added)
+        app_tables.unlink(self._store, reference, removed)
+        app_tables.link(self._store, reference, added)
 
     def set_conflicts(self, field: int, sources: Iterable[int], conflicted: set[int]) -> None:
         """Records which of these sources have a conflict in a field."""
@@ -159,7 +159,7 @@ class Projection:
         for table, some in self._by_table(shown):
             numbers = [o.number for o in some]
             fields.park_rows(store, table, numbers)
-            app_tables.delete(store.db, table, (o.id.hex() for o in some))
+            app_tables.delete(store, table, (o.id.hex() for o in some))
             self._objects.set_shown(numbers, False)
             self._footprint.touch(table.key, (o.id for o in some))
 
@@ -181,9 +181,9 @@ class Projection:
         for ref in table.refs:
             key = number(table.key, ref.key)
             columns.append([values.get((source, key)) for source in hexes])
-        app_tables.insert(store.db, table, zip(hexes.values(), *columns, strict=True))
+        app_tables.insert(store, table, zip(hexes.values(), *columns, strict=True))
         for reference in table.sets:
-            app_tables.link(store.db, reference, elements[number(table.key, reference.key)])
+            app_tables.link(store, reference, elements[number(table.key, reference.key)])
         fields.unpark(store, hexes, keys)
         self._objects.set_shown(hexes, True)
         self._footprint.touch(table.key, (o.id for o in some))

@@ -6,16 +6,30 @@ it is at the revision of its entries or, before it has any, at the one its spons
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
+from itertools import takewhile
+
 import msgspec
 from msgspec import Struct
 
 from refobjects.engine.writer import Writer
+from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Note
+from refobjects.protocol.schema import Retired, Schema
 from refobjects.store import notes
 from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
 
 TOPIC = "revisions"
+REPLAYED = "replayed"
+"""The topic of a rejoined member's note. It may have replayed a cut transaction of another's."""
+CARRIED = "carried"
+"""The topic of a rejoined member's list of `Carried`."""
+REPLAY = 1
+"""The counter of the entry in which a rejoined member replays its work."""
+Cell = tuple[bytes, str]
+"""An object's id, with the key of one of its fields, or with "" for its creation."""
 
 
 class Record(Struct, omit_defaults=True):
@@ -27,9 +41,24 @@ class Record(Struct, omit_defaults=True):
     """The counters of its entries whose references a backfill made."""
     seen: dict[str, dict[int, int]] = {}
     """For each revision whose backfill wrote something here, the vector that it ran on."""
+    needs: str = ""
+    """As in its schema."""
+    rewrites: list[Retired] = []
+    """The keys that it has changed because a revision rewrote their values."""
+    adopted: list[Retired] = []
+    """Those of them under which it had gone on writing after that revision."""
+
+
+class Carried(Struct, array_like=True, order=True):
+    """Writes that a rejoin replayed, and that were made on other revisions than its own."""
+
+    passed: list[str]
+    """The revisions that have been applied to them, or that they were written under."""
+    cells: list[Cell]
 
 
 _decode = msgspec.msgpack.Decoder(Record).decode
+_decode_carried = msgspec.msgpack.Decoder(list[Carried]).decode
 
 
 class Records:
@@ -52,6 +81,80 @@ class Records:
                 self._decoded[member] = None
         return self._decoded[member]
 
+    def all(self) -> dict[int, Record]:
+        return {member: record for member in self._notes if (record := self.of(member))}
+
+    @cached_property
+    def _carried(self) -> dict[int, dict[Cell, list[str]]]:
+        found = {}
+        for member, note in notes.on_topic(self._store, CARRIED).items():
+            with suppress(msgspec.DecodeError, RecursionError):
+                found[member] = {c: one.passed for one in _decode_carried(note) for c in one.cells}
+        return found
+
+    def carried(self, dot: Dot, cell: Cell) -> list[str] | None:
+        return self._carried.get(dot[0], {}).get(cell) if dot[1] == REPLAY else None
+
+    def is_beyond(self, dot: Dot, cell: Cell, revision: str) -> bool:
+        """Whether a write was made at or beyond a revision, whoever has replayed it since."""
+        passed = self.carried(dot, cell)
+        return self.had_reached(*dot, revision) if passed is None else revision in passed
+
+    def is_covered(self, dot: Dot, revision: str) -> bool:
+        """Whether some run of a revision's backfill had a write before it."""
+        return any(vector.get(dot[0], 0) >= dot[1] for vector in self.backfilled_on(revision))
+
+    def has_reached(self, member: int, revision: str) -> bool:
+        return self.had_reached(member, self._store.group.members[member].counter, revision)
+
+    def kept_key(self, member: int, rewrite: Retired, still: bool = False) -> bool:
+        """Whether a member ran a revision without changing the key of a field that it rewrites.
+
+        Release 1 does that. So does a replica on which the revision happened to update no row.
+        """
+        record = self.of(member) or Record()
+        changed = rewrite in record.rewrites and (still or rewrite not in record.adopted)
+        return not changed and self.has_reached(member, rewrite.revision)
+
+    def _is_behind(self, member: int, revision: str) -> bool:
+        rewrites = (one for one in self._store.catalog.schema.rewrites if one.revision == revision)
+        return not self.has_reached(member, revision) or (
+            self.of(member) is not None
+            and any(self.kept_key(member, one, still=True) for one in rewrites)
+        )
+
+    def outgrowing(self, schema: Schema) -> str:
+        """The revisions that members have reached, and that a schema cannot bridge."""
+        lacking = (schema.lacking(record.needs) for record in self.all().values())
+        return max(lacking, default="")
+
+    def with_backfills(self) -> list[str]:
+        """This replica's revisions that are known to have one, in their order."""
+        schema = self._store.catalog.schema
+        known = {field.backfilled for table in schema.tables for field in table.fields}
+        known.update(*(record.seen for record in self.all().values()))
+        return [revision for revision in schema.lineage if revision in known]
+
+    def unconverted(self) -> list[str]:
+        """The revisions that some work has missed, and that its author will never run."""
+        group = self._store.group
+        gone = [m for m in group.members.values() if not m.active and m.counter]
+        replayed = notes.on_topic(self._store, REPLAYED)
+        hubs = [m for m, record in self.all().items() if record.idle and m in replayed]
+        found = []
+        for revision in self.with_backfills():
+            dots = [(m.id, m.counter) for m in gone if self._is_behind(m.id, revision)]
+            dots += [(hub, REPLAY) for hub in hubs if not self.has_reached(hub, revision)]
+            dots += [
+                (member, REPLAY)
+                for member, cells in self._carried.items()
+                if self.had_reached(member, REPLAY, revision)
+                and any(revision not in passed for passed in cells.values())
+            ]
+            if not all(self.is_covered(dot, revision) for dot in dots):
+                found.append(revision)
+        return found
+
     def had_reached(self, id: int, counter: int, revision: str) -> bool:
         """Whether a member was at or beyond one of this replica's revisions at an entry of its."""
         members, lineage = self._store.group.members, self._store.catalog.schema.lineage
@@ -62,7 +165,8 @@ class Records:
             if member is None:
                 break
             if member.counter:
-                return member.revision not in ("", *lineage[: lineage.index(revision)])
+                earlier = takewhile(revision.__ne__, lineage)
+                return member.revision not in ("", *earlier)
             id, counter = member.sponsor, member.admitted
         return False
 
@@ -71,14 +175,13 @@ class Records:
         return [
             member.id
             for member in self._store.group.others()
-            if not (self.of(member.id) or Record()).idle
-            and not self.had_reached(member.id, member.counter, revision)
+            if not (self.of(member.id) or Record()).idle and self._is_behind(member.id, revision)
         ]
 
     def backfilled_on(self, revision: str) -> list[dict[int, int]]:
         """The vectors on which members have run a revision's backfill."""
         if revision not in self._backfilled_on:
-            records = filter(None, map(self.of, self._notes))
+            records = self.all().values()
             self._backfilled_on[revision] = [
                 one.seen[revision] for one in records if revision in one.seen
             ]
@@ -92,11 +195,13 @@ def users(store: Store, key: QualifiedKey) -> list[str]:
     return sorted({store.group.name(id) for one in dropping for id in Records(store).users(one)})
 
 
-def own(store: Store) -> Record:
+def own(store: Store, record: Record | None = None) -> Record:
     """This member's record, as it should be. Until it migrates, it has had its whole lineage."""
-    told = notes.get(store, TOPIC, store.group.me)
-    record = Record() if told is None else _decode(told)
+    if record is None:
+        told = notes.get(store, TOPIC, store.group.me)
+        record = Record() if told is None else _decode(told)
     record.reached = {r: record.reached.get(r, 0) for r in store.catalog.schema.lineage}
+    record.needs, record.rewrites = store.catalog.schema.needs, store.catalog.schema.rewrites
     return record
 
 

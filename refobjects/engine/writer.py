@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -36,6 +36,10 @@ class Context:
     """The `usage.fingerprint` at which upkeep last looked for work."""
     conflicts_examined: int | None = None
     """The conflict mark at that time."""
+    outgrown_by: str = ""
+    """The revisions that the group had then moved on to, and that these models cannot bridge."""
+    laggards: dict[int, int] = field(default_factory=dict)
+    """The members that still write under a key from before a rewrite, with their counters then."""
     listeners: list[Callable[[], None]] = field(default_factory=list)
 
     def wall(self) -> int:
@@ -81,6 +85,8 @@ class Writer:
         self.store = store
         self.context = context
         self.delivery = delivery
+        self.is_upgrade = False
+        """If so, an evicted member may write too. Its entries reach the group by its rejoin."""
         self.started = store.group.own.counter
         """This member's entries above this counter belong to this transaction."""
         listening = store.state.listening_until
@@ -97,13 +103,24 @@ class Writer:
 
     def emit(self, effector: Effector, written: bool = False) -> None:
         """Applies a local effector, and keeps it for the log."""
-        if not self._drafts:
-            require_member(self.store)
         for step in causal.split(effector) if self.delivery == "causal" else (effector,):
-            block = self._encode(step)
-            origin = self._origin()
-            self._drafts[-1].blocks.append(block)
-            self.applier.apply(origin, step, written)
+            self.emit_together([step], written)
+
+    def emit_together(self, effectors: Sequence[Effector], written: bool = False) -> None:
+        """Like `emit`, but the effectors stay whole and in one entry, whatever the delivery."""
+        if not self._drafts and not self.is_upgrade:
+            require_member(self.store)
+        blocks = list(map(self._encode, effectors))
+        origin = self._origin()
+        self._drafts[-1].blocks += blocks
+        for effector in effectors:
+            self.applier.apply(origin, effector, written)
+
+    def emitted(self) -> Iterator[Effector]:
+        """The effectors of this transaction so far."""
+        for draft in self._drafts:
+            head = entries.block(Head(draft.time, {}, "", "", False))
+            yield from entries.read([head, *draft.blocks])[1]
 
     def _encode(self, effector: Effector) -> bytes:
         block = entries.block(effector)
@@ -130,7 +147,8 @@ class Writer:
         if self._past is None:
             self._past = dict(group.vector)
         self._past[group.me] = counter
-        return Origin(group.me, counter, self._drafts[-1].time, self._past)
+        revision = self.store.catalog.schema.revision
+        return Origin(group.me, counter, self._drafts[-1].time, self._past, revision)
 
     def savepoint(self) -> Savepoint:
         blocks = len(self._drafts[-1].blocks) if self._drafts else 0
@@ -172,9 +190,10 @@ class Writer:
         group, schema = self.store.group, self.store.catalog.schema
         own, past = group.own, dict(group.vector)
         risen = {a: c for a, c in past.items() if c > own.past.get(a, 0) and a != own.id}
+        needs = self.store.catalog.needs
         opens = not self.context.has_written or not own.counter
         for counter, draft in enumerate(self._drafts, self.started + 1):
-            head = entries.block(Head(draft.time, risen, schema.revision, schema.needs, opens))
+            head = entries.block(Head(draft.time, risen, schema.revision, needs, opens))
             blocks = [head, *draft.blocks]
             hash = entries.chain(own.hash, blocks)
             if keep:

@@ -25,7 +25,7 @@ from refobjects.protocol.schema import Reference
 from refobjects.store import deletions, local_values, objects, outrefs
 from refobjects.store.store import Store
 
-_WAITING = "backfill"
+KEY = "backfill"
 Named = tuple[str, bytes]
 """An object's model and id."""
 
@@ -67,7 +67,7 @@ def perform(writer: Writer, work: Work) -> bool:
     ready, waiting = _sort(
         store, Work(earlier.objects + work.objects, earlier.pointers + work.pointers)
     )
-    local_values.put(store, _WAITING, msgspec.msgpack.encode(waiting) if waiting else None)
+    local_values.put(store, KEY, msgspec.msgpack.encode(waiting) if waiting else None)
     new = defaultdict(list)
     for one in ready.objects:
         new[one.model, tuple(one.values)].append(one)
@@ -89,6 +89,13 @@ def perform(writer: Writer, work: Work) -> bool:
     return bool(ready)
 
 
+def take_over(old: Store, new: Store, pointers: list[Pointer]) -> None:
+    """Gives a rejoined member the work that waited in its old file, and these pointers too."""
+    work = _load(old)
+    work.pointers += pointers
+    local_values.put(new, KEY, msgspec.msgpack.encode(work) if work else None)
+
+
 def is_due(store: Store) -> bool:
     """Whether the deletion that some work waits for has ended."""
     work = _load(store)
@@ -99,7 +106,7 @@ def is_due(store: Store) -> bool:
 
 
 def _load(store: Store) -> Work:
-    data = local_values.get(store, _WAITING)
+    data = local_values.get(store, KEY)
     return msgspec.msgpack.decode(data, type=Work) if data else Work()
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from refobjects.engine.writer import Writer
-from refobjects.protocol.schema import Schema
-from refobjects.store import app_tables, objects
+from refobjects.protocol.schema import Field, Schema, Table
+from refobjects.store import app_tables, fields, objects
+from refobjects.store.store import Store
 
 _BATCH = 20_000
 
@@ -17,10 +18,17 @@ def reshape(writer: Writer, schema: Schema, definitions: Iterable[str]) -> None:
     for numbers in objects.number_batches(store, shown=True, size=_BATCH):
         writer.applier.projection.park(objects.by_numbers(store, numbers))
         writer.applier.flush()
+    known, dropped = store.catalog.fields, store.catalog.schema.retired
     app_tables.drop_all(store.db)
     for statement in definitions:
         store.db.execute(statement)
     store.set_schema(schema)
+    for table in schema.tables:
+        for field in table.fields:
+            number = store.catalog.number(table.key, field.key)
+            gone = any(one.model == table.key and one.field in (field.key, "") for one in dropped)
+            if gone or (field.backfilled and number not in known):
+                fields.mark_stand_ins(store, store.catalog.number(table.key), number)
     app_tables.install_guards(store.db, schema)
     show_all(writer)
 
@@ -30,3 +38,21 @@ def show_all(writer: Writer) -> None:
     for numbers in objects.number_batches(writer.store, shown=False, size=_BATCH):
         writer.applier.projection.doubtful.update(numbers)
         writer.applier.flush()
+
+
+def reveal(store: Store, table: Table, field: Field) -> None:
+    """Shows the values that other replicas had already sent of a field that is new here."""
+    number = store.catalog.number(table.key, field.key)
+    if field.backfilled:
+        fields.mark_stand_ins(store, store.catalog.number(table.key), number)
+    parked = fields.unpark_column(store, number)
+    values = app_tables.showable(field, list(parked.values()))
+    app_tables.update(store, table, field.name, list(zip(values, parked, strict=True)))
+
+
+def blank_stand_ins(store: Store, table: Table, field: Field) -> None:
+    """Where a new field has got no value, takes whatever its column held out of sight."""
+    lacking = fields.stand_ins(store, store.catalog.number(table.key, field.key))
+    app_tables.update(
+        store, table, field.name, [(field.fill, o.id.hex()) for o in lacking if o.shown]
+    )

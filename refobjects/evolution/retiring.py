@@ -18,6 +18,7 @@ from refobjects.generators import delete_generator, edits
 from refobjects.protocol.effectors import Link
 from refobjects.protocol.schema import Retired
 from refobjects.store import fields, local_values, objects, outrefs
+from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
 
 _BATCH = 50_000
@@ -37,8 +38,18 @@ def release_unused(database: Database) -> None:
     while not done:
         with database.write() as writer:
             store = writer.store
-            if done := _release(writer, _unused(store, Records(store))):
+            records = Records(store)
+            retired = _unused(store, records)
+            done = _release_references(writer, retired)
+            if done and not _awaits_backfill(store, records):
+                _release_values(store, retired)
                 local_values.put(store, _RELEASED, usage.fingerprint(store))
+
+
+def _awaits_backfill(store: Store, records: Records) -> bool:
+    """Whether a former member's work is, or may yet arrive, in need of the dropped values."""
+    unsettled = bool(records.with_backfills()) and not store.group.evictions_stable()
+    return unsettled or bool(records.unconverted())
 
 
 def _unused(store: Store, records: Records) -> list[Retired]:
@@ -47,18 +58,15 @@ def _unused(store: Store, records: Records) -> list[Retired]:
     return [one for one in retired if one.revision in free]
 
 
-def _release(writer: Writer, retired: Sequence[Retired]) -> bool:
-    """Releases a batch of what these keys hold. Returns whether that was all."""
-    store = writer.store
-    models = {one.model for one in retired if not one.field}
-    dropped = {(one.model, one.field): one.successor for one in retired}
-    keys = {
-        n: key
-        for n, key in store.catalog.all_keys().items()
-        if key.model in models or key in dropped
-    }
-    if not keys:
-        return True
+def _keys(store: Store, retired: Sequence[Retired]) -> dict[int, QualifiedKey]:
+    dropped = {(one.model, one.field) for one in retired}
+    keys = store.catalog.all_keys().items()
+    return {n: key for n, key in keys if key in dropped or (key.model, "") in dropped}
+
+
+def _release_references(writer: Writer, retired: Sequence[Retired]) -> bool:
+    """Releases a batch of these keys' references or objects. Returns whether that was all."""
+    store, keys = writer.store, _keys(writer.store, retired)
     if sources := outrefs.sources_in(store, keys, _BATCH):
         found = (one for one in outrefs.of(store, sources) if one.field in keys)
         drop(writer, list(islice(found, _BATCH)))
@@ -66,16 +74,22 @@ def _release(writer: Writer, retired: Sequence[Retired]) -> bool:
     if group := {o.number: o for o in objects.unhidden_of(store, keys, _BATCH)}:
         delete_generator.carry_out(writer, delete_generator.Plan(group))
         return False
+    return True
+
+
+def _release_values(store: Store, retired: Sequence[Retired]) -> None:
+    heirs = {(one.model, one.field): one.successor for one in retired}
     plain = []
-    for number, (model, field) in keys.items():
-        heir = dropped.get((model, field), "")
-        if heir and model not in models and (model, heir) not in dropped:
-            # The values that nobody converted stay, as when their author was lost before upgrading.
-            fields.remove_superseded(store, number, store.catalog.number(model, heir))
-        elif model not in models:
+    for number, (model, field) in _keys(store, retired).items():
+        if (model, "") in heirs:
+            continue
+        heir = store.catalog.fields.get(store.catalog.find(model, heirs[model, field]) or 0)
+        if heir and not heir.backfilled:
+            # Release 1 changed its type, and left no record of whose values nobody converted.
+            fields.remove_superseded(store, number, store.catalog.number(model, heir.key))
+        else:
             plain.append(number)
     fields.remove_fields(store, plain)
-    return True
 
 
 def drop(writer: Writer, some: Sequence[outrefs.Outref]) -> None:

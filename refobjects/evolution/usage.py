@@ -8,11 +8,12 @@ from refobjects.engine import revisions
 from refobjects.engine.database import Database
 from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
-from refobjects.errors import StorageError
-from refobjects.store import local_values, notes
+from refobjects.errors import SchemaMismatch, StorageError
+from refobjects.protocol.schema import Schema
+from refobjects.store import fields, local_values, notes
 from refobjects.store.store import Store
 
-_USED = "used"
+USED = "used"
 """The local key that says that an application has used this file, with its models."""
 
 
@@ -21,13 +22,13 @@ def mark_used(database: Database) -> None:
     if database.context.marked_used:
         return
     with database.read() as store:
-        known = local_values.get(store, _USED) is not None
+        known = local_values.get(store, USED) is not None
     with suppress(StorageError):
         if not known:
             impatient = Database(database.path, timeout=0)
             try:
                 with impatient.write() as writer:
-                    local_values.put(writer.store, _USED, b"")
+                    local_values.put(writer.store, USED, b"")
             finally:
                 impatient.close()
         database.context.marked_used, database.context.examined = True, b""
@@ -39,8 +40,8 @@ def fingerprint(store: Store) -> bytes:
     It is stored, so the counts go in as plain tuples, without their names.
     """
     told, members = tuple(notes.size(store, revisions.TOPIC)), tuple(store.census())
-    schema = store.catalog.schema
-    return repr((store.group.me, schema.revision, told, members)).encode()
+    schema, settled = store.catalog.schema, store.group.evictions_stable()
+    return repr((store.group.me, schema.revision, told, members, settled)).encode()
 
 
 def news(store: Store, has_models: bool) -> Record | None:
@@ -50,7 +51,7 @@ def news(store: Store, has_models: bool) -> Record | None:
     if not records and (sponsor is None or sponsor.revision == store.catalog.schema.revision):
         return None
     record, told = revisions.own(store), records.of(group.me)
-    record.idle = not has_models and local_values.get(store, _USED) is None
+    record.idle = not has_models and local_values.get(store, USED) is None
     return None if record == told else record
 
 
@@ -59,4 +60,36 @@ def announce(writer: Writer) -> None:
     if record := news(writer.store, has_models):
         revisions.tell(writer, record)
         if has_models:
-            local_values.put(writer.store, _USED, b"")
+            local_values.put(writer.store, USED, b"")
+
+
+def require_recent(snapshot: Store, schema: Schema) -> None:
+    """Raises if a newcomer's models are too old for what the group still holds."""
+    records, theirs = Records(snapshot), snapshot.catalog.schema
+    used = {
+        (t.key, key)
+        for t in schema.tables
+        for key in ("", *(p.key for p in t.fields + t.references))
+    }
+    released = (
+        one.revision
+        for one in reversed(theirs.retired)
+        if one.revision not in schema.lineage
+        and (one.model, one.field) in used
+        and not records.users(one.revision)
+    )
+    if needed := schema.lacking(theirs.needs) or records.outgrowing(schema) or next(released, ""):
+        raise SchemaMismatch(
+            "The group no longer holds its data in the shape of these models: upgrade to revision "
+            f"{needed} here, and then try again. An evicted replica can upgrade. Nothing is lost."
+        )
+
+
+def require_showable(store: Store) -> None:
+    """Raises if a sync without models has brought objects that they could only show in part."""
+    needed = Records(store).outgrowing(store.catalog.schema)
+    if needed and any(fields.stand_ins(store, number) for number in store.catalog.fields):
+        raise SchemaMismatch(
+            f"{store.path} holds objects from a revision that these models cannot bridge: "
+            f"upgrade to revision {needed}. Nothing is lost."
+        )

@@ -8,16 +8,18 @@ need that.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from refobjects.engine import deferred
 from refobjects.engine.writer import Writer
 from refobjects.errors import ObjectDeleted, RefTypeError, Unreachable, WriteRefused
 from refobjects.generators import reachability
-from refobjects.protocol import clocks, ids, limits
+from refobjects.protocol import claims, ids, limits
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.effectors import Column, Create, Link, RefColumn, Update, Value
 from refobjects.protocol.schema import Reference
-from refobjects.store import deletions, fields, objects, outrefs
+from refobjects.store import deletions, objects, outrefs
 from refobjects.store.outrefs import Outref
 
 Pair = tuple[bytes, bytes]
@@ -68,6 +70,8 @@ def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) ->
                 refs.append(RefColumn(field, target, b"".join(targets)))
             columns = [Column(field, list(values[part])) for field, values in batch.values.items()]
             writer.emit(Create(batch.model, b"".join(created), columns, refs), written)
+            if len(writer.store.group.members) > 1:
+                claim_themselves(writer, Claim.CREATED, batch.model, ids.chosen(created))
     # Required references go first. An object that shows after a prefix then stays, since all
     # that it comes to refer to is complete.
     for model, field in sorted(later, key=lambda key: not reference(writer, *key).required):
@@ -80,26 +84,62 @@ def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) ->
 def update(
     writer: Writer,
     model: str,
-    field: str,
     edited: Sequence[bytes],
-    values: Sequence[Value],
+    columns: Mapping[str, Sequence[Value]],
     *,
     written: bool = False,
-    checked: bool = True,
-    weak: bool = False,
 ) -> None:
-    """Sets a plain field. A `weak` write beats what it has seen, and loses to any other edit."""
-    numbers = require_objects(writer, model, edited, checked)
-    stamps = None
-    if weak:
-        seen = fields.stamps(writer.store, writer.store.catalog.number(model, field), numbers)
-        stamps = [clocks.weak_stamp(seen[n].stamp if n in seen else 0) for n in numbers]
-    for part in chunks(len(edited), [values]):
+    """Sets plain fields. An object's fields get one stamp, and so win or lose together."""
+    require_objects(writer, model, edited)
+    parts = chunks(len(edited), columns.values())
+    for part in (
+        (slice(at, at + 1) for at in range(len(edited))) if writer.delivery == "causal" else parts
+    ):
         packed = b"".join(edited[part])
-        writer.emit(
-            Update(model, field, packed, list(values[part]), stamps and stamps[part]), written
-        )
+        updates = [
+            Update(model, key, packed, list(values[part])) for key, values in columns.items()
+        ]
+        writer.emit_together(updates, written)
     writer.applier.flush()
+
+
+def update_stamped(writer: Writer, writes: Iterable[deferred.Write] = ()) -> None:
+    """Logs writes that bring their own stamps, if they win, and the deferred ones that are due.
+
+    Those to hidden objects are deferred.
+    """
+    store, waiting = writer.store, []
+    for (model, field), some in deferred.winning(store, [*deferred.load(store), *writes]).items():
+        hidden = deletions.hidden(store, some)
+        waiting += [some[number] for number in hidden]
+        found = objects.by_numbers(store, sorted(some.keys() - hidden))
+        values, stamps = (
+            [some[o.number].value for o in found],
+            [some[o.number].stamp for o in found],
+        )
+        for part in chunks(len(found), [values]):
+            packed = b"".join(one.id for one in found[part])
+            writer.emit(Update(model, field, packed, values[part], stamps[part]))
+    deferred.save(store, waiting)
+    writer.applier.flush()
+
+
+def claim(writer: Writer, reason: Claim, model: str, target: str, pairs: Sequence[Pair]) -> None:
+    """Cancels the concurrent deletions of the pairs' targets."""
+    for part in chunks(len(pairs)):
+        dot = (writer.store.group.me, writer.next_counter())
+        writer.emit_together(claims.effectors(reason, model, target, pairs[part], dot))
+
+
+def claim_themselves(writer: Writer, reason: Claim, model: str, some: Iterable[bytes]) -> None:
+    claim(writer, reason, model, model, [(id, id) for id in some])
+
+
+def _claim_parents(writer: Writer, model: str, ref: Reference, left: Iterable[Pair]) -> None:
+    """A deletion that cascades from the parent which an object has left must not take it."""
+    if ref.on_delete == "cascade" and len(writer.store.group.members) > 1:
+        pairs = sorted({(source, parent) for source, parent in left if parent != ids.NIL})
+        claim(writer, Claim.MOVED, model, ref.target, pairs)
 
 
 def assign(
@@ -124,6 +164,8 @@ def assign(
         if ({old.target_id for old in seen[number]} or {ids.NIL}) != {target}
     ]
     require_targets(writer, model, ref, {target for _, target, _ in changing}, checked)
+    left = ((s, old.target_id) for s, new, olds in changing for old in olds if old.target_id != new)
+    _claim_parents(writer, model, ref, left)
     for part in chunks(len(changing)):
         added = [(source, target) for source, target, _ in changing[part]]
         dropped = [old.dropped_from(source) for source, _, olds in changing[part] for old in olds]
@@ -167,8 +209,35 @@ def remove(
     ref = reference(writer, model, field)
     for part in chunks(len(pairs)):
         if seen := _seen_elements(writer, model, ref, pairs[part], checked):
+            _claim_parents(writer, model, ref, ((source, old.target_id) for source, old in seen))
             dropped = [old.dropped_from(source) for source, old in seen]
             writer.emit(Link(model, field, ref.target, ref.many, [], dropped), written)
+    writer.applier.flush()
+
+
+def redirect(
+    writer: Writer, model: str, field: str, sources: Sequence[bytes], old: bytes, new: bytes
+) -> None:
+    """Points the references to one object at another. A Ref's other candidates stay.
+
+    It claims the sources, not their former parent: two replicas may both be deleting that. But a
+    "referenced" source may be out of everyone's reach already.
+    """
+    ref = reference(writer, model, field)
+    require_targets(writer, model, ref, {new})
+    if writer.store.catalog.tables[model].lifetime == "referenced":
+        _claim_parents(writer, model, ref, ((source, old) for source in sources))
+    elif ref.on_delete == "cascade":
+        claim_themselves(writer, Claim.MOVED, model, sources)
+    for part in chunks(len(sources)):
+        seen = _seen_elements(writer, model, ref, [(one, old) for one in sources[part]], True)
+        added = [(one, new) for one in sources[part]]
+        there = {source for source, _ in _seen_elements(writer, model, ref, added, True)}
+        if ref.many:
+            add(writer, model, field, added)
+        added = [pair for pair in added if not ref.many and pair[0] not in there]
+        dropped = [outref.dropped_from(source) for source, outref in seen]
+        writer.emit(Link(model, field, ref.target, ref.many, added, dropped))
     writer.applier.flush()
 
 

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from refobjects.engine.revisions import REPLAYED
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Note
 from refobjects.store import inrefs, notes, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
-REPLAYED = "replayed"
-"""The topic of a rejoined member's note. It may have replayed a cut transaction of another's."""
 _REMOVED = "unfinished"
 
 

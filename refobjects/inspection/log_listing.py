@@ -10,6 +10,7 @@ from uuid import UUID
 
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import entries, ids
+from refobjects.protocol.claims import CLAIMS
 from refobjects.protocol.clocks import moment
 from refobjects.protocol.effectors import Admit, Create, Delete, Effector, Evict, Link, Step, Update
 from refobjects.store import log
@@ -18,7 +19,10 @@ from refobjects.store.store import Store
 Action = Literal[
     "create", "update", "link", "unlink", "protect", "release", "delete", "admit", "evict", "note"
 ]
-"""In pure causal delivery a link is preceded by "protect", and an unlink followed by "release"."""
+"""In pure causal delivery a link is preceded by "protect", and an unlink followed by "release".
+
+A claim is a "protect" too.
+"""
 IDS_LISTED = 20
 _Step = tuple[Action, str, str | None, list[bytes]]
 
@@ -74,6 +78,14 @@ def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
     elif isinstance(effector, Update):
         name = field_name(effector.model, effector.field)
         yield "update", table(effector.model), name, ids.unpack(effector.ids)
+    elif isinstance(effector, Link) and effector.field in CLAIMS:
+        if effector.added:
+            yield (
+                "protect",
+                table(effector.target_model),
+                effector.field,
+                [t for _, t in effector.added],
+            )
     elif isinstance(effector, Link):
         name = field_name(effector.model, effector.field)
         for action, sources in _link_deeds(effector):

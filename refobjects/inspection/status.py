@@ -7,11 +7,12 @@ from operator import attrgetter
 from uuid import UUID
 
 from refobjects.engine import outbox
+from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Context
 from refobjects.protocol import clocks
 from refobjects.protocol.clocks import moment
 from refobjects.results import MemberStatus, Status
-from refobjects.store import deletions, held, objects
+from refobjects.store import deletions, held, local_sql, objects
 from refobjects.store.store import Store
 
 _DAY = 24 * 3600 * 1_000_000
@@ -56,7 +57,9 @@ def status(store: Store, context: Context) -> Status:
         log_entries=sum(group.vector.values()) - sum(group.frontier.values()),
         held_entries=held.count_entries(store),
         pending_deletions=len(pending),
-        warnings=_warnings(store, context, active) + _silences(members, context),
+        warnings=_warnings(store, context, active)
+        + _silences(members, context)
+        + local_sql.warnings(store),
     )
 
 
@@ -84,4 +87,11 @@ def _warnings(store: Store, context: Context, active: bool) -> list[str]:
         )
     if blocked := outbox.own_header(store, context).blocked:
         warnings.append(f"Entries are waiting: upgrade to revision {blocked}.")
+    elif context.has_models and (needed := Records(store).outgrowing(store.catalog.schema)):
+        warnings.append(f"The group has moved on: upgrade to revision {needed}.")
+    if active and (left := Records(store).unconverted()):
+        warnings.append(
+            f"A former member's last changes are out of sight until revision {left[0]} converts "
+            "them. Upgrade this replica again, as an app does at its start."
+        )
     return warnings

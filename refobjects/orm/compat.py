@@ -313,6 +313,9 @@ class SessionInternals(Session):
     def _check_attach(self, state: State) -> None:
         """Called before an object that has been in some session enters this one."""
 
+    def _check_merge(self, state: State) -> None:
+        """Called before an object that has been saved is merged into this session."""
+
     def _on_detach(self, states: Iterable[State]) -> None:
         """Called before persistent objects leave this session."""
 
@@ -337,10 +340,12 @@ class SessionInternals(Session):
             result = self._on_dml(statement, params, run)
             return result.scalar() if scalar else result
 
-        def _merge(self, *args, **kwargs):
+        def _merge(self, state, *args, **kwargs):
+            if state.key and kwargs["load"]:
+                self._check_merge(state)
             before, self.merging = self.merging, True
             try:
-                return super()._merge(*args, **kwargs)
+                return super()._merge(state, *args, **kwargs)
             finally:
                 self.merging = before
 

@@ -19,7 +19,7 @@ from refobjects.orm.declaring import constraints
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
 from refobjects.orm.declaring.mapping import Mapping
-from refobjects.orm.sessions import conflicted_refs, model_calls
+from refobjects.orm.sessions import conflicted_refs, handles, model_calls
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol.schema import Lifetime
 from refobjects.results import Deletion, Referrer
@@ -91,6 +91,7 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
             raise DeclarationError(f"migrations= belongs on the base class, not on {cls.__name__}.")
         elif not vars(cls).get("__abstract__"):
             cls.__mapping__ = cls.__family__.declare(cls, cls.__lifetime__)
+            sqlalchemy.event.listen(cls, "refresh", handles.reloaded, raw=True)
 
     def __init__(self, /, **values: Any) -> None:
         cls = type(self)

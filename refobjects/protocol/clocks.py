@@ -16,7 +16,13 @@ MAX_COUNTER = (1 << 47) - 1
 MAX_TIME = (1 << 55) - 1
 _MAX_WALL = 1 << 54
 _LAST_SECOND = 253402300799
-_STAMPS_PER_TICK = 256
+_STAMPS_PER_TIME = 256
+_TICK = 128
+"""The least step of the clock. It keeps the order of edits in the stamps that stem from them."""
+EDITED = (MAX_TIME >> 10) * _STAMPS_PER_TIME
+"""Stamps from here on stem from a user's edit, and smaller ones from creations and backfills."""
+STAND_IN = -1
+"""In place of a stamp: the field has no value yet, and its column shows the field's fill."""
 SKEW = 3600 * 1_000_000
 """A clock this far ahead of ours is worth a warning."""
 
@@ -43,12 +49,12 @@ def moment(time: int) -> datetime:
 
 
 def tick(clock: int, seconds: float) -> int:
-    return max(clock + 1, wall_time(seconds))
+    return max(clock + _TICK, wall_time(seconds))
 
 
 def stamp(time: int) -> int:
-    """The stamp of an ordinary write. The gap to the next one leaves room for `weak_stamp`."""
-    return time * _STAMPS_PER_TICK
+    """The stamp of an edit. The gap to the next one leaves room for `weak_stamp`."""
+    return time * _STAMPS_PER_TIME
 
 
 def weak_stamp(seen: int) -> int:
@@ -57,4 +63,24 @@ def weak_stamp(seen: int) -> int:
 
 
 def is_weak(stamp: int) -> bool:
-    return stamp % _STAMPS_PER_TICK != 0
+    return stamp % _STAMPS_PER_TIME != 0
+
+
+def creation_stamp(time: int) -> int:
+    """Orders the values that two creations give one id. It loses to any edit."""
+    return time >> 7 | 1
+
+
+def filled_stamp(source: int) -> int:
+    """For a value that a backfill derives from the write stamped `source`, which lives on.
+
+    It keeps the order of such writes, and loses to any edit.
+    """
+    if source >= EDITED:
+        source = (source >> 10) + 2 * min(source % _STAMPS_PER_TIME, 7)
+    return (source + _STAMPS_PER_TIME) | 1
+
+
+def moved_stamp(source: int) -> int:
+    """For a value that takes over from the write stamped `source`, and keeps its place in time."""
+    return weak_stamp(source if source >= EDITED else source + _STAMPS_PER_TIME)

@@ -40,6 +40,7 @@ class Origin:
     counter: int
     time: int
     past: Vector
+    revision: str = ""
 
     def saw(self, author: int, counter: int) -> bool:
         return self.past.get(author, 0) >= counter

@@ -6,6 +6,7 @@ import os
 import secrets
 import threading
 import time
+from collections.abc import Iterable
 from uuid import UUID
 
 SIZE = 16
@@ -26,7 +27,7 @@ class _Sequence:
 
     def reset(self) -> None:
         self.lock = threading.Lock()
-        self.value = secrets.randbits(74)
+        self.first = self.value = secrets.randbits(73)
 
     def next(self) -> int:
         with self.lock:
@@ -44,6 +45,17 @@ def new_id() -> UUID:
     free = _sequence.next()
     high = (time.time_ns() // 1_000_000) << 16 | 0x7000 | (free >> 62) & 0xFFF
     return UUID(int=high << 64 | 1 << 63 | free & ((1 << 62) - 1))
+
+
+def chosen(some: Iterable[bytes]) -> list[bytes]:
+    """Those of these ids that `new_id` did not give in this process. Others may choose them too."""
+    first, last = _free_bits(_sequence.first), _free_bits(_sequence.value)
+    return [id for id in some if not first < id[6:] <= last]
+
+
+def _free_bits(free: int) -> bytes:
+    """An id from its seventh byte on, where the time ends."""
+    return ((0x7000 | free >> 62) << 64 | 1 << 63 | free & ((1 << 62) - 1)).to_bytes(SIZE - 6)
 
 
 def unpack(packed: bytes) -> list[bytes]:

@@ -1,16 +1,22 @@
 """What a replica knows of its models, as plain values that need no model class.
 
-A key names a model or a field in effectors and never changes. A name is what SQL calls it now.
+A key names a model or a field in effectors. A name is what SQL calls it now. A field keeps its key
+for as long as its values keep their shape, so the key tells which conversions a value has had.
 """
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from typing import Literal
 
 from msgspec import Struct
 
 Lifetime = Literal["explicit", "root", "referenced"]
 OnDelete = Literal["restrict", "cascade", "set_null"]
+NEWER_LIBRARY = " and a newer refobjects"
+"""Ends what an entry needs, if release 1 would misread it. To that, it names a missing revision."""
+_REWRITTEN = re.compile(r"(.*) \(after ([^+]+(?:\+[^+]+)*)\)", re.S)
 
 
 class Field(Struct, frozen=True, omit_defaults=True):
@@ -23,7 +29,9 @@ class Field(Struct, frozen=True, omit_defaults=True):
     default: int | float | str | tuple[bytes] | None = None
     """A blob is wrapped, so that JSON can tell it from text."""
     converted: str = ""
-    """The last revision that rewrote its values in place."""
+    """The last revision that rewrote its values under this same key, as release 1 did."""
+    backfilled: str = ""
+    """The revision whose backfill gives it a value in the objects from before that revision."""
 
     @property
     def fill(self) -> int | float | str | bytes | None:
@@ -71,7 +79,12 @@ class Retired(Struct, frozen=True, omit_defaults=True):
     """Empty for the model itself."""
     revision: str
     successor: str = ""
-    """The key of the field that took over its values, in another type."""
+    """The key of the field that took over its values, in another shape."""
+
+    @property
+    def is_rewrite(self) -> bool:
+        """Whether an UPDATE made that shape. Release 1 runs such a revision under the old key."""
+        return self.revision in split_key(self.successor)[1]
 
 
 class Schema(Struct, frozen=True, omit_defaults=True):
@@ -80,10 +93,39 @@ class Schema(Struct, frozen=True, omit_defaults=True):
     lineage: tuple[str, ...] = ()
     """This revision and all those before it."""
     needs: str = ""
-    """The latest revision in the lineage that older replicas cannot bridge."""
+    """The latest revision that older replicas cannot bridge. Branches may give several."""
     retired: tuple[Retired, ...] = ()
     origin: str = ""
     """If the group began without its history: the revision whose names it took as keys."""
+
+    @property
+    def managed(self) -> list[str]:
+        """The names of the models' tables and link tables."""
+        return [name for t in self.tables for name in (t.name, *(s.place for s in t.sets))]
+
+    @property
+    def rewrites(self) -> list[Retired]:
+        return [one for one in self.retired if one.is_rewrite]
+
+    def stated_needs(self) -> str:
+        """What the head of an entry says that it needs."""
+        rewritten = any(split_key(f.key)[1] for table in self.tables for f in table.fields)
+        return self.needs + NEWER_LIBRARY * (rewritten or "," in self.needs)
+
+    def lacking(self, needs: str) -> str:
+        """The revisions among an entry's needs that are not in the lineage."""
+        needed = needs.removesuffix(NEWER_LIBRARY).split(",")
+        return ",".join(one for one in needed if one and one not in self.lineage)
+
+
+def split_key(key: str) -> tuple[str, list[str]]:
+    """A field's first key, and the last revision that rewrote it: one for each branch that did."""
+    match = _REWRITTEN.fullmatch(key)
+    return (match[1], match[2].split("+")) if match else (key, [])
+
+
+def rewritten_key(first: str, revisions: Iterable[str]) -> str:
+    return f"{first} (after {'+'.join(sorted(revisions))})"
 
 
 def differences(

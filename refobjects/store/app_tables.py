@@ -8,8 +8,9 @@ from typing import Any
 
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
-from refobjects.store import sql
+from refobjects.store import local_sql, sql
 from refobjects.store.sql import SOURCE, TARGET, quote
+from refobjects.store.store import Store
 
 VERSION_TABLE = "alembic_version"
 REFUSAL = (
@@ -19,18 +20,13 @@ REFUSAL = (
 _THE_APPS = "name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
 
 
-def managed(schema: Schema) -> list[str]:
-    """The names of the models' tables and link tables."""
-    return [name for t in schema.tables for name in (t.name, *(s.place for s in t.sets))]
-
-
 def unmanaged(db: sqlite3.Connection, schema: Schema) -> list[str]:
     """The names of the application's ordinary tables that do not replicate."""
     rows = db.execute(
         "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table' "
         f"AND {_THE_APPS}"
     )
-    shared = {VERSION_TABLE, *managed(schema)}
+    shared = {VERSION_TABLE, *schema.managed}
     return [name for (name,) in rows if name not in shared]
 
 
@@ -43,7 +39,7 @@ def all_names(db: sqlite3.Connection) -> frozenset[str]:
 def guards(schema: Schema) -> dict[str, str]:
     """The triggers that refuse other programs' writes: each one's name and SQL."""
     triggers = {}
-    for table in managed(schema):
+    for table in schema.managed:
         for event in ("INSERT", "UPDATE", "DELETE"):
             name = f"_ro_guard_{event.lower()}_{table}"
             triggers[name] = (
@@ -115,12 +111,13 @@ def showable(field: Field, values: list[Value]) -> list[Value]:
     return values
 
 
-def insert(db: sqlite3.Connection, table: Table, rows: Iterable[Sequence[Any]]) -> None:
-    names = columns(table)
-    db.executemany(
-        f"INSERT INTO {quote(table.name)} ({sql.names(names)}) VALUES ({sql.marks(len(names))})",
-        rows,
-    )
+def insert(store: Store, table: Table, rows: Iterable[Sequence[Any]]) -> None:
+    insert_into(store, table.name, columns(table), rows)
+
+
+def insert_into(store: Store, table: str, names: list[str], rows: Iterable[Sequence[Any]]) -> None:
+    statement = f"INSERT INTO {quote(table)} ({sql.names(names)}) VALUES ({sql.marks(len(names))})"
+    local_sql.write(store, table, statement, rows)
 
 
 def select(db: sqlite3.Connection, table: Table, ids: Iterable[str]) -> sqlite3.Cursor:
@@ -130,28 +127,30 @@ def select(db: sqlite3.Connection, table: Table, ids: Iterable[str]) -> sqlite3.
     )
 
 
-def update(db: sqlite3.Connection, table: Table, column: str, rows: list[tuple[Any, str]]) -> None:
+def update(store: Store, table: Table, column: str, rows: list[tuple[Any, str]]) -> None:
     """Sets one column. Each row is (value, id)."""
-    db.executemany(f"UPDATE {quote(table.name)} SET {quote(column)} = ? WHERE id = ?", rows)
+    if rows:
+        statement = f"UPDATE {quote(table.name)} SET {quote(column)} = ? WHERE id = ?"
+        local_sql.write(store, table.name, statement, rows)
 
 
-def delete(db: sqlite3.Connection, table: Table, ids: Iterable[str]) -> None:
-    listed = (sql.listed(ids),)
-    for elements in table.sets:
-        db.execute(f"DELETE FROM {quote(elements.place)} WHERE {SOURCE} IN {sql.EACH}", listed)
-    db.execute(f"DELETE FROM {quote(table.name)} WHERE id IN {sql.EACH}", listed)
+def delete(store: Store, table: Table, ids: Iterable[str]) -> None:
+    ids = list(ids)
+    for name, key in [*((one.place, SOURCE) for one in table.sets), (table.name, "id")]:
+        # A trigger that fails on one row must still run for the others.
+        parts = zip(ids) if name.lower() in local_sql.survey(store).tables else [ids]
+        statement = f"DELETE FROM {quote(name)} WHERE {key} IN {sql.EACH}"
+        local_sql.write(store, name, statement, ((sql.listed(part),) for part in parts))
 
 
-def link(db: sqlite3.Connection, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
-    db.executemany(
-        f"INSERT OR IGNORE INTO {quote(elements.place)} ({SOURCE}, {TARGET}) VALUES (?, ?)", pairs
-    )
+def link(store: Store, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
+    statement = f"INSERT OR IGNORE INTO {quote(elements.place)} ({SOURCE}, {TARGET}) VALUES (?, ?)"
+    local_sql.write(store, elements.place, statement, pairs)
 
 
-def unlink(db: sqlite3.Connection, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
-    db.executemany(
-        f"DELETE FROM {quote(elements.place)} WHERE {SOURCE} = ? AND {TARGET} = ?", pairs
-    )
+def unlink(store: Store, elements: Reference, pairs: Iterable[tuple[str, str]]) -> None:
+    statement = f"DELETE FROM {quote(elements.place)} WHERE {SOURCE} = ? AND {TARGET} = ?"
+    local_sql.write(store, elements.place, statement, pairs)
 
 
 def duplicates(

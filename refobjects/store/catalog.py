@@ -19,6 +19,7 @@ class Catalog:
     def __init__(self, db: sqlite3.Connection, schema: Schema) -> None:
         self._db = db
         self.schema = schema
+        self.needs = schema.stated_needs()
         self._numbers: dict[tuple[str, str], int] = {}
         self._keys: dict[int, QualifiedKey] = {}
         self.reload_numbers()

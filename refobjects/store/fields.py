@@ -1,7 +1,8 @@
 """`_ro_stamp` and `_ro_parked`: each plain field's winning write, and the values out of sight.
 
 Any edit beats the value given at creation, so a field has a stamp only once it is edited. The
-stamp then stays: it is how `rejoin` finds edits whose entries have left the log.
+stamp then stays: it is how `rejoin` finds edits whose entries have left the log. A field that was
+given no value at all, by a creation on another revision, has `STAND_IN` for its stamp.
 """
 
 from __future__ import annotations
@@ -10,10 +11,11 @@ from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import NamedTuple
 
-from refobjects.protocol.clocks import Dot, Vector
+from refobjects.protocol.clocks import STAND_IN, Dot, Vector
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Table
 from refobjects.store import sql
+from refobjects.store.objects import Object
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 
@@ -48,11 +50,11 @@ def stamps(store: Store, field: int, numbers: Iterable[int]) -> dict[int, Stamp]
     return {number: Stamp(stamp, author, counter) for number, stamp, author, counter in rows}
 
 
-def all_stamps(store: Store, numbers: Iterable[int]) -> Iterator[tuple[int, Stamp]]:
-    """The stamps of every field of these objects, each with its object."""
-    query = f"SELECT object, stamp, author, counter FROM _ro_stamp WHERE object IN {sql.EACH}"
-    for number, stamp, author, counter in store.db.execute(query, (sql.listed(numbers),)):
-        yield number, Stamp(stamp, author, counter)
+def all_stamps(store: Store, numbers: Iterable[int]) -> Iterator[tuple[int, int, Stamp]]:
+    """The stamps of every field of these objects, each after its object and its field."""
+    query = f"SELECT * FROM _ro_stamp WHERE object IN {sql.EACH}"
+    for number, field, *stamp in store.db.execute(query, (sql.listed(numbers),)):
+        yield number, field, Stamp._make(stamp)
 
 
 def edits_after(store: Store, vector: Vector) -> Iterator[Edit]:
@@ -72,10 +74,48 @@ def set_stamps(
     )
 
 
+def mark_stand_ins(store: Store, model: int, field: int) -> None:
+    """Marks a field in the objects that have no stamp and no parked value in it."""
+    store.db.execute(
+        """INSERT OR IGNORE INTO _ro_stamp SELECT number, ?2, ?3, author, counter FROM _ro_object
+        WHERE model = ?1 AND NOT EXISTS (
+            SELECT 1 FROM _ro_parked WHERE object = number AND field = ?2)""",
+        (model, field, STAND_IN),
+    )
+
+
+def set_stand_ins(store: Store, field: int, numbers: Iterable[int]) -> None:
+    """Takes the values of a field that is not shown here out of these objects."""
+    numbers = list(numbers)
+    unpark(store, numbers, [field])
+    store.db.execute(
+        f"""INSERT OR REPLACE INTO _ro_stamp
+        SELECT number, ?, ?, author, counter FROM _ro_object WHERE number IN {sql.EACH}""",
+        (field, STAND_IN, sql.listed(numbers)),
+    )
+
+
+def remove_stamps(store: Store, field: int, numbers: Iterable[int]) -> None:
+    query = f"DELETE FROM _ro_stamp WHERE object IN {sql.EACH} AND field = ?"
+    store.db.execute(query, (sql.listed(numbers), field))
+
+
+def stand_ins(store: Store, field: int) -> list[Object]:
+    """The objects that have no value in a field."""
+    query = """SELECT o.* FROM _ro_stamp s CROSS JOIN _ro_object o ON o.number = s.object
+        WHERE s.field = ? AND s.stamp = ?"""
+    return list(map(Object._make, store.db.execute(query, (field, STAND_IN))))
+
+
 def parked(store: Store, numbers: Iterable[int]) -> dict[tuple[int, int], Value]:
     """The parked values of these objects, by (object, field)."""
     query = f"SELECT object, field, value FROM _ro_parked WHERE object IN {sql.EACH}"
     return {(o, f): value for o, f, value in store.db.execute(query, (sql.listed(numbers),))}
+
+
+def parked_column(store: Store, field: int) -> dict[int, Value]:
+    """The parked values of one field, by object."""
+    return dict(store.db.execute("SELECT object, value FROM _ro_parked WHERE field = ?", (field,)))
 
 
 def parked_start(store: Store, number: int, field: int | None, length: int) -> Value:

@@ -156,6 +156,14 @@ def latest_drops(store: Store, targets: Iterable[int]) -> Vector:
     return dict(store.db.execute(query, (sql.listed(targets),)))
 
 
+def dropped_targets(store: Store, fields: Iterable[int]) -> list[tuple[int, int]]:
+    """The (source, target) of each dropped inref in these fields, while its drop is unstable."""
+    query = (
+        f"SELECT source, target FROM _ro_inref WHERE drop_author NOTNULL AND field IN {sql.EACH}"
+    )
+    return store.db.execute(query, (sql.listed(fields),)).fetchall()
+
+
 def awaits_outref(store: Store, id: ReferenceId) -> bool:
     """Whether an inref is loose, and waits for its own author."""
     query = f"SELECT 1 FROM _ro_inref WHERE {SAME_ID} AND loose = author"

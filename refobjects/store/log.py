@@ -11,7 +11,6 @@ from refobjects.protocol.messages import Span
 from refobjects.store import sql
 from refobjects.store.store import Store
 
-RUNS_KEPT = 1000
 _PIECES = "SELECT author, counter, piece, pieces, hash, data FROM _ro_log"
 
 
@@ -125,11 +124,6 @@ def trim(store: Store, frontier: dict[int, int]) -> None:
 
 def start_run(store: Store, author: int, counter: int, hash: int) -> None:
     store.db.execute("INSERT INTO _ro_run VALUES (?, ?, ?)", (author, counter, hash))
-    store.db.execute(
-        """DELETE FROM _ro_run WHERE author = ?1 AND start <= (
-            SELECT start FROM _ro_run WHERE author = ?1 ORDER BY start DESC LIMIT 1 OFFSET ?2)""",
-        (author, RUNS_KEPT),
-    )
 
 
 def run_at(store: Store, author: int, counter: int) -> tuple[int, int] | None:

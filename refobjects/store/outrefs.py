@@ -62,6 +62,7 @@ class Outref(Struct, frozen=True):
 
 class Assignment(NamedTuple):
     source: int
+    field: int
     time: int
     author: int
     counter: int
@@ -119,7 +120,9 @@ def exists(store: Store, id: ReferenceId) -> bool:
 
 def assignments(store: Store, sources: Iterable[int]) -> Iterator[Assignment]:
     """When, and by which entry, each outref of these objects was made."""
-    query = f"SELECT source, time, author, counter FROM _ro_outref WHERE source IN {sql.EACH}"
+    query = (
+        f"SELECT source, field, time, author, counter FROM _ro_outref WHERE source IN {sql.EACH}"
+    )
     return map(Assignment._make, store.db.execute(query, (sql.listed(sources),)))
 
 

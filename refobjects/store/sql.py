@@ -1,11 +1,12 @@
-"""Helpers for writing SQL, and for reading its rows."""
+"""Helpers for writing SQL, for taking its text apart, and for reading its rows."""
 
 from __future__ import annotations
 
+import re
 import sqlite3
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from itertools import starmap
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -15,6 +16,10 @@ SOURCE, TARGET = "source_id", "target_id"
 """The columns of a link table."""
 
 T = TypeVar("T")
+_TOKEN = re.compile(
+    r"""--[^\n]*|/\*.*?\*/|'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]|[\w$]+|\S""",
+    re.S,
+)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -52,3 +57,46 @@ def streamed(rows: sqlite3.Cursor, make: Callable[..., T]) -> Generator[T]:
         yield from starmap(make, rows)
     finally:
         rows.close()
+
+
+class Term(NamedTuple):
+    """A word or a parenthesised group."""
+
+    text: str
+    start: int
+    end: int
+
+
+def terms(text: str) -> Iterator[Term]:
+    depth = start = 0
+    for token in _TOKEN.finditer(text):
+        if token[0].startswith(("--", "/*")):
+            continue
+        if not depth:
+            start = token.start()
+        depth += (token[0] == "(") - (token[0] == ")")
+        if not depth:
+            yield Term(text[start : token.end()], start, token.end())
+
+
+def unquoted(word: str) -> str:
+    if word[0] in '"`':
+        return word[1:-1].replace(word[0] * 2, word[0])
+    return word[1:-1] if word[0] == "[" else word
+
+
+def words(text: str) -> tuple[str, ...]:
+    """SQL in a form that ignores spacing, quoting and the case of names."""
+    return tuple(w if w[0] == "'" else unquoted(w).lower() for w in _TOKEN.findall(text))
+
+
+def mentions(text: str, column: str) -> bool:
+    """Whether an expression names a column. A function of the same name does not count."""
+    found = words(text)
+    return any(
+        word == column.lower() and found[at + 1 : at + 2] != ("(",) for at, word in enumerate(found)
+    )
+
+
+def group(text: str) -> Term:
+    return next((term for term in terms(text) if term.text.startswith("(")), Term("()", 0, 0))

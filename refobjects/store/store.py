@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import secrets
 import sqlite3
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -97,8 +97,12 @@ def _is_misshapen(error: BaseException) -> bool:
 class Store:
     """`state`, `group` and `catalog` are valid between a begin and its commit or rollback."""
 
-    def __init__(self, db: sqlite3.Connection) -> None:
+    def __init__(self, db: sqlite3.Connection, insists: bool = False) -> None:
         self.db = db
+        self.insists = insists
+        """It writes what other replicas have committed, which nothing here may reject."""
+        self.survey: Any = None
+        """What `local_sql` knows of the file's triggers and indexes."""
         self.path: str = db.execute("PRAGMA database_list").fetchall()[0][2]
         self._inode = inode(self.path)
         self.state = State()
@@ -181,7 +185,7 @@ class Store:
         self.db.execute(
             "UPDATE _ro_identity SET schema = ?", (msgspec.json.encode(schema).decode(),)
         )
-        self.catalog = Catalog(self.db, schema)
+        self.catalog, self.survey = Catalog(self.db, schema), None
         self._identity_mark = self.state.identity_mark = new_mark()
 
     def set_member(self, member: int) -> None:
@@ -205,7 +209,7 @@ class Store:
     def rollback(self) -> None:
         """Ends a read transaction, or takes back a write transaction and all that it cached."""
         if self.writing:
-            self.writing, self._identity_mark = False, -1
+            self.writing, self._identity_mark, self.survey = False, -1, None
         self.db.rollback()
 
     def release_pages(self) -> None:

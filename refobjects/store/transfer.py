@@ -44,7 +44,7 @@ def copy_shared(store: Store, path: Path, place: int) -> None:
             copy.execute(f"PRAGMA {setting} = {int(value)}")
         copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN")
         definitions = list(map(_Definition._make, store.db.execute(_DEFINITIONS)))
-        known = {*app_tables.managed(store.catalog.schema), app_tables.VERSION_TABLE}
+        known = {*store.catalog.schema.managed, app_tables.VERSION_TABLE}
         shared = [
             one.name
             for one in definitions
@@ -119,16 +119,15 @@ def _rebuild_text_indexes(copy: sqlite3.Connection) -> None:
 def overwrite(store: Store, source: Store) -> None:
     """Makes a file the replica that another is. Its unmanaged tables, indexes and triggers stay."""
     names = [name for name in file_format.bookkeeping_tables(store.db) if name != "_ro_state"]
-    names += app_tables.managed(store.catalog.schema)
+    for table in store.catalog.schema.tables:
+        rows = store.db.execute(f"SELECT id FROM {quote(table.name)}")
+        app_tables.delete(store, table, sql.column(rows))
     for name in names:
         store.db.execute(f"DELETE FROM {quote(name)}")
-    for name in names:
+    for name in [*names, *store.catalog.schema.managed]:
         columns = app_tables.stored_columns(store.db, name)
-        listed = sql.names(columns)
-        store.db.executemany(
-            f"INSERT INTO {quote(name)} ({listed}) VALUES ({sql.marks(len(columns))})",
-            source.db.execute(f"SELECT {listed} FROM {quote(name)}"),
-        )
+        rows = source.db.execute(f"SELECT {sql.names(columns)} FROM {quote(name)}")
+        app_tables.insert_into(store, name, columns, rows)
     state, new = store.state, source.state
     state.commits = max(state.commits, new.commits)
     state.clock, state.clock_leader = new.clock, new.clock_leader

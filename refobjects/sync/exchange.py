@@ -151,12 +151,13 @@ def _distance(one: Header, other: Header) -> int:
     return sum(abs(ours.get(a, 0) - theirs.get(a, 0)) for a in ours.keys() | theirs.keys())
 
 
-def require_unblocked(database: Database, *headers: Header) -> None:
-    for header in headers:
-        if header.blocked:
+def require_unblocked(database: Database, mine: Header, *others: Header) -> None:
+    waiting = [(header, header.blocked) for header in (mine, *others)]
+    for header, revision in [*waiting, (mine, database.context.outgrown_by)]:
+        if revision:
             with database.read() as store:
                 name = store.group.name(header.sender)
             raise SchemaMismatch(
                 f"Sync stopped before a change that {name!r} cannot bridge: upgrade to revision "
-                f"{header.blocked} there, then sync again. Nothing is lost."
+                f"{revision} there, then sync again. Nothing is lost."
             )

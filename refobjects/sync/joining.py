@@ -12,7 +12,13 @@ from pathlib import Path
 
 from refobjects.engine import files
 from refobjects.engine.database import Database
-from refobjects.errors import NotAMember, OtherGroup, PeerUnavailable, RefObjectsError
+from refobjects.errors import (
+    NotAMember,
+    OtherGroup,
+    PeerUnavailable,
+    RefObjectsError,
+    SchemaMismatch,
+)
 from refobjects.membership import departures, snapshot
 from refobjects.membership import rejoin as replaying
 from refobjects.membership.identities import Identity
@@ -78,7 +84,7 @@ def rejoin(
         sponsor.confirm(database)
         attempt.discard()
         sponsor.sync(database, progress)
-    except PeerUnavailable:
+    except (PeerUnavailable, SchemaMismatch):  # The report must not be lost. The next sync tells.
         return replace(report, synced=False)
     return report
 

@@ -52,6 +52,7 @@ class World:
         """Whether anyone has been evicted, so that a refusal to sync can be right."""
         self.converted_in_place = False
         """Whether release 1 has run a revision. Older apps then see what they should not."""
+        self._last_runs = {}
         self.folder = apps.scratch_folder()
         self._cleanup = ExitStack()
         self._cleanup.callback(shutil.rmtree, self.folder)
@@ -315,11 +316,8 @@ class World:
             return
         with suppress(Rejected), self.write(device) as transaction:
             transaction.edit(min(device.view.text))
-        self.tell(f"{device} forgets all its runs but the last")
-        last = "(SELECT max(start) FROM _ro_run WHERE author = ?1)"
-        device.db.execute(
-            f"DELETE FROM _ro_run WHERE author = ?1 AND start < {last}", (device.view.me,)
-        )
+        self.tell(f"the group forgets all the runs of {device} but the last")
+        self._last_runs[device.view.me] = device.view.vector[device.view.me]
 
     def join(self, sponsor, level=None):
         """Returns the newcomer, unless its app is too old for the group."""
@@ -412,6 +410,10 @@ class World:
         self.troubled = True
         if device.held and is_chosen(device.held[0]):
             device.held = None
+        for member, start in self._last_runs.items():
+            later = "EXISTS (SELECT 1 FROM _ro_run WHERE author = ?1 AND start = ?2)"
+            forget = f"DELETE FROM _ro_run WHERE author = ?1 AND start < ?2 AND {later}"
+            sponsor.db.execute(forget, (member, start))
         old, replay, outcomes = device.look(), replaying.rejoin, []
 
         def replay_and_look(*arguments):

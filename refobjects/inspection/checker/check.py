@@ -6,7 +6,7 @@ import sqlite3
 
 from refobjects.engine.database import Database
 from refobjects.inspection.checker import data_rules, log_rules, structure
-from refobjects.store import app_tables, file_format
+from refobjects.store import file_format
 from refobjects.store.sql import quote
 from refobjects.store.store import Damaged, Store
 
@@ -34,7 +34,12 @@ def check(store: Store) -> list[str]:
         [f"SQLite finds the file damaged: {line}" for line in _integrity(store) if line != "ok"]
         or structure.format_problems(store.db)
         or structure.problems(store)
-        or [*structure.unprotected(store), *invariants(store), *log_rules.unreadable(store)]
+        or [
+            *structure.unprotected(store),
+            *invariants(store),
+            *log_rules.unreadable(store),
+            *structure.altering_triggers(store),
+        ]
     )
 
 
@@ -45,7 +50,7 @@ def _integrity(store: Store) -> list[str]:
         if not str(error).startswith(("no such", "unknown function")):
             raise
     # A table of the user's needs their own collation or function, so ours are checked one by one.
-    names = [*app_tables.managed(store.catalog.schema), *file_format.bookkeeping_tables(store.db)]
+    names = [*store.catalog.schema.managed, *file_format.bookkeeping_tables(store.db)]
     return [
         line
         for name in names

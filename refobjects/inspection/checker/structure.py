@@ -7,7 +7,7 @@ import sqlite3
 from contextlib import closing
 from functools import cache
 
-from refobjects.store import app_tables, sql
+from refobjects.store import app_tables, local_sql, sql
 from refobjects.store.file_format import format_sql
 from refobjects.store.store import Store
 
@@ -103,4 +103,14 @@ def unprotected(store: Store) -> list[str]:
     return [
         f"{child}.{column} has no foreign key to {parent}"
         for child, column, parent in sorted(wanted.difference(present))
+    ]
+
+
+def altering_triggers(store: Store) -> list[str]:
+    """They do no harm, but they do not do what their author expects either."""
+    return [
+        f"the trigger {trigger.name} writes a model's table, so it is left out for other devices' "
+        "changes, deletions and backfills. Drop it, and do its work in the app"
+        for trigger in local_sql.survey(store).triggers
+        if trigger.alters
     ]

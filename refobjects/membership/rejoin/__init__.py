@@ -4,8 +4,9 @@ The work is found by comparing states, not by reading the log, because a replica
 itself alone has trimmed its log. Every object, edit and reference bears the dot that made it, and
 the record of runs tells which dots the group has too.
 
-Start with `rejoin` below. `common_past` finds those dots, `replay` does the rest of the work again,
-and `removed_work` finds the part of it that left no row.
+Start with `rejoin` below. `common_past` finds those dots, and `counterparts` the objects that both
+sides have. `replay` does the rest of the work again, with `plain_values` and `carried_revisions`.
+`removed_work` finds the part of it that left no row.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from refobjects.engine.database import Database
-from refobjects.evolution import reshape
+from refobjects.evolution import reshape, usage
 from refobjects.membership.rejoin import common_past
 from refobjects.membership.rejoin.replay import Outcome, Replay
 from refobjects.store import app_tables, transfer
@@ -29,16 +30,17 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
     """
     with old.write() as target:
         store, schema = target.store, target.store.catalog.schema
-        keep()
         with fresh.write() as writer:
+            if old.context.has_models:
+                usage.require_recent(writer.store, schema)
+            keep()
+            dropped = {(one.model, one.field) for one in writer.store.catalog.schema.retired}
             if writer.store.catalog.schema != schema:
-                definitions = app_tables.definitions(
-                    store.db, app_tables.managed(schema), triggers=False
-                )
+                definitions = app_tables.definitions(store.db, schema.managed, triggers=False)
                 reshape.reshape(writer, schema, definitions)
         common_past.pass_on(store, fresh)
         with fresh.write() as writer:
-            outcome = Replay(store, writer).run()
+            outcome = Replay(store, writer).run(dropped)
         with fresh.read() as source:
             transfer.overwrite(store, source)
         target.footprint.overflowed = True

@@ -9,10 +9,10 @@ from msgspec import Struct
 
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Inbox
+from refobjects.engine.revisions import REPLAY, REPLAYED
 from refobjects.errors import ReplicaForked
-from refobjects.generators.unfinished import REPLAYED
 from refobjects.protocol import entries
-from refobjects.protocol.clocks import Vector, covers, join
+from refobjects.protocol.clocks import Dot, Vector, covers, join
 from refobjects.protocol.messages import Span
 from refobjects.store import held, log, notes
 from refobjects.store.store import Store
@@ -35,10 +35,14 @@ class Replayed(Struct, array_like=True):
 class CommonPast:
     def __init__(self, old: Store, new: Store) -> None:
         self._old = old
-        self.common: Vector = {a: _common(old, new, a) for a in old.group.vector}
+        self._new = new
+        shared = {author: _common(old, new, author) for author in old.group.vector}
+        self.common: Vector = {author: certain for author, (certain, _) in shared.items()}
         """The entries that both have."""
-        self.delivered: Vector = dict(self.common)
-        """The old replica's entries whose work the group has, by a replay too."""
+        self.doubtful: Vector = {a: last for a, (certain, last) in shared.items() if last > certain}
+        """How far beyond those it cannot be told, because release 1 has forgotten the runs."""
+        self.delivered: Vector = join(self.common, self.doubtful)
+        """The old replica's entries whose work the group has, by a replay too, or may have."""
         self.absorbed: Vector = {}
         """The group's replays of work that the old replica has seen all of."""
         self.copies: dict[bytes, bytes] = {}
@@ -56,6 +60,27 @@ class CommonPast:
         """For each author with work that the group lacks, the last counter that it has."""
         vector = self._old.group.vector
         return {a: counter for a, counter in self.delivered.items() if counter < vector[a]}
+
+    def is_undelivered(self, author: int, counter: int) -> bool:
+        return counter > self.delivered.get(author, counter)
+
+    def had_seen(self, author: int, counter: int) -> bool:
+        """Whether the old replica had one of the group's entries, or all that it replays."""
+        return counter <= max(self.common.get(author, 0), self.absorbed.get(author, 0))
+
+    def is_replay_of(self, ours: Dot, theirs: Dot) -> bool:
+        """Whether an entry of either side replays one of the other's, or both replay the same."""
+        one, other = self._replayed(self._old, ours), self._replayed(self._new, theirs)
+        return bool({run[:3] for run in one} & {run[:3] for run in other}) or any(
+            author == dot[0] and start <= dot[1] <= stop
+            for runs, dot in ((one, theirs), (other, ours))
+            for author, start, _, stop in runs
+        )
+
+    def _replayed(self, store: Store, dot: Dot) -> list[AuthorsRun]:
+        note = notes.get(store, REPLAYED, dot[0]) if dot[1] == REPLAY else None
+        replayed = msgspec.msgpack.decode(note, type=Replayed) if note else None
+        return replayed.runs + replayed.inherited if replayed else []
 
     def note(self, counter: int, copies: dict[bytes, bytes]) -> bytes:
         runs = [
@@ -80,17 +105,18 @@ def _notes(store: Store) -> dict[int, Replayed]:
     }
 
 
-def _common(old: Store, new: Store, author: int) -> int:
-    """The length of the prefix that two versions of an author's chain share."""
+def _common(old: Store, new: Store, author: int) -> tuple[int, int]:
+    """The length of the prefix that two versions of an author's chain share: at least, at most."""
     ours, theirs = log.runs(old, author), log.runs(new, author)
     if not ours or not theirs:
-        return 0
+        return 0, 0
     stops = {(start, hash): stop for start, hash, stop in theirs}
     matched = [(s, min(stop, stops[s, h])) for s, h, stop in ours if (s, h) in stops]
     if not matched:  # One side may be so far ahead that its record no longer reaches back.
         if theirs[-1].stop < ours[0].start:
-            return theirs[-1].stop
-        return min(old.group.frontier.get(author, 0), theirs[0].start - 1)
+            return theirs[-1].stop, theirs[-1].stop
+        most = min(ours[-1].stop, theirs[0].start - 1)
+        return min(old.group.frontier.get(author, 0), most), most
     start, shared = matched[-1]
     # A running process can be rolled back too, and then it forks within a run.
     differed = False
@@ -98,10 +124,10 @@ def _common(old: Store, new: Store, author: int) -> int:
         hashes = {log.hash_at(old, author, shared), log.hash_at(new, author, shared)}
         if len(hashes) == 1 or None in hashes:
             if differed and None in hashes:
-                return max(start, min(old.group.frontier.get(author, 0), shared - 1))
+                shared = max(start, min(old.group.frontier.get(author, 0), shared - 1))
             break
         shared, differed = shared - 1, True
-    return shared
+    return shared, shared
 
 
 def pass_on(old: Store, fresh: Database) -> None:

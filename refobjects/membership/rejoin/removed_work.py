@@ -5,10 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
+from refobjects.engine import marks
+from refobjects.engine.revisions import REPLAY, REPLAYED
 from refobjects.engine.writer import Writer
 from refobjects.generators import delete_generator
 from refobjects.membership.rejoin.common_past import CommonPast
-from refobjects.store import deletions, inrefs, objects, outrefs
+from refobjects.membership.rejoin.counterparts import Counterparts
+from refobjects.protocol.claims import Claim
+from refobjects.protocol.clocks import Dot
+from refobjects.store import deletions, inrefs, notes, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -45,32 +50,65 @@ def dropped_references(old: Store, new: Store, past: CommonPast) -> list[outrefs
 
 
 def deleted_groups(
-    old: Store, new: Store, past: CommonPast, copies: dict[bytes, int]
-) -> list[list[Object]]:
+    old: Store, new: Store, past: CommonPast, counterparts: Counterparts, copies: dict[bytes, int]
+) -> list[tuple[list[Object], str | None]]:
     """The group's objects that the old replica deleted, by deletion, in order.
 
+    Each deletion comes with the reason to give it up, if the group has made a claim against it.
     `copies` has the ids of the objects created again, each with its original's old number.
     """
-    undelivered = past.undelivered()
-    groups: dict[int, list[Object]] = {
-        row.number: []
-        for row in deletions.pending(old)
-        if row.counter > undelivered.get(row.author, row.counter)
-    }
+    rows = {r.number: r for r in deletions.pending(old) if past.is_undelivered(r.author, r.counter)}
+    groups: dict[int, list[Object]] = {number: [] for number in rows}
     purged = {}
     for batch in _paired(old, new):
         by_ours = defaultdict(list)
         for theirs, own in batch:
-            by_ours[own.number if own else copies.get(theirs.id, 0)].append(theirs)
+            by_ours[own.number if own else copies.get(theirs.id, 0)].append((theirs, own))
         for hiding in deletions.hidings(old, by_ours):
             if hiding.deletion in groups:
-                groups[hiding.deletion] += by_ours[hiding.object]
+                groups[hiding.deletion] += [
+                    theirs
+                    for theirs, own in by_ours[hiding.object]
+                    if own is None or theirs.author == new.group.me or counterparts.of(own)
+                ]
         for theirs, own in batch:
             if own is None and _had_seen(past, theirs):
                 purged[theirs.number] = theirs
     spared = _cancelled_since(old, new, past)
-    done = [g for g in _connected(new, purged) if spared.isdisjoint(found.id for found in g)]
-    return [*done, *filter(None, groups.values())]
+    found = [
+        (group, _objection(new, past, group, group if len(purged) > 1 else []))
+        for group in _connected(new, purged)
+        if spared.isdisjoint(one.id for one in group)
+    ]
+    for number, group in groups.items():
+        cascade = [one for one in group if one.id != rows[number].object]
+        found += [(group, _objection(new, past, group, cascade))] if group else []
+    return found
+
+
+def _objection(
+    new: Store, past: CommonPast, group: list[Object], cascade: list[Object]
+) -> str | None:
+    """`cascade` has those of the group that may have gone only because their parent did."""
+    claimed = [(one.number, one.created, Claim.CREATED) for one in group]
+    for claim, some in ((Claim.CREATED, group), (Claim.KEPT, group), (Claim.MOVED, cascade)):
+        claimed += [
+            (m.object, m.dot, claim) for m in marks.of(new, claim, (o.number for o in some))
+        ]
+    for number, dot, claim in claimed:
+        if dot[0] != new.group.me and not past.had_seen(*dot) and _is_news(new, number, dot, claim):
+            [one] = objects.by_numbers(new, [number])
+            return (
+                f"{new.catalog.describe(new.catalog.key(one.model).model, one.id)} was not "
+                f"deleted: {new.group.name(dot[0])!r} has {claim.strip('()')} it."
+            )
+    return None
+
+
+def _is_news(new: Store, number: int, dot: Dot, claim: Claim) -> bool:
+    """Another member's replay of a creation is no second creation, unless the id was chosen."""
+    replay = dot[1] == REPLAY and notes.get(new, REPLAYED, dot[0]) is not None
+    return not (replay and claim is Claim.CREATED and not marks.creation_times(new, [number]))
 
 
 def _cancelled_since(old: Store, new: Store, past: CommonPast) -> set[bytes]:

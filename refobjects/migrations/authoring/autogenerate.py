@@ -22,7 +22,7 @@ from refobjects.migrations.running import runner
 from refobjects.orm.declaring import constraints, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Field, Reference, Table
-from refobjects.store import app_tables
+from refobjects.store import app_tables, sql
 from refobjects.store.store import Store
 
 _CLEAR, _CREATE, _ADD, _FILL, _ALTER, _DROP, _DROP_MODELS, _CONSTRAIN = range(8)
@@ -153,7 +153,7 @@ class _Comparison:
                 self._emit(_ALTER, "alter_model", new.name, lifetime=new.lifetime)
         self._compare_references(old, new)
         self._compare_indexes(old, new)
-        have, want = ({ddl.words(c.body): c for c in d.checks} for d in (stored, wanted))
+        have, want = ({sql.words(c.body): c for c in d.checks} for d in (stored, wanted))
         for key in sorted(have.keys() - want.keys()):
             self._emit(_CLEAR, "drop_check", new.name, have[key].body)
         for key in sorted(want.keys() - have.keys()):
@@ -173,7 +173,7 @@ class _Comparison:
         kept = {
             name
             for name in have.keys() & want.keys()
-            if ddl.words(have[name].generated) == ddl.words(want[name].generated)
+            if sql.words(have[name].generated) == sql.words(want[name].generated)
         }
         taken = {*want, *(name for ref in new.references for name in (ref.name, ref.place))}
         for name, column in have.items():
@@ -207,6 +207,7 @@ class _Comparison:
         value = revision_source.stored_default(source)
         if value is not None and bridging.same_kind(before.type, after.type):
             self._backfill(table, source.name, value, only_nulls=True)
+            self._gap(bridging.rewrite_gap(table, source.name))
         elif source.server_default is None:
             self._doubts.append(
                 f"{table}.{source.name} becomes required, so each None in it turns into "
@@ -285,7 +286,7 @@ class _Comparison:
 
         def differs(name: str) -> bool:
             sides = (side.get(name) for side in (have, want))
-            one, other = (side and (ddl.words(side.definition.text), side.unique) for side in sides)
+            one, other = (side and (sql.words(side.definition.text), side.unique) for side in sides)
             return one != other
 
         for name in filter(differs, have):
@@ -329,4 +330,4 @@ def _indexes(db: sqlite3.Connection, table: Table | None) -> dict[str, _Index]:
 
 
 def _bare(default: str | None) -> tuple[str, ...]:
-    return tuple(word for word in ddl.words(default or "") if word not in "()")
+    return tuple(word for word in sql.words(default or "") if word not in "()")

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
 from refobjects.migrations.operations import ddl
+from refobjects.store.sql import words
 
 _DIALECT = sqlite.dialect()
 _WIDTH = 84
@@ -50,7 +51,7 @@ def text(sql: str) -> Code:
 
 
 def default(sql: str | None) -> object:
-    if sql and sql.startswith("'") and len(ddl.words(sql)) == 1:
+    if sql and sql.startswith("'") and len(words(sql)) == 1:
         return sql[1:-1].replace("''", "'")
     return sql and text(sql)
 

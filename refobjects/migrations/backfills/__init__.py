@@ -1,4 +1,4 @@
 """What a revision writes: recorded while it runs, taken back, and written again as effectors.
 
-Start with `backfill`, which states the rules, and then `workspace`, which does the recording.
+Start with `backfill` and `results`, which state the rules, and then `workspace`, which records.
 """

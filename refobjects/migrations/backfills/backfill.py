@@ -1,15 +1,11 @@
 """Ending a revision: the new schema takes effect, and what the revision wrote becomes effectors.
 
-Every replica runs the same backfill, at its own time, on the data that it has by then. So:
+Every replica runs the same backfill, at its own time, on the data that it has by then. `results`
+has the rules for plain fields. For the rest:
 
-- A backfill leaves alone whatever a replica wrote at or beyond its revision. That is a user's edit
-  in the new shape, or the same backfill's result, which must not be converted twice.
-- Its writes are weak: they lose to any concurrent edit.
-- It fills a new field only for objects that no other run is known to have seen as they are. Between
-  concurrent runs, the one that saw the object's latest edit wins.
-- It does not convert a value that missed an earlier revision's conversion, by arriving after it.
-  The value's author will run both.
-- A value that changes its type keeps its place in time, so the latest edit wins in either type.
+- A backfill leaves alone a reference that a replica made at or beyond its revision.
+- It adds references, and the rows that they need, only for objects that no other run is known to
+  have seen as they are.
 """
 
 from __future__ import annotations
@@ -22,23 +18,17 @@ from msgspec.structs import replace
 
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
-from refobjects.evolution import backfill_queue, reshape
+from refobjects.evolution import backfill_queue, reshape, rewriting
 from refobjects.evolution.backfill_queue import NewObject, Pointer, Work
 from refobjects.generators import edits
+from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.provenance import Provenance
-from refobjects.migrations.backfills.workspace import UNSET, Key, Workspace, Written
-from refobjects.protocol import clocks
-from refobjects.protocol.effectors import Update, Value
-from refobjects.protocol.schema import Field, Reference, Schema, Table
-from refobjects.store import app_tables, fields, objects, outrefs, sql
+from refobjects.migrations.backfills.results import Results
+from refobjects.migrations.backfills.workspace import UNSET, Workspace, Written, stable_id
+from refobjects.protocol.effectors import Value
+from refobjects.protocol.schema import Reference, Schema, Table
+from refobjects.store import deletions, objects, outrefs, sql
 from refobjects.store.sql import quote
-
-_FILLED = clocks.weak_stamp(clocks.stamp(1))
-"""The least stamp of a new field's backfill. It beats a later revision's work on the mere fill."""
-_EDITED = clocks.stamp(clocks.MAX_TIME >> 10)
-"""Stamps from here on stem from a user's edit, and smaller ones from backfills alone."""
-_FRESHNESS = clocks.stamp(1024)
-"""Divides an edit's stamp into a time that keeps its order, and is before any real one."""
 
 
 class MissingTargets(SchemaMismatch):
@@ -59,45 +49,46 @@ class Backfill:
         self._store = writer.store
         self._workspace = workspace
         self._revision = revision
-        self._past = Provenance(writer.store, workspace, revision, ran)
-        self._known = _keys(writer.store.catalog.schema)
-        self._converted = {
-            (table.key, field.key): field.converted
-            for table in writer.store.catalog.schema.tables
-            for field in table.fields
-        }
+        self._past = Provenance(writer, workspace, revision, ran)
+        self._before = writer.store.catalog.schema
 
     def finish(self, schema: Schema) -> Outcome:
-        written = self._workspace.close()
-        schema = replace(schema, tables=tuple(map(self._with_conversions, schema.tables)))
-        self._store.set_schema(schema)
+        store, written = self._store, self._workspace.close()
+        schema = replace(schema, tables=tuple(self._marked(t, written) for t in schema.tables))
+        store.set_schema(schema)
         unset = {
             (table, ref): self._unset(table, ref)
             for table in schema.tables
             for ref in table.refs
             if ref.required
         }
-        self._unpark(schema)
+        known = _keys(self._before)
+        new = [(t, f) for t in schema.tables for f in t.fields if (t.key, f.key) not in known]
+        for table, field in new:
+            reshape.reveal(store, table, field)
+        self._reveal_references(known)
         work = self._structure(written)
-        updates = [
-            update
-            for table in schema.tables
-            for field in table.fields
-            for update in self._updates(table, field, written)
+        results = Results(store, self._workspace.flow, self._past, list(self._before.tables))
+        writes = [
+            write
+            for table, field in new
+            if field.backfilled
+            for write in results.writes(table.key, field.key, written.results[table.key, field.key])
         ]
-        for update in updates:
-            self._writer.emit(update)
-        self._writer.applier.flush()
+        edits.update_stamped(self._writer, writes)
+        rewriting.absorb(self._writer)
+        for table, field in new:
+            reshape.blank_stand_ins(store, table, field)
+        reshape.show_all(self._writer)
         linked = backfill_queue.perform(self._writer, work)
         for (table, ref), some in unset.items():
             self._require_targets(table, ref, some)
-        return Outcome(bool(updates or work), linked)
+        return Outcome(bool(writes or work), linked)
 
-    def _with_conversions(self, table: Table) -> Table:
-        converted = self._workspace.updated & self._known
+    def _marked(self, table: Table, written: Written) -> Table:
         marked = (
-            replace(field, converted=self._revision)
-            if (table.key, field.key) in converted
+            replace(field, backfilled=self._revision)
+            if (table.key, field.key) in written.results.keys() - self._workspace.existing
             else field
             for field in table.fields
         )
@@ -107,72 +98,19 @@ class Backfill:
         query = f"SELECT id FROM {quote(table.name)} WHERE {quote(ref.place)} = ?"
         return sql.column(self._store.db.execute(query, (UNSET,)))
 
-    def _unpark(self, schema: Schema) -> None:
-        """Shows what newer replicas had already sent of the new models and fields."""
-        store, references = self._store, []
-        for table in schema.tables:
-            for field in table.fields:
-                if (table.key, field.key) not in self._known:
-                    self._unpark_field(table, field)
-            references += [
-                store.catalog.number(table.key, ref.key)
-                for ref in table.references
-                if (table.key, ref.key) not in self._known
-            ]
+    def _reveal_references(self, known: set[Key]) -> None:
+        """Parks the objects that newer replicas gave a new reference, to show them with it."""
+        store = self._store
+        references = [
+            store.catalog.number(table.key, ref.key)
+            for table in store.catalog.schema.tables
+            for ref in table.references
+            if (table.key, ref.key) not in known
+        ]
         if references:
             sources = outrefs.sources_in(store, references)
             shown = [one for one in objects.by_numbers(store, sources) if one.shown]
             self._writer.applier.projection.park(shown)
-        reshape.show_all(self._writer)
-
-    def _unpark_field(self, table: Table, field: Field) -> None:
-        store = self._store
-        parked = fields.unpark_column(store, store.catalog.number(table.key, field.key))
-        values = app_tables.showable(field, list(parked.values()))
-        app_tables.update(store.db, table, field.name, list(zip(values, parked, strict=True)))
-
-    def _updates(self, table: Table, field: Field, written: Written) -> list[Update]:
-        store, key = self._store, (table.key, field.key)
-        values = written.values.get(key, {})
-        if not values:
-            return []
-        subjects = self._past.find(table.key, values)
-        numbers = [subjects[id].number for id in values]
-        held = fields.stamps(store, store.catalog.number(*key), numbers)
-        former = written.heirs.get(key)
-        was = fields.stamps(store, store.catalog.find(table.key, former or "") or 0, numbers)
-        earlier = self._converted.get((table.key, former or field.key), "")
-        edited, cells, stamps = [], [], []
-        for id, (old, new) in values.items():
-            subject = subjects[id]
-            last, changes = held.get(subject.number), type(old) is not type(new) or old != new
-            seen = last.stamp if last else 0
-            stamp = clocks.weak_stamp(seen)
-            if former:
-                edit = was.get(subject.number)
-                stamp = edit.stamp if edit else 0
-                stamp = stamp + _FILLED if stamp < _EDITED else clocks.weak_stamp(stamp)
-                due = stamp > seen and (bool(edit) or not subject.is_newer)
-                due = due and self._past.has_passed(edit.dot if edit else subject.created, earlier)
-            elif key in self._known:
-                dot = last.dot if last else subject.created
-                due = (
-                    changes
-                    and not self._past.is_newer(*dot)
-                    and self._past.has_passed(dot, earlier)
-                )
-            else:
-                fresh = clocks.weak_stamp(clocks.stamp(subject.edited // _FRESHNESS))
-                stamp = max(stamp, max(fresh, _FILLED) + clocks.is_weak(subject.edited))
-                due = not subject.is_done and (_is_filled(seen) if last else changes)
-            if due:
-                edited.append(bytes.fromhex(id))
-                cells.append(new)
-                stamps.append(stamp)
-        return [
-            Update(*key, b"".join(edited[part]), cells[part], stamps[part])
-            for part in edits.chunks(len(edited), [cells])
-        ]
 
     def _structure(self, written: Written) -> Work:
         """The objects and references to make. A row that was inserted goes by what it is tied to.
@@ -181,6 +119,7 @@ class Backfill:
         have deleted it since.
         """
         catalog = self._store.catalog
+        self._replace_deleted(written)
         new = set()
         for model, rows in written.rows.items():
             existing = self._past.find(model, rows)
@@ -212,6 +151,30 @@ class Backfill:
             values: dict[str, object] = {f.key: row[f.key] for f in catalog.tables[model].fields}
             work.objects.append(NewObject(model, bytes.fromhex(id), values))
         return work
+
+    def _replace_deleted(self, written: Written) -> None:
+        """Gives a row another id if a user is deleting it, and a visible object must refer to it.
+
+        That object could not show until the deletion had ended, and never if it was done.
+        """
+        for table in self._store.catalog.schema.tables:
+            for ref in (ref for ref in table.refs if ref.required):
+                rows = written.rows.get(ref.target, {})
+                values = written.values.get((table.key, ref.key), {})
+                hidden, sources = self._hidden(ref.target, rows), self._hidden(table.key, values)
+                for source, (was, target) in values.items():
+                    if was == UNSET and target in hidden and source not in sources:
+                        values[source] = was, self._substitute(ref.target, str(target), rows)
+
+    def _hidden(self, model: str, some: Collection[str]) -> set[str]:
+        found = self._past.find(model, some)
+        hidden = deletions.hidden(self._store, (found[id].number for id in some if id in found))
+        return {id for id in some if id in found and found[id].number in hidden}
+
+    def _substitute(self, model: str, id: str, rows: dict[str, dict[str, Value]]) -> str:
+        other = stable_id(id)
+        rows[other] = rows[id]
+        return self._substitute(model, other, rows) if self._hidden(model, [other]) else other
 
     def _pointers(
         self, table: Table, ref: Reference, written: Written, new: set[Key]
@@ -257,7 +220,9 @@ class Backfill:
             elif ref.many:
                 due = not subject.is_done
             elif values:
-                due = not any(self._past.is_newer(*value.dot) for value in values)
+                due = not any(
+                    self._past.is_newer(v.dot, (bytes.fromhex(source), ref.key)) for v in values
+                )
             else:
                 due = ref.required or not subject.is_done
             dots = [] if ref.many else [value.dot for value in values]
@@ -283,11 +248,6 @@ class Backfill:
                 self._store.catalog.label(table.key, bytes.fromhex(id)) for id in missed[:100]
             ]
             raise MissingTargets(str(error), objects=labels)
-
-
-def _is_filled(stamp: int) -> bool:
-    """Whether a write is a backfill's, and no user's edit came before it."""
-    return clocks.is_weak(stamp) and stamp < _EDITED
 
 
 def _keys(schema: Schema) -> set[Key]:

@@ -8,25 +8,29 @@ from __future__ import annotations
 
 import sqlite3
 from collections import defaultdict
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from typing import Any
 from uuid import UUID
 
+from refobjects.engine import deferred
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
+from refobjects.migrations.backfills.dataflow import Dataflow, Key
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Table
-from refobjects.store import app_tables, deletions, fields, objects, outrefs, sql
+from refobjects.store import app_tables, deletions, fields, objects, outrefs, sql, triggers
 from refobjects.store.file_format import PREFIX
+from refobjects.store.objects import Object
 from refobjects.store.sql import SOURCE, TARGET, quote
+from refobjects.store.triggers import Trigger
 
 UNSET = ids.NIL.hex()
 """Stands in a required Ref's column until a backfill gives it a target."""
-Key = tuple[str, str]
-
+_DML = ("insert", "replace", "update", "with")
 _WRITES = (sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE)
 
 
@@ -36,10 +40,10 @@ class Written:
 
     rows: dict[str, dict[str, dict[str, Value]]] = field(default_factory=dict)
     values: dict[Key, dict[str, tuple[Value, Value]]] = field(default_factory=dict)
-    """Each value before and after."""
+    """Each Ref's value before and after."""
     elements: dict[Key, list[tuple[str, str]]] = field(default_factory=dict)
-    heirs: dict[Key, str] = field(default_factory=dict)
-    """The fields that changed their type, each with its former key."""
+    results: dict[Key, dict[str, Value]] = field(default_factory=dict)
+    """For each plain field that it gives values, its whole column."""
 
 
 class Workspace:
@@ -48,39 +52,54 @@ class Workspace:
         self.schema = writer.store.catalog.schema
         self.refused: SchemaMismatch | None = None
         """Why SQLite was last told to deny a statement."""
-        self.updated: set[Key] = set()
-        """The fields that a statement sets, whether or not any row matches it."""
+        self.existing = {(t.key, key) for t in self.schema.tables for key in _columns(t)}
+        """The plain fields and Refs from before the revision."""
+        self.flow = Dataflow(self.existing)
+        self.only_reads = True
+        """No statement of the revision's own has written or defined anything."""
         self._writer = writer
         self._store = writer.store
         self._revision = revision
         self._lent: defaultdict[str, list[str]] = defaultdict(list)
         self._hidden: set[str] = set()
         self._inserted: defaultdict[str, set[str]] = defaultdict(set)
+        self._hidden_inserts: defaultdict[str, set[str]] = defaultdict(set)
+        """The hidden rows that the revision tried to insert."""
         self._old: defaultdict[Key, dict[str, Value]] = defaultdict(dict)
         self._elements: defaultdict[Key, list[tuple[str, str]]] = defaultdict(list)
-        self._heirs: dict[Key, str] = {}
+        self._triggers: list[Trigger] = []
+        self._suspended: list[Trigger] = []
         self._hooks: list[Any] = []
         self._managed: set[str] = set()
         self._keys: dict[tuple[str, str], Key] = {}
-        self._watching = False
+        self._watching = self._writing = False
 
     def refusal(self, reason: str) -> SchemaMismatch:
         return SchemaMismatch(f"Revision {self._revision} cannot run: {reason}. Nothing changed.")
 
-    def open(self) -> None:
+    def open(self, unread: Collection[Key]) -> None:
+        """The objects that have a stand-in in one of the `unread` fields stay out of the tables."""
         self.db.create_function("stable_id", -1, stable_id, deterministic=True)
         self.db.create_function("is_deleted", 1, self._hidden.__contains__)
         self.db.create_function("_ro_record", 3, lambda at, a, b: self._hooks[at](a, b))
+        withheld = {o.number: o for key in self.existing & {*unread} for o in self.stand_ins(key)}
+        self._writer.applier.projection.park(one for one in withheld.values() if one.shown)
         parked = defaultdict(list)
         for found in objects.parked(self._store):
-            parked[found.model].append(found)
+            if found.number not in withheld:
+                parked[found.model].append(found)
         for model, table in self._store.catalog.models.items():
             if parked[model]:
                 self._lend(table, {o.number: o.id.hex() for o in parked[model]})
 
+    def stand_ins(self, key: Key) -> list[Object]:
+        return fields.stand_ins(self._store, self._store.catalog.number(*key))
+
     def _lend(self, table: Table, hexes: dict[int, str]) -> None:
         store, number = self._store, partial(self._store.catalog.number, table.key)
         values, targets = fields.parked(store, hexes), defaultdict(list)
+        for key, some in deferred.winning(store, deferred.load(store)).items():
+            values |= {(n, store.catalog.number(*key)): write.value for n, write in some.items()}
         for outref in outrefs.of(store, hexes):
             target = outref.target_id.hex() if outref.target else None
             values[outref.source, outref.field] = target
@@ -94,22 +113,33 @@ class Workspace:
             for ref in table.refs:
                 row.append(values.get((source, number(ref.key))) or ref.required * UNSET or None)
             rows.append(row)
-        app_tables.insert(self.db, table, rows)
+        app_tables.insert(self._store, table, rows)
         for elements in table.sets:
-            app_tables.link(self.db, elements, targets[number(elements.key)])
+            app_tables.link(self._store, elements, targets[number(elements.key)])
         self._lent[table.key] += hexes.values()
         self._hidden.update(hexes[source] for source in deletions.hidden(store, hexes))
 
-    def watch(self) -> None:
+    def watch(self, statement: str) -> None:
         """Call it before each statement of the revision's own."""
-        if self._watching:
+        verb = next(iter(sql.words(statement[:1000])), "")
+        writes = verb in _DML
+        self.only_reads &= verb == "select" or app_tables.VERSION_TABLE in statement
+        if self._watching and writes == self._writing:
+            self.flow.end_statement()
+            self.db.set_authorizer(self._authorize)  # It has the statement compiled again.
             return
-        self._watching, self._hooks = True, []
+        self.unwatch()
+        self._watching, self._writing, self._hooks = True, writes, []
+        self._triggers = triggers.survey(self.db, self.schema.managed)
+        self._suspended = [t for t in self._triggers if writes and (t.alters or t.rejects)]
+        triggers.suspend(self.db, self._suspended)
         for table in self.schema.tables:
             self._watch_table(table)
-        self._managed = {name.lower() for name in app_tables.managed(self.schema)}
+        self._managed = {name.lower() for name in self.schema.managed}
         self._keys = {
-            (t.name, f.name): (t.key, f.key) for t in self.schema.tables for f in t.fields
+            (table.name, name): (table.key, key)
+            for table in self.schema.tables
+            for key, name in _columns(table).items()
         }
         self.db.set_authorizer(self._authorize)
 
@@ -125,13 +155,14 @@ class Workspace:
             message = sql.literal(str(self.refusal(reason)))
             trigger(event, on, f"RAISE(ABORT, {message})", when=when)
 
-        def skip(on: str, same: str) -> None:
+        def skip(on: str, same: str, also: str = "", hook: Any = None) -> None:
             exists = f"EXISTS (SELECT 1 FROM main.{quote(on)} WHERE {same})"
-            trigger("BEFORE INSERT", on, "RAISE(IGNORE)", when=exists)
+            when = exists + also.replace("@@", str(len(self._hooks)))
+            trigger("BEFORE INSERT", on, "RAISE(IGNORE)", hook, when)
 
         name, inserted = table.name, self._inserted[table.key]
         advice = "Every replica runs a revision: delete in the app, through a session"
-        skip(name, "id = NEW.id")
+        skip(name, "id = NEW.id", " AND _ro_record(@@, NEW.id, 0)", self._noting_deleted(table))
         no_id = f"it inserts into {name} without an id. Give each row one from stable_id(...)"
         refuse("BEFORE INSERT", name, no_id, "NEW.id IS NULL")
         trigger("AFTER INSERT", name, "_ro_record(@@, NEW.id, 0)", lambda id, _: inserted.add(id))
@@ -148,7 +179,17 @@ class Workspace:
             for event in ("BEFORE DELETE", "BEFORE UPDATE"):
                 refuse(event, link, f"it removes from {link}. {advice}")
 
-    def _authorize(self, action: int, first: str | None, second: str | None, *_: object) -> int:
+    def _noting_deleted(self, table: Table) -> Callable[[str, object], bool]:
+        def note(id: str, _: object) -> bool:
+            if id in self._hidden:
+                self._hidden_inserts[table.key].add(id)
+            return True
+
+        return note
+
+    def _authorize(
+        self, action: int, first: str | None, second: str | None, _: object, within: str | None
+    ) -> int:
         table = ((second if action == sqlite3.SQLITE_ALTER_TABLE else first) or "").lower()
         reshapes = action in (sqlite3.SQLITE_ALTER_TABLE, sqlite3.SQLITE_DROP_TABLE)
         if action == sqlite3.SQLITE_TRANSACTION or action == sqlite3.SQLITE_SAVEPOINT:
@@ -158,8 +199,14 @@ class Workspace:
         elif reshapes and table in self._managed:
             reason = f"it alters or drops {table} in raw SQL. Use the operations of `op`"
         else:
-            if action == sqlite3.SQLITE_UPDATE and (first, second) in self._keys:
-                self.updated.add(self._keys[str(first), str(second)])
+            key = self._keys.get((first or "", second or ""))
+            in_trigger = within and (
+                within.startswith(PREFIX) or any(within == one.name for one in self._triggers)
+            )
+            if key and action == sqlite3.SQLITE_UPDATE:
+                self.flow.assign(key)
+            elif key and action == sqlite3.SQLITE_READ and not in_trigger:
+                self.flow.read(key)
             return sqlite3.SQLITE_OK
         self.refused = self.refusal(reason)
         return sqlite3.SQLITE_DENY
@@ -168,15 +215,16 @@ class Workspace:
         """Call it before the library's own statements, which go through unrecorded."""
         if self._watching:
             self._watching = False
+            self.flow.end_statement()
             self.db.set_authorizer(None)
             for at in range(len(self._hooks)):
                 self.db.execute(f"DROP TRIGGER temp._ro_backfill_{at}")
+            triggers.resume(self.db, self._suspended)
 
     def put_aside(self, table: Table, old: Field) -> None:
         """Parks a column's values from before this revision, for the members that use it."""
         catalog, key = self._store.catalog, (table.key, old.key)
         before = self._old.pop(key, {})
-        self._heirs.pop(key, None)
         if catalog.find(*key) not in catalog.fields:
             return
         inserted = self._inserted[table.key]
@@ -185,11 +233,8 @@ class Workspace:
 
     def hand_over(self, table: Table, old: Field, new: Field) -> None:
         """Notes that a column keeps its values under a new key. They are written as a backfill."""
-        former = self._heirs.get((table.key, old.key), old.key)
         self.put_aside(table, old)
-        self._heirs[table.key, new.key] = former
-        rows = self.db.execute(f"SELECT id FROM {quote(table.name)}")
-        self._old[table.key, new.key] = {id: new.fill for (id,) in rows}
+        self.flow.hand_over(table.key, old.key, new.key)
 
     def put_away(self, table: Table) -> None:
         """Parks a model's objects."""
@@ -198,26 +243,34 @@ class Workspace:
         self._writer.applier.objects.park_model(self._store.catalog.find(table.key))
 
     def close(self) -> Written:
-        """Leaves the tables with the visible objects alone, and without the revision's writes."""
+        """Leaves the tables with the visible objects alone, and without the revision's references.
+
+        Its plain values stay in their columns, which are all new, for the backfill to replace.
+        """
         self.unwatch()
-        written = Written(heirs=self._heirs)
+        written = Written()
         for table in self.schema.tables:
             new, columns = self._inserted[table.key], _columns(table)
-            rows = self._read(table, list(columns.values()), new)
+            rows = self._read(table, list(columns.values()), new | self._hidden_inserts[table.key])
             if rows:
                 written.rows[table.key] = {
                     id: dict(zip(columns, row, strict=True)) for id, row in rows.items()
                 }
-            parts: list[Field | Reference] = [*table.fields, *table.refs]
-            for part in parts:
-                old = {id: v for id, v in self._old[table.key, part.key].items() if id not in new}
+            for one in table.fields:
+                if (table.key, one.key) in self.flow.sources:
+                    column = self.db.execute(
+                        f"SELECT id, {quote(one.name)} FROM {quote(table.name)}"
+                    )
+                    written.results[table.key, one.key] = {k: v for k, v in column if k not in new}
+            for ref in table.refs:
+                old = {id: v for id, v in self._old[table.key, ref.key].items() if id not in new}
                 if old:
-                    written.values[table.key, part.key] = self._take_back(table, part, old)
+                    written.values[table.key, ref.key] = self._take_back(table, ref, old)
             for elements in table.sets:
                 if added := self._elements[table.key, elements.key]:
                     written.elements[table.key, elements.key] = added
-                    app_tables.unlink(self.db, elements, added)
-            app_tables.delete(self.db, table, [*new, *self._lent[table.key]])
+                    app_tables.unlink(self._store, elements, added)
+            app_tables.delete(self._store, table, [*new, *self._lent[table.key]])
         return written
 
     def _read(self, table: Table, columns: list[str], some: Any) -> dict[str, list[Value]]:
@@ -229,16 +282,12 @@ class Workspace:
         return {id: row for id, *row in self.db.execute(query, (sql.listed(some),))}
 
     def _take_back(
-        self, table: Table, part: Field | Reference, old: dict[str, Value]
+        self, table: Table, ref: Reference, old: dict[str, Value]
     ) -> dict[str, tuple[Value, Value]]:
-        if isinstance(part, Field):
-            column, blank = part.name, part.fill if part.required else None
-        else:
-            column, blank = part.place, part.required * UNSET or None
-            old = {id: None if value == UNSET else value for id, value in old.items()}
-        old = {id: blank if value is None else value for id, value in old.items()}
-        pairs = {id: (old[id], now) for id, (now,) in self._read(table, [column], old).items()}
-        app_tables.update(self.db, table, column, [(value, id) for id, value in old.items()])
+        blank = ref.required * UNSET or None
+        old = {id: blank if value in (None, UNSET) else value for id, value in old.items()}
+        pairs = {id: (old[id], now) for id, (now,) in self._read(table, [ref.place], old).items()}
+        app_tables.update(self._store, table, ref.place, [(value, id) for id, value in old.items()])
         return pairs
 
 

@@ -63,3 +63,7 @@ def lifetime_gap(table: str, old: str, new: str) -> str | None:
     if old != new and "referenced" in (old, new):
         return f"{table} changes its lifetime from {old!r} to {new!r}"
     return None
+
+
+def rewrite_gap(table: str, name: str) -> str:
+    return f"the values of {table}.{name} are rewritten"

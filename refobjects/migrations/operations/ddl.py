@@ -8,67 +8,20 @@ from __future__ import annotations
 
 import re
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from refobjects.store import sql
 from refobjects.store.sql import quote
 
-_TOKEN = re.compile(
-    r"""--[^\n]*|/\*.*?\*/|'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]|[\w$]+|\S""",
-    re.S,
-)
 _TABLE_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "FOREIGN"}
 _COLUMN_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "REFERENCES", "GENERATED", "AS"}
 _SCRATCH = "_ro_rebuilt"
 
 
-class _Term(NamedTuple):
-    """A word or a parenthesised group."""
-
-    text: str
-    start: int
-    end: int
-
-
-def _terms(text: str) -> Iterator[_Term]:
-    depth = start = 0
-    for token in _TOKEN.finditer(text):
-        if token[0].startswith(("--", "/*")):
-            continue
-        if not depth:
-            start = token.start()
-        depth += (token[0] == "(") - (token[0] == ")")
-        if not depth:
-            yield _Term(text[start : token.end()], start, token.end())
-
-
-def _unquoted(word: str) -> str:
-    if word[0] in '"`':
-        return word[1:-1].replace(word[0] * 2, word[0])
-    return word[1:-1] if word[0] == "[" else word
-
-
-def words(text: str) -> tuple[str, ...]:
-    """SQL in a form that ignores spacing, quoting and the case of names."""
-    return tuple(w if w[0] == "'" else _unquoted(w).lower() for w in _TOKEN.findall(text))
-
-
-def mentions(text: str, column: str) -> bool:
-    """Whether an expression names a column. A function of the same name does not count."""
-    found = words(text)
-    return any(
-        word == column.lower() and found[at + 1 : at + 2] != ("(",) for at, word in enumerate(found)
-    )
-
-
 def escaped(text: str) -> str:
     """SQL for SQLAlchemy's `text()`, which would take `:word` for a parameter."""
     return re.sub(r"(?<![:\w\\]):(?=\w)", r"\\:", text)
-
-
-def _group(text: str) -> _Term:
-    return next((term for term in _terms(text) if term.text.startswith("(")), _Term("()", 0, 0))
 
 
 @dataclass
@@ -82,7 +35,7 @@ class Column:
 
     @classmethod
     def parse(cls, text: str) -> Column:
-        (name, _, _), *terms = _terms(text)
+        (name, _, _), *terms = sql.terms(text)
         spans: dict[str, tuple[int, int]] = {}
         part, rest = "type", ""
         for term, start, end in terms:
@@ -95,13 +48,13 @@ class Column:
                 spans[part] = (spans.get(part, (start,))[0], end)
         parts = {part: text[start:end] for part, (start, end) in spans.items()}
         return cls(
-            _unquoted(name), parts.get("type", ""), parts.get("DEFAULT"), "NOT" in parts, rest
+            sql.unquoted(name), parts.get("type", ""), parts.get("DEFAULT"), "NOT" in parts, rest
         )
 
     @property
     def generated(self) -> str:
         """The clause that computes it, if any."""
-        terms = [term for term, _, _ in _terms(self.rest)]
+        terms = [term for term, _, _ in sql.terms(self.rest)]
         upper = [term.upper() for term in terms]
         if "AS" not in upper:
             return ""
@@ -123,15 +76,15 @@ class Constraint:
 
     @classmethod
     def parse(cls, text: str) -> Constraint:
-        terms, name = list(_terms(text)), None
+        terms, name = list(sql.terms(text)), None
         if terms[0].text.upper() == "CONSTRAINT":
-            name, terms = _unquoted(terms[1].text), terms[2:]
+            name, terms = sql.unquoted(terms[1].text), terms[2:]
         return cls(name, terms[0].text.upper(), text[terms[0].start :])
 
     @property
     def body(self) -> str:
         """Its expression, or its own columns."""
-        return _group(self.text).text[1:-1]
+        return sql.group(self.text).text[1:-1]
 
     def __str__(self) -> str:
         return f"CONSTRAINT {quote(self.name)} {self.text}" if self.name else self.text
@@ -147,10 +100,10 @@ class Definition:
 
     @classmethod
     def parse(cls, statement: str) -> Definition:
-        group, _, end = _group(statement)
+        group, _, end = sql.group(statement)
         body, definition = group[1:-1] + ",", cls({}, [], statement[end:].strip())
-        item: list[_Term] = []
-        for term in _terms(body):
+        item: list[sql.Term] = []
+        for term in sql.terms(body):
             if term.text != ",":
                 item.append(term)
                 continue
@@ -163,7 +116,7 @@ class Definition:
         return definition
 
     def add(self, column: Column) -> None:
-        terms = [term for term, _, _ in _terms(column.rest)]
+        terms = [term for term, _, _ in sql.terms(column.rest)]
         while "CHECK" in (upper := [term.upper() for term in terms]):
             at = upper.index("CHECK")
             start = at - 2 if at > 1 and upper[at - 2] == "CONSTRAINT" else at
@@ -192,7 +145,7 @@ class Index:
     @property
     def parts(self) -> tuple[str, str]:
         """What it indexes, and on which condition."""
-        group, _, end = _group(self.text)
+        group, _, end = sql.group(self.text)
         return group[1:-1], self.text[end:].strip()[len("WHERE") :].strip()
 
     def statement(self, table: str, name: str) -> str:
@@ -208,9 +161,9 @@ def indexes(db: sqlite3.Connection, table: str) -> dict[str, Index]:
     query = "SELECT name, sql FROM main.sqlite_master WHERE type = 'index' AND tbl_name = ?"
     found = {}
     for name, statement in db.execute(f"{query} AND sql IS NOT NULL", (table,)).fetchall():
-        group, start, end = _group(statement)
+        group, start, end = sql.group(statement)
         columns = [one for (one,) in db.execute("SELECT name FROM pragma_index_info(?)", (name,))]
-        plain = len(words(group)) == 2 * len(columns) + 1 and not statement[end:].strip()
+        plain = len(sql.words(group)) == 2 * len(columns) + 1 and not statement[end:].strip()
         found[name] = Index(name, tuple(columns) if plain else (), statement[start:])
     return found
 
@@ -233,7 +186,7 @@ def rebuild(
         for name, column in definition.columns.items()
         if not column.generated
     }
-    if "rowid" not in words(definition.options):
+    if "rowid" not in sql.words(definition.options):
         sources["_rowid_"] = ("_rowid_", ())
     db.execute(definition.statement(_SCRATCH))
     db.execute(

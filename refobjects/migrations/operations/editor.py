@@ -7,16 +7,27 @@ before. So every replica derives the same keys from the same revisions. A droppe
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import count
 from typing import Any
 
 from msgspec.structs import replace
 
 from refobjects.errors import SchemaMismatch
+from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.workspace import UNSET, Workspace
 from refobjects.migrations.operations import bridging, ddl
-from refobjects.protocol.schema import Field, Lifetime, OnDelete, Reference, Retired, Table
+from refobjects.protocol.schema import (
+    Field,
+    Lifetime,
+    OnDelete,
+    Reference,
+    Retired,
+    Table,
+    rewritten_key,
+    split_key,
+)
+from refobjects.store import sql
 from refobjects.store.sql import SOURCE, TARGET, quote
 
 ID_TYPE = "CHAR(32)"
@@ -143,10 +154,10 @@ class Editor:
         if name == "id" or definition.columns.pop(name, None) is None:
             raise self.refusal(f"{table.name} has no column {name!r} that can be dropped")
         definition.constraints = [
-            one for one in definition.constraints if not ddl.mentions(one.body, name)
+            one for one in definition.constraints if not sql.mentions(one.body, name)
         ]
         for index in ddl.indexes(self.db, table.name).values():
-            if ddl.mentions(index.text, name):
+            if sql.mentions(index.text, name):
                 self.db.execute(f"DROP INDEX {quote(index.name)}")
                 self.dropped_indexes.add(index.name)
         ddl.rebuild(self.db, table.name, definition)
@@ -173,7 +184,13 @@ class Editor:
         else:
             keep = old.default is not None or not new.required
             default = old.default if keep else new.default
-            new = replace(new, key=old.key, default=default, converted=old.converted)
+            new = replace(
+                new,
+                key=old.key,
+                default=default,
+                converted=old.converted,
+                backfilled=old.backfilled,
+            )
         parameters: tuple[object, ...] = ()
         if new.required:
             value, parameters = f"coalesce({name}, ?)", (new.fill,)
@@ -181,6 +198,52 @@ class Editor:
         definition.columns[old.name] = column
         ddl.rebuild(self.db, table.name, definition, {old.name: (value, parameters)})
         self._update(table, fields=tuple(new if f is old else f for f in table.fields))
+
+    def rewrite(
+        self, told: Collection[tuple[str, str]], ancestors: Callable[[], set[str]], exactly: bool
+    ) -> None:
+        """Ends the revision: a column that it has updated gets a new key, and is a gap.
+
+        `told` has the models and first keys of those that it updated on other replicas. With
+        `exactly`, no other gets one.
+        """
+        updated = self._rewritten()
+        for model in self.workspace.schema.tables:
+            for old in model.fields:
+                key, (first, revisions) = (model.key, old.key), split_key(old.key)
+                if key in self.workspace.existing and (
+                    (model.key, first) in told or (key in updated and not exactly)
+                ):
+                    parallel = set(revisions) - ancestors()
+                    new = replace(
+                        old, key=rewritten_key(first, [*parallel, self.revision]), converted=""
+                    )
+                    self.workspace.hand_over(model, old, new)
+                    self._retire(model.key, old.key, new.key)
+                    self.gaps.append(bridging.rewrite_gap(model.name, old.name))
+                elif key in updated and key in self.workspace.flow.sources:
+                    new = replace(old, converted=self.revision)
+                else:
+                    continue
+                table = self.table(model.name)
+                self._update(table, fields=tuple(new if f is old else f for f in table.fields))
+            changed = (ref for ref in model.refs if (model.key, ref.key) in updated)
+            self.gaps += [bridging.rewrite_gap(model.name, ref.name) for ref in changed]
+
+    def _rewritten(self) -> set[Key]:
+        """Code that fetches rows and updates them one by one runs no UPDATE on an empty table.
+
+        If such a revision does nothing else at all, it must be converting the columns that it read.
+        """
+        workspace, flow = self.workspace, self.workspace.flow
+        if not workspace.only_reads or tuple(self._before.values()) != workspace.schema.tables:
+            return workspace.existing & flow.sources.keys()
+        return {
+            (table.key, field.key)
+            for table in workspace.schema.tables
+            if not self.db.execute(f"SELECT 1 FROM {quote(table.name)} LIMIT 1").fetchall()
+            for field in table.fields
+        } & flow.fetched
 
     def unconverted(self) -> Iterator[str]:
         """The values that the revision leaves in a former type, in words."""
@@ -262,7 +325,7 @@ class Editor:
 
     def drop_check(self, table: Table, condition: str) -> None:
         definition = ddl.read(self.db, table.name)
-        gone = [c for c in definition.checks if ddl.words(c.body) == ddl.words(condition)]
+        gone = [c for c in definition.checks if sql.words(c.body) == sql.words(condition)]
         if not gone:
             raise self.refusal(f"{table.name} has no CHECK ({condition})")
         definition.constraints = [c for c in definition.constraints if c not in gone]

@@ -19,6 +19,7 @@ from refobjects.migrations.operations import ddl
 from refobjects.migrations.operations.editor import Editor
 from refobjects.orm.declaring import constraints, describe
 from refobjects.protocol.schema import Field, Reference, Table
+from refobjects.store import sql
 from refobjects.store.sql import quote
 
 
@@ -72,13 +73,15 @@ class Impl(SQLiteImpl):
         text, field = ddl.Column.parse(self._compile(CreateColumn(column))), describe.field(column)
         text.required = text.required and not text.generated
         editor.add_column(table, text, field)
-        if text.default is not None:  # A default that varies, such as the time, is a backfill.
-            name = quote(text.name)
-            editor.workspace.watch()
-            editor.db.execute(
-                f"UPDATE {quote(table.name)} SET {name} = {text.default} "
-                f"WHERE {name} IS NOT {text.default}"
-            )
+        constant = f"SELECT ({text.default}) IS ?"
+        if (
+            text.default is not None
+            and not editor.db.execute(constant, (field.fill,)).fetchone()[0]
+        ):
+            # A default that varies, such as the time, is a backfill.
+            statement = f"UPDATE {quote(table.name)} SET {quote(text.name)} = {text.default}"
+            editor.workspace.watch(statement)
+            editor.db.execute(statement)
         return None
 
     def drop_column(self, table_name: str, column: sa.Column[Any], **kw: Any) -> None:
@@ -126,7 +129,7 @@ class Impl(SQLiteImpl):
         )
         if kw.get("type_") is None and (kind is None or self._type(kind) != old.type):
             kind = sqlite.dialect.ischema_names.get(
-                ddl.words(old.type)[0].upper(), SqlType(old.type)
+                sql.words(old.type)[0].upper(), SqlType(old.type)
             )
         nullable = not old.required if kw.get("nullable") is None else kw["nullable"]
         column = sa.Column(old.name, kind, nullable=nullable, server_default=default)
@@ -225,7 +228,7 @@ class Impl(SQLiteImpl):
         ]
         condition = sa.CheckConstraint(ddl.escaped(added.body))
         check_declaration(editor, sa.Table(table.name, sa.MetaData(), *columns, condition))
-        if all(ddl.words(str(other)) != ddl.words(str(added)) for other in definition.checks):
+        if all(sql.words(str(other)) != sql.words(str(added)) for other in definition.checks):
             definition.constraints.append(added)
             ddl.rebuild(editor.db, table.name, definition)
 

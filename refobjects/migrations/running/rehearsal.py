@@ -6,10 +6,11 @@ import os
 import sqlite3
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from alembic import context
 from alembic.config import Config
@@ -72,15 +73,15 @@ def script_at(location: Config | str | os.PathLike[str]) -> ScriptDirectory:
     return script
 
 
-def stage_of(family: Family, location: Path, origin: str = "") -> Stage | None:
+def stage_of(family: Family, location: Path, like: Schema | None = None) -> Stage | None:
     """The latest revision that the models fit. None if there are no revisions yet."""
     script, declared = script_at(location), describe.schema(family)
     with explained():
         files = [Path(revision.path) for revision in script.walk_revisions()]
-        signature = (origin, [(file, file.read_bytes()) for file in files])
+        signature = (like, [(file, file.read_bytes()) for file in files])
         cached, known = _cache.get(location, (None, []))
         if cached != signature:
-            known = stages(script, origin)
+            known = stages(script, like)
             _cache[location] = (signature, known)
     for stage in reversed(known):
         if not differences(stage.schema, declared):
@@ -96,32 +97,41 @@ def stage_of(family: Family, location: Path, origin: str = "") -> Stage | None:
 
 def steps_to(script: ScriptDirectory, revision: str) -> runner.Steps:
     """What `alembic upgrade` runs. Alembic has no public name for it."""
-    return lambda heads, _: script._upgrade_revs(revision, heads)
+
+    def upgrade(heads: Any, _: object) -> Iterable[runner.Step]:
+        return script._upgrade_revs(revision, heads)
+
+    return upgrade
 
 
 @contextmanager
 def replayed(
-    script: ScriptDirectory, revision: str = "heads", origin: str = ""
+    script: ScriptDirectory, revision: str = "heads", like: Schema | None = None
 ) -> Iterator[tuple[Database, list[Stage]]]:
-    """A replica in memory at a revision, and the stages on its way there."""
+    """A replica in memory at a revision, and the stages on its way there.
+
+    With `like`, it gets the keys of that replica's group.
+    """
     stages = []
 
     def after_step(store: Store) -> None:
-        if store.catalog.schema.revision == origin:
+        if like and store.catalog.schema.revision == like.origin:
             store.set_schema(keyed_by_name(store.catalog.schema))
         stages.append(_stage(store))
 
     with closing(Database(None)) as database:
         founding.found(database, Schema(), [], "history")
         with lock, runner.quiet(), runner.transaction(database) as writer:
-            with _rehearsal(script) as environment:
-                runner.Runner(writer, after_step).perform(environment, steps_to(script, revision))
+            with environment_of(script) as environment:
+                runner.Runner(writer, after_step, like).perform(
+                    environment, steps_to(script, revision)
+                )
             writer.commit()
         yield database, stages
 
 
 @contextmanager
-def _rehearsal(script: ScriptDirectory) -> Iterator[EnvironmentContext]:
+def environment_of(script: ScriptDirectory) -> Iterator[EnvironmentContext]:
     """Alembic's environments do not nest, so a command's own is put back afterwards."""
     outer = getattr(context, "_proxy", None)
     try:
@@ -132,8 +142,8 @@ def _rehearsal(script: ScriptDirectory) -> Iterator[EnvironmentContext]:
             outer.__enter__()
 
 
-def stages(script: ScriptDirectory, origin: str = "") -> list[Stage]:
-    with replayed(script, origin=origin) as (_, found):
+def stages(script: ScriptDirectory, like: Schema | None = None) -> list[Stage]:
+    with replayed(script, like=like) as (_, found):
         return found
 
 
@@ -163,14 +173,15 @@ def keyed_by_name(schema: Schema) -> Schema:
         replace(
             table,
             key=table.name,
-            fields=tuple(replace(field, key=field.name) for field in table.fields),
+            fields=tuple(replace(field, key=field.name, backfilled="") for field in table.fields),
             references=tuple(
                 replace(ref, key=ref.name, target=names[ref.target]) for ref in table.references
             ),
         )
         for table in schema.tables
     )
-    if keyed == schema.tables and not schema.retired:
+    same = [(t.key, [f.key for f in t.fields], t.references) for t in (*keyed, *schema.tables)]
+    if same[: len(keyed)] == same[len(keyed) :] and not schema.retired:
         return schema
     return replace(schema, tables=keyed, retired=(), origin=schema.revision)
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import sqlite3
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from functools import cache, partial
+from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 from alembic.operations import Operations
@@ -19,22 +20,26 @@ from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
 from refobjects.engine import revisions
 from refobjects.engine.database import Database, storage_error
+from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
+from refobjects.evolution import rewriting
 from refobjects.inspection.checker import structure
 from refobjects.migrations.backfills.backfill import Backfill
+from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.workspace import Workspace, detach
 from refobjects.migrations.operations import redirecting, ref_operations
 from refobjects.migrations.operations.editor import Editor
-from refobjects.protocol.schema import Schema
+from refobjects.protocol.schema import Schema, split_key
 from refobjects.store import app_tables
 from refobjects.store.app_tables import VERSION_TABLE
 from refobjects.store.sql import literal, names, quote
 from refobjects.store.store import Store
 
 log = logging.getLogger("refobjects.migrations")
+T = TypeVar("T")
 Step = RevisionStep | StampStep
-Steps = Callable[[Any, MigrationContext], Iterable[Step]]
+Steps = Callable[[Any, MigrationContext | None], Iterable[Step]]
 
 NO_DOWNGRADE = (
     "A replica cannot be downgraded: what it has written since is in the group's log for good. "
@@ -127,7 +132,7 @@ def transaction(database: Database) -> Iterator[Writer]:
 def _broken_triggers(store: Store) -> list[str]:
     """SQLite compiles a trigger only with a statement that fires it, which may be during a sync."""
     found = []
-    for table in app_tables.managed(store.catalog.schema):
+    for table in store.catalog.schema.managed:
         name, columns = quote(table), names(app_tables.stored_columns(store.db, table))
         try:
             store.db.execute(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {name} WHERE 0")
@@ -152,20 +157,57 @@ def _broken_views(store: Store) -> dict[str, str]:
     return found
 
 
+class _MetStandIns(Exception):
+    """A revision has failed, perhaps on a stand-in in one of these fields."""
+
+
+def persist(attempt: Callable[[set[Key]], T]) -> T:
+    """Tries a migration again, without the objects whose stand-ins it may have failed on.
+
+    `attempt` passes its argument on as a `Runner`'s `unread`.
+    """
+    unread: set[Key] = set()
+    while True:
+        try:
+            return attempt(unread)
+        except _MetStandIns as failure:
+            unread |= failure.args[0]
+
+
+def _needs(before: str, revision: str, has_gaps: bool, ancestors: Callable[[], set[str]]) -> str:
+    """A revision stands for the gaps before it if it has one of its own, or merges several."""
+    needed = set(before.split(",")) - {""}
+    if has_gaps or (len(needed) > 1 and needed <= ancestors()):
+        return ",".join(sorted((needed and needed - ancestors()) | {revision}))
+    return before
+
+
 class Runner:
     """One command's revisions. The caller commits."""
 
-    def __init__(self, writer: Writer, after_step: Callable[[Store], None] | None = None) -> None:
+    def __init__(
+        self,
+        writer: Writer,
+        after_step: Callable[[Store], None] | None = None,
+        like: Schema | None = None,
+        record: Record | None = None,
+        unread: Collection[Key] = (),
+    ) -> None:
+        """`like` is a replica whose keys to follow. `record` is given to run revisions again."""
+        writer.is_upgrade = True
         self._writer = writer
         self._store = writer.store
         self._after_step = after_step
+        self._unread = unread
+        self._like = like or Schema()
+        self._again = record is not None
+        self._record = record or revisions.own(writer.store)
         self._editor: Editor | None = None
         self.gaps: dict[str, list[str]] = {}
         """Each revision that ran, with its changes that older replicas cannot bridge."""
 
     def perform(self, environment: EnvironmentContext, steps: Steps, **options: Any) -> None:
-        store = self._store
-        self._record = revisions.own(store)
+        store, self._script = self._store, environment.script
         broken_before = _broken_views(store)
         for statement in stamp(heads(store.catalog.schema)):
             store.db.execute(statement)
@@ -178,7 +220,7 @@ class Runner:
                 context.dialect, connection, False, True, None, context.opts
             )
             context.impl = self._impl
-            with Operations.context(context) as op, self._explained():
+            with Operations.context(context) as op, self._blaming(), self._explained():
                 redirecting.extend(op)
                 context.run_migrations()
         if self.gaps:
@@ -195,12 +237,25 @@ class Runner:
                         "drop the view, or create it anew. Nothing changed."
                     )
             self._writer.footprint.overflowed = True
-            if store.may_write:
-                revisions.tell(self._writer, self._record)
+            revisions.tell(self._writer, revisions.own(store, self._record))
 
-    def _before_statement(self, *_: object) -> None:
+    def _before_statement(self, _: object, cursor: object, statement: str, *rest: object) -> None:
         if self._editor:
-            self._editor.workspace.watch()
+            self._editor.workspace.watch(statement)
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._editor is None or not self._store.db.in_transaction:
+                raise
+            workspace = self._editor.workspace
+            detach(self._store.db)
+            read = workspace.flow.touched & workspace.existing - {*self._unread}
+            if blamed := set(filter(workspace.stand_ins, read)):
+                raise _MetStandIns(blamed) from error
+            raise
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -225,16 +280,28 @@ class Runner:
             revision = cast(str, step.info.up_revision_id)
             app_tables.drop_guards(self._store.db)
             workspace = Workspace(self._writer, revision)
-            workspace.open()
+            workspace.open(self._unread)
             self._editor = self._impl.editor = editor = Editor(workspace, revision)
             yield step
             self._finish(editor)
             self._editor = self._impl.editor = None
 
+    def _ancestors(self, revision: str) -> set[str]:
+        walk = self._script.iterate_revisions(revision, "base", implicit_base=True)
+        return {one.revision for one in walk}
+
+    def _rewrite(self, editor: Editor, ancestors: Callable[[], set[str]]) -> None:
+        like, revision = self._like, editor.revision
+        told = {*like.rewrites, *rewriting.known(Records(self._store))}
+        keys = {(one.model, split_key(one.field)[0]) for one in told if one.revision == revision}
+        editor.rewrite(keys, ancestors, exactly=revision in like.lineage)
+
     def _finish(self, editor: Editor) -> None:
         store, workspace, revision = self._store, editor.workspace, editor.revision
         workspace.unwatch()
         self._writer.require_open()
+        ancestors = cache(partial(self._ancestors, revision))
+        self._rewrite(editor, ancestors)
         schema = workspace.schema
         for table in schema.tables:
             for ref in table.references:
@@ -251,13 +318,14 @@ class Runner:
             schema,
             revision=",".join(head for (head,) in rows),
             lineage=(*schema.lineage, revision),
-            needs=revision if editor.gaps else schema.needs,
+            needs=_needs(schema.needs, revision, bool(editor.gaps), ancestors),
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
         outcome = Backfill(self._writer, workspace, revision, self.gaps).finish(schema)
         self.gaps[revision] = editor.gaps
-        self._record.reached[revision] = counter
-        if outcome.wrote:
+        self._record.reached.setdefault(revision, counter)
+        first = bool(workspace.flow.sources) and not Records(store).backfilled_on(revision)
+        if outcome.wrote or first or self._again:
             self._record.seen[revision] = vector | {store.group.me: counter}
         if outcome.linked and counter not in self._record.backfills:
             self._record.backfills.append(counter)

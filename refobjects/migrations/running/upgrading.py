@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
 from alembic.script import ScriptDirectory
+from msgspec import structs
 
 from refobjects.engine import revisions
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Inbox
 from refobjects.engine.writer import Writer
 from refobjects.errors import BadMessage, ReplicaForked, SchemaMismatch
-from refobjects.evolution import reshape, retiring
+from refobjects.evolution import reshape, retiring, rewriting, usage
+from refobjects.inspection.checker import structure
 from refobjects.migrations.backfills.backfill import MissingTargets
-from refobjects.migrations.running import rehearsal, runner
+from refobjects.migrations.backfills.dataflow import Key
+from refobjects.migrations.running import leftovers, rehearsal, runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
@@ -38,23 +42,51 @@ def migrate(
     database: Database, environment: EnvironmentContext, steps: runner.Steps, **options: Any
 ) -> None:
     """Runs Alembic's steps in one transaction, then applies the entries that waited for them."""
+    with database.read() as store:
+        heads = tuple(runner.heads(store.catalog.schema))
+    upgrading = steps.__name__ == "upgrade"
+    if upgrading and heads and list(steps(heads, None)):
+        leftovers.convert(database, environment.script, every_member=True)
+    changed = runner.persist(partial(_run, database, environment, steps, options))
+    if changed:
+        _warn_of_triggers(database)
+        _catch_up(database)
+    if (upgrading and leftovers.convert(database, environment.script)) or changed:
+        retiring.release_unused(database)
+
+
+def _run(
+    database: Database,
+    environment: EnvironmentContext,
+    steps: runner.Steps,
+    options: dict[str, Any],
+    unread: set[Key],
+) -> bool:
+    """Returns whether the schema has changed."""
     with runner.transaction(database) as writer:
         store = writer.store
         before = store.catalog.schema
         if not before.revision:
             store.set_schema(rehearsal.recognise(store, environment.script, database.path))
-        migration = runner.Runner(writer)
+        writer.is_upgrade = True
+        rewriting.adopt(writer)
+        migration = runner.Runner(writer, unread=unread)
         migration.perform(environment, steps, **options)
         if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
-            return
-        if not migration.gaps and store.may_write:
+            return False
+        if not migration.gaps:
             revisions.tell(writer, revisions.own(store))
         writer.commit()
-    database.context.committed()
     for revision, gaps in migration.gaps.items():
         if gaps:
             runner.log.info("Older replicas must upgrade to %s: %s.", revision, "; ".join(gaps))
-    _catch_up(database)
+    return True
+
+
+def _warn_of_triggers(database: Database) -> None:
+    with database.read() as store:
+        for problem in structure.altering_triggers(store):
+            runner.log.warning("In %s, %s.", database.path, problem)
 
 
 def _catch_up(database: Database) -> None:
@@ -67,7 +99,6 @@ def _catch_up(database: Database) -> None:
             writer.settle()
             writer.commit()
     database.context.committed()
-    retiring.release_unused(database)
 
 
 def fit(database: Database, family: Family, location: Path | None) -> None:
@@ -83,16 +114,21 @@ def fit(database: Database, family: Family, location: Path | None) -> None:
     wanted = rehearsal.stage_of(family, location)
     if wanted and {*stored.lineage} <= {*wanted.schema.lineage}:
         # The peer's objects may have come without a reference that only their authors can supply.
+        with database.read() as store:
+            usage.require_recent(store, wanted.schema)
         with suppress(MissingTargets):
             upgrade(database, script, _target(wanted.schema))
             return
-    if wanted and stored.origin:
-        if stored.origin not in wanted.schema.lineage:
-            raise SchemaMismatch(
-                f"The group began at a later revision than these models: upgrade to revision "
-                f"{stored.origin}, then join again."
-            )
-        wanted = rehearsal.stage_of(family, location, stored.origin)
+    if wanted and stored.origin and stored.origin not in wanted.schema.lineage:
+        raise SchemaMismatch(
+            f"The group began at a later revision than these models: upgrade to revision "
+            f"{stored.origin}, then join again."
+        )
+    with database.read() as store:
+        told = rewriting.known(revisions.Records(store)) - {*stored.retired}
+        like = structs.replace(stored, retired=(*stored.retired, *told))
+        if wanted := rehearsal.stage_of(family, location, like):
+            usage.require_recent(store, wanted.schema)
     if wanted:
         _pour(database, wanted.schema, wanted.statements)
 

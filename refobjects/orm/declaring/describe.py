@@ -46,6 +46,18 @@ def definitions(family: Family) -> list[str]:
     return statements
 
 
+def composites(family: Family) -> dict[tuple[str, str], set[str]]:
+    """By table and column, all the columns of its composite, and of those that overlap that."""
+    found: dict[tuple[str, str], set[str]] = {}
+    for mapping in family.mappings.values():
+        for composite in mapping.cls.__mapper__.composites:
+            names = {str(column.name) for column in composite.columns}
+            table = str(mapping.table.name)
+            names.update(*(found.get((table, name), ()) for name in list(names)))
+            found.update({(table, name): names for name in names})
+    return found
+
+
 def _table(mapping: Mapping) -> Table:
     table = mapping.table
     plain = [

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from typing import Any
 from uuid import UUID
@@ -27,6 +27,8 @@ from refobjects.store.sql import quote
 _NO_REPLACE = f"{app_tables.REFUSAL} For an OR REPLACE, which deletes too, use an upsert."
 _NIL = ids.NIL.hex()
 ID_IS_FIXED = "is managed by refobjects, and an object's id never changes. Create a new object."
+Composites = dict[tuple[str, str], set[str]]
+"""By table and column, the columns that are written along with it."""
 
 
 class DuplicateValue(RefObjectsError, IntegrityError):
@@ -57,16 +59,20 @@ class Mode(Enum):
 class Capture:
     """One connection's triggers, and what they have reported."""
 
-    def __init__(self, db: sqlite3.Connection) -> None:
+    def __init__(self, db: sqlite3.Connection, composites: Composites) -> None:
         self._db = db
+        self._composites = composites
         self._tables: tuple[Table, ...] = ()
         self._columns: list[tuple[int, Field | Reference]] = []
         self.mode = Mode.REFUSE
         self._inserted: defaultdict[int, list[str]] = defaultdict(list)
         self._updated: defaultdict[int, dict[str, Any]] = defaultdict(dict)
+        self._unchecked: defaultdict[tuple[int, int], list[str]] = defaultdict(list)
+        """By table and unique constraint, the rows whose values in it have changed."""
         self.deleted: list[tuple[str, bytes]] = []
         db.create_function("_ro_inserted", 2, self._on_insert)
         db.create_function("_ro_updated", 3, self._on_update)
+        db.create_function("_ro_unchecked", 3, self._on_unique)
         db.create_function("_ro_deleted", 2, self._on_delete)
         db.create_function("_ro_linked", 0, lambda: self.mode is not Mode.PASS)
 
@@ -83,6 +89,11 @@ class Capture:
             self._updated[column][id] = value
             return False
         return self.mode is not Mode.PASS
+
+    def _on_unique(self, table: int, unique: int, id: str) -> bool:
+        if self.mode is Mode.CAPTURE:
+            self._unchecked[table, unique].append(id)
+        return False
 
     def _on_delete(self, table: int, id: str) -> bool:
         if self.mode is Mode.CAPTURE_DELETES:
@@ -110,10 +121,18 @@ class Capture:
             trigger("DELETE", table.name, f"_ro_deleted({index}, OLD.id)", _NO_REPLACE)
             trigger("UPDATE OF id", table.name, "NEW.id IS NOT OLD.id", ID_IS_FIXED)
             parts: list[Field | Reference] = [*table.fields, *table.refs]
-            for part, name in zip(parts, map(quote, app_tables.columns(table)[1:]), strict=True):
-                reported = f"_ro_updated({len(self._columns)}, NEW.id, NEW.{name})"
-                trigger(f"UPDATE OF {name}", table.name, reported)
+            columns = app_tables.columns(table)
+            for part, name in zip(parts, columns[1:], strict=True):
+                # A composite is written whole, or two edits could each win a part of it.
+                causes = sql.names(sorted(self._composites.get((table.name, name), [name])))
+                reported = f"_ro_updated({len(self._columns)}, NEW.id, NEW.{quote(name)})"
+                trigger(f"UPDATE OF {causes}", table.name, reported)
                 self._columns.append((index, part))
+            for at, unique in enumerate(table.uniques):
+                # A generated column, which the schema does not list, may follow any other.
+                event = f"UPDATE OF {sql.names(unique)}" if {*unique} <= {*columns} else "UPDATE"
+                changed = " OR ".join(f"NEW.{c} IS NOT OLD.{c}" for c in map(quote, unique))
+                trigger(event, table.name, f"({changed}) AND _ro_unchecked({index}, {at}, NEW.id)")
             for elements in table.sets:
                 for event in ("INSERT", "UPDATE", "DELETE"):
                     trigger(event, elements.place, "_ro_linked()")
@@ -132,28 +151,38 @@ class Capture:
     def clear(self) -> None:
         self._inserted.clear()
         self._updated.clear()
+        self._unchecked.clear()
         self.deleted = []
 
     def generate(self, writer: Writer) -> None:
         """Runs the generators on all that was captured."""
         inserted, self._inserted = self._inserted, defaultdict(list)
         updated, self._updated = self._updated, defaultdict(dict)
+        unchecked, self._unchecked = self._unchecked, defaultdict(list)
         if inserted:
             batches = [self._new_rows(self._tables[at], new) for at, new in inserted.items()]
             edits.create(writer, batches, written=True)
         for at, new in inserted.items():
-            require_unique(self._db, self._tables[at], new)
+            for unique in self._tables[at].uniques:
+                require_unique(self._db, self._tables[at], unique, new)
+        together: defaultdict[tuple[int, frozenset[str]], dict[str, dict[str, Any]]] = defaultdict(
+            dict
+        )
         for column, values in updated.items():
             at, part = self._columns[column]
-            table, edited = self._tables[at], _ids(values)
+            table = self._tables[at]
             if isinstance(part, Field):
-                new_values = list(values.values())
-                edits.update(writer, table.key, part.key, edited, new_values, written=True)
+                names = self._composites.get((table.name, part.name), [part.name])
+                together[at, frozenset(names)][part.key] = values
             else:
-                pairs = list(zip(edited, _ids(values.values()), strict=True))
+                pairs = list(zip(_ids(values), _ids(values.values()), strict=True))
                 edits.assign(writer, table.key, part.key, pairs, written=True)
-            name = part.name if isinstance(part, Field) else part.place
-            require_unique(self._db, table, values, name)
+        for (at, _), parts in together.items():
+            rows = next(iter(parts.values()))
+            columns = {key: list(map(some.__getitem__, rows)) for key, some in parts.items()}
+            edits.update(writer, self._tables[at].key, _ids(rows), columns, written=True)
+        for (at, which), changed in unchecked.items():
+            require_unique(self._db, self._tables[at], self._tables[at].uniques[which], changed)
 
     def _new_rows(self, table: Table, new: list[str]) -> NewRows:
         created, *columns = zip(*app_tables.select(self._db, table, new), strict=True)
@@ -188,20 +217,12 @@ def _ids(stored: Iterable[Any]) -> list[bytes]:
 
 
 def require_unique(
-    db: sqlite3.Connection, table: Table, written: Iterable[str], column: str | None = None
+    db: sqlite3.Connection, table: Table, unique: Sequence[str], written: Iterable[str]
 ) -> None:
-    for unique in table.uniques:
-        # A generated column, which the schema does not list, may follow any other.
-        if (
-            column is not None
-            and column not in unique
-            and set(unique) <= set(app_tables.columns(table))
-        ):
-            continue
-        for values, rows in app_tables.duplicates(db, table, unique, written):
-            raise DuplicateValue(
-                f"UNIQUE constraint failed: {', '.join(f'{table.name}.{c}' for c in unique)}. "
-                f"Another {table.name} has {', '.join(map(repr, values))}: use that one, or "
-                "choose another value.",
-                [(table.name, UUID(row)) for row in rows],
-            )
+    for values, rows in app_tables.duplicates(db, table, unique, written):
+        raise DuplicateValue(
+            f"UNIQUE constraint failed: {', '.join(f'{table.name}.{c}' for c in unique)}. "
+            f"Another {table.name} has {', '.join(map(repr, values))}: use that one, or "
+            "choose another value.",
+            [(table.name, UUID(row)) for row in rows],
+        )

@@ -16,6 +16,7 @@ from refobjects.engine.database import Database, explained, storage_error
 from refobjects.errors import WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.driver import rawsql, values
+from refobjects.orm.driver.capture import Composites
 from refobjects.orm.driver.cursors import Cursor
 from refobjects.orm.driver.session_connection import Conflicts, SessionConnection
 from refobjects.protocol.schema import Schema
@@ -106,12 +107,15 @@ registry.register("sqlite.refobjects", __name__, Dialect.__name__)
 
 
 def make_engine(
-    database: Database, verify: Callable[[Schema], None], on_conflicts: Callable[[Conflicts], None]
+    database: Database,
+    verify: Callable[[Schema], None],
+    on_conflicts: Callable[[Conflicts], None],
+    composites: Composites,
 ) -> Engine:
     def connect() -> SessionConnection:
         with explained(database.path):
             db = cast(SessionConnection, database.connect(SessionConnection))
-        db.setup(database, verify, on_conflicts)
+        db.setup(database, verify, on_conflicts, composites)
         return db
 
     return create_engine(

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 from refobjects.errors import WriteRefused
 from refobjects.orm.driver.session_connection import SessionConnection
-from refobjects.store import app_tables, sql
+from refobjects.store import sql
 from refobjects.store.file_format import PREFIX
 
 _NOT_CODE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|\[[^]]*\]|--[^\n]*|/\*.*?(?:\*/|$)""", re.S)
@@ -65,7 +65,7 @@ def execute(db: SessionConnection, statement: str, run: Callable[[], object]) ->
 
 def _write(db: SessionConnection, run: Callable[[], object], reshapes: bool) -> None:
     with db.attempt(alone=not reshapes):
-        managed = {name.lower() for name in app_tables.managed(db.write().store.catalog.schema)}
+        managed = {name.lower() for name in db.write().store.catalog.schema.managed}
 
         def refused(action: int, first: str, second: str) -> str | None:
             names = [first] if action in _ROW_WRITES else [first, second]

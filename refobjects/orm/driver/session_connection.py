@@ -14,7 +14,7 @@ from uuid import UUID
 
 from refobjects.engine.database import Database, explained
 from refobjects.engine.writer import Delivery, Savepoint, Writer
-from refobjects.orm.driver.capture import Capture, Mode
+from refobjects.orm.driver.capture import Capture, Composites, Mode
 from refobjects.orm.driver.cursors import OpenCursors
 from refobjects.protocol.schema import Schema
 from refobjects.results import Deletion
@@ -32,14 +32,17 @@ class SessionConnection(sqlite3.Connection):
         database: Database,
         verify: Callable[[Schema], None],
         on_conflicts: Callable[[Conflicts], None],
+        composites: Composites,
     ) -> None:
         self.database = database
         self.store = Store(self)
-        self.capture = Capture(self)
+        self.capture = Capture(self, composites)
         self.cursors = OpenCursors()
         self.delivery: Delivery = "atomic"
         self.conflicts: Conflicts = {}
         self.deletions: list[Deletion] = []
+        self.on_snapshot: Callable[[], Callable[[Store, bool], None] | None] = lambda: None
+        """A weak reference to what the session does when it comes to see another state."""
         self._verify = verify
         self._on_conflicts = on_conflicts
         self._writer: Writer | None = None
@@ -58,6 +61,7 @@ class SessionConnection(sqlite3.Connection):
                 self.store.begin_read()
                 while not self._is_bound():
                     self.store.begin_read()
+            self._tell_snapshot(own=False)
         if self.store.state.conflict_mark != self._conflict_mark:
             self._load_conflicts()
         return self.store
@@ -75,8 +79,13 @@ class SessionConnection(sqlite3.Connection):
                 writer = Writer(self.store, self.database.context, self.delivery)
                 if self._is_bound():
                     self._writer = writer
+                    self._tell_snapshot(own=False)
         self._writer.require_open()
         return self._writer
+
+    def _tell_snapshot(self, own: bool) -> None:
+        if listener := self.on_snapshot():
+            listener(self.store, own)
 
     def _is_bound(self) -> bool:
         """If the file's schema has changed, ends the transaction and fits the triggers to it."""
@@ -126,6 +135,7 @@ class SessionConnection(sqlite3.Connection):
                 yield writer
         finally:
             self.capture.mode = before
+        self._tell_snapshot(own=True)
         self.read()
 
     @contextmanager

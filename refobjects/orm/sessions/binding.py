@@ -18,7 +18,9 @@ class Binding:
         self.database = database
         self.family = family
         self.declared = describe.schema(family)
-        self.engine = make_engine(database, self.verify, self._watch)
+        self.engine = make_engine(database, self.verify, self._watch, describe.composites(family))
+        with database.read() as store:
+            self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
 
     def verify(self, stored: Schema) -> None:

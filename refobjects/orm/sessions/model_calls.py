@@ -23,8 +23,10 @@ from refobjects.inspection import conflicts
 from refobjects.orm import compat
 from refobjects.orm.declaring.mapping import mapping_of
 from refobjects.orm.driver import capture
+from refobjects.orm.sessions import handles
 from refobjects.orm.sessions.base_session import BaseSession, keys
 from refobjects.protocol import ids
+from refobjects.protocol.claims import Claim
 from refobjects.results import Deletion, Referrer
 from refobjects.store import deletions, inrefs, objects, outrefs
 from refobjects.store.inrefs import Inref
@@ -113,7 +115,7 @@ def may_delete(session: BaseSession, instance: Any, ignoring: Iterable[Any]) -> 
     session._renew()
     store = session._db().read()
     try:
-        found = _visible(store, instance)
+        found = visible(store, instance)
         delete_generator.plan(store, [found], _ignored(store, ignoring))
     except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
         return False
@@ -140,7 +142,7 @@ def referrers(session: BaseSession, instance: Any) -> list[Referrer]:
 
 
 def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
-    live = inrefs.live(store, [_visible(store, instance).number])
+    live = inrefs.live(store, [visible(store, instance).number])
     return [inref for inref in live if not inref.hidden_by]
 
 
@@ -179,7 +181,7 @@ def candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
 def stored_candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
     store, model = session._db().read(), instance.__mapping__.targets[field].cls
     number = store.catalog.number(*keys(store, instance.__tablename__, field))
-    found = conflicts.candidates(store, _visible(store, instance).number, number)
+    found = conflicts.candidates(store, visible(store, instance).number, number)
     with session.no_autoflush:
         return [None if id == ids.NIL else session.get(model, UUID(bytes=id)) for id in found]
 
@@ -196,7 +198,7 @@ def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | No
     with db.attempt():
         with db.generating() as writer:
             store = writer.store
-            table = store.catalog.models[_visible(store, other).model]
+            table = store.catalog.models[visible(store, other).model]
             sources = defaultdict(set)
             for inref in _live_inrefs(store, instance):
                 known = inref.field in store.catalog.references and inref.source.shown
@@ -204,16 +206,12 @@ def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | No
                     sources[inref.field].add(inref.source.id)
             for field, some in sources.items():
                 ref, key = store.catalog.references[field], store.catalog.key(field)
-                pairs = [(source, new) for source in sorted(some)]
-                if ref.many:
-                    edits.add(writer, *key, pairs)
-                    edits.remove(writer, *key, [(source, old) for source, _ in pairs])
-                else:
-                    edits.assign(writer, *key, pairs)
-                    rows = [source.hex() for source in some]
-                    capture.require_unique(
-                        store.db, store.catalog.tables[key.model], rows, ref.place
-                    )
+                edits.redirect(writer, *key, sorted(some), old, new)
+                referrer = store.catalog.tables[key.model]
+                for unique in (unique for unique in referrer.uniques if ref.place in unique):
+                    capture.require_unique(store.db, referrer, unique, map(bytes.hex, some))
+            if table.lifetime != "referenced":
+                edits.claim_themselves(writer, Claim.KEPT, table.key, [new])
         deletion = None
         if table.lifetime != "referenced":
             deletion = delete_named(session, [(table.key, old)])
@@ -226,12 +224,12 @@ def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | No
 
 def _stored(store: Store, instance: Any) -> Object:
     found = objects.one(store, store.catalog.named[instance.__tablename__].key, instance.id.bytes)
-    if found is None:
+    if found is None or handles.is_outlived(compat.instance_state(instance), store, found):
         raise compat.deleted_error(instance)
     return found
 
 
-def _visible(store: Store, instance: Any) -> Object:
+def visible(store: Store, instance: Any) -> Object:
     found = _stored(store, instance)
     if not found.shown:
         raise compat.deleted_error(instance)

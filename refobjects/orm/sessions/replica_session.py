@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import TYPE_CHECKING, Any, Protocol, cast, overload
+from weakref import WeakMethod
 
 from sqlalchemy import Connection, Result, event
 from sqlalchemy.orm import Session
@@ -19,11 +20,15 @@ from refobjects.orm.declaring import assignment
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.driver.capture import Mode
 from refobjects.orm.driver.session_connection import SessionConnection
-from refobjects.orm.sessions import conflicted_refs, flushing, model_calls
+from refobjects.orm.sessions import conflicted_refs, flushing, handles, model_calls
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.orm.sessions.binding import Binding
 from refobjects.results import Deletion
 from refobjects.store import objects
+from refobjects.store.store import Store
+
+_GROUP = "refobjects_group"
+"""The key, in a detached object's `info`, of the id of its group."""
 
 
 class _Deletable(Protocol):
@@ -53,6 +58,7 @@ class ReplicaSession(BaseSession):
         self._last_db: SessionConnection | None = None
         self._flush_db: SessionConnection | None = None
         self._by_id: flushing.ById = []
+        self._horizon: handles.Horizon | None = None
         self._home = self.info[assignment.HOME] = str(binding.database.path)
 
     @overload  # type: ignore[override]
@@ -172,11 +178,28 @@ class ReplicaSession(BaseSession):
         if assignment.home(state) not in (None, self._home) and mapping_of(state.class_):
             raise assignment.foreign_error(state.obj())
 
+    def _check_merge(self, state: State) -> None:
+        """SQLAlchemy would insert a deleted object again. One from another group is new here."""
+        other: Any = state.session
+        group = (
+            other._binding.group if isinstance(other, ReplicaSession) else state.info.get(_GROUP)
+        )
+        if group == self._binding.group and mapping_of(state.class_):
+            model_calls.visible(self._db().read(), state.obj())
+
+    def _on_snapshot(self, store: Store, own: bool) -> None:
+        """`own` says that only this session's writes have changed the file."""
+        before, self._horizon = self._horizon, handles.horizon(store)
+        if before and before != self._horizon and not own:
+            handles.note(self.identity_map.all_states(), before)
+
     def _on_detach(self, states: Iterable[State]) -> None:
         found = self._last_db.conflicts if self._last_db else {}
         for state in states:
             info = compat.info(state)
-            info[assignment.HOME] = self._home
+            info[assignment.HOME], info[_GROUP] = self._home, self._binding.group
+            if self._horizon:
+                info.setdefault(handles.HORIZON, self._horizon)
             if found or conflicted_refs.CONFLICTED in info:
                 conflicted_refs.remember(state, found)
 
@@ -206,6 +229,7 @@ def _after_begin(session: ReplicaSession, transaction: object, connection: Conne
     db = connection.connection.dbapi_connection
     if isinstance(db, SessionConnection):
         session._last_db, db.delivery = db, session._delivery
+        db.on_snapshot = WeakMethod(session._on_snapshot)
         if session._lock:
             db.write()
 
@@ -221,6 +245,9 @@ def _before_flush(session: ReplicaSession, *_: object) -> None:
 def _after_flush(session: ReplicaSession, *_: object) -> None:
     flushing.warn_of_unsaved(session)
     db = cast(SessionConnection, session._flush_db)
+    for state in filter(handles.is_noted, session._unflushed()[1]):
+        if mapping_of(instance := state.obj()) and state.key and session.is_modified(instance):
+            model_calls.visible(db.read(), instance)
     db.generate()
     if session._binding.has_sets:
         flushing.save_sets(session, db)

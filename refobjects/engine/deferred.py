@@ -1,0 +1,66 @@
+"""Writes to plain fields that the library owes the group, kept in this file until they are due.
+
+A write must never be logged for an object that its author has seen deleted: another replica may
+have purged that object, and given its id to a new one. So it waits here. It is logged if the
+deletion is cancelled, and forgotten if that is done.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from refobjects.store import deletions, fields, local_values, objects
+from refobjects.store.store import Store
+
+KEY = "deferred"
+
+
+class Write(Struct, array_like=True):
+    model: str
+    field: str
+    object: int
+    """Its number, which unlike its id is never used again."""
+    value: Any
+    stamp: int
+
+
+def load(store: Store) -> list[Write]:
+    data = local_values.get(store, KEY)
+    return msgspec.msgpack.decode(data, type=list[Write]) if data else []
+
+
+def save(store: Store, writes: list[Write]) -> None:
+    local_values.put(store, KEY, msgspec.msgpack.encode(writes) if writes else None)
+
+
+def add(store: Store, writes: list[Write]) -> None:
+    if writes:
+        save(store, load(store) + writes)
+
+
+def is_due(store: Store) -> bool:
+    """Whether some write's object is hidden no more."""
+    numbers = {write.object for write in load(store)}
+    return bool(numbers and numbers - deletions.hidden(store, numbers))
+
+
+def winning(store: Store, writes: Iterable[Write]) -> dict[tuple[str, str], dict[int, Write]]:
+    """By model, field and object, the writes that beat the field's stamp and each other."""
+    found: defaultdict[tuple[str, str], dict[int, Write]] = defaultdict(dict)
+    for write in sorted(writes, key=lambda write: write.stamp):
+        found[write.model, write.field][write.object] = write
+    for key, some in found.items():
+        standing = fields.stamps(store, store.catalog.number(*key), some)
+        present = {one.number for one in objects.by_numbers(store, some)}
+        found[key] = {
+            number: write
+            for number, write in some.items()
+            if number in present
+            and (number not in standing or write.stamp > standing[number].stamp)
+        }
+    return found

@@ -1,0 +1,47 @@
+"""Two concurrent creations of one id make one object. Field by field, the later one wins.
+
+Release 1 takes the creation with the greater dot instead. So that every release agrees, a replica
+that meets both does not settle the matter for itself: it logs the outcome, as writes that lose to
+any edit.
+"""
+
+from __future__ import annotations
+
+from refobjects.engine import deferred, marks, plain_fields
+from refobjects.protocol import clocks
+from refobjects.protocol.claims import Claim
+from refobjects.protocol.effectors import Create, Value
+from refobjects.protocol.entries import Origin
+from refobjects.store import fields, objects
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+
+def merge(store: Store, origin: Origin, create: Create, known: dict[int, Object]) -> None:
+    """`known` has the objects that are here already, by their rows in the effector."""
+    model, dot = create.model, (origin.author, origin.counter)
+    writes = []
+    for row, one in known.items():
+        given = {column.field: column.values[row] for column in create.columns}
+        writes += outcome(store, model, one, given, origin.time)
+        if not marks.creation_times(store, [one.number]):
+            marks.put(store, Claim.CREATED, model, [one.number], one.created, 0)
+    deferred.add(store, writes)
+    marks.put(store, Claim.CREATED, model, [one.number for one in known.values()], dot, origin.time)
+    objects.set_created(store, [one.number for one in known.values() if dot > one.created], dot)
+
+
+def outcome(
+    store: Store, model: str, one: Object, given: dict[str, Value], time: int
+) -> list[deferred.Write]:
+    """The writes by which an object and another creation of it compete, where they differ."""
+    held = plain_fields.read(store, [one])[one.number]
+    for _, field, _ in fields.all_stamps(store, [one.number]):
+        held.pop(store.catalog.key(field).field, None)
+    earlier = marks.creation_times(store, [one.number]).get(one.number, 0)
+    return [
+        deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))
+        for values, other, at in ((held, given, earlier), (given, held, time))
+        for key, value in values.items()
+        if key not in other or other[key] != value
+    ]

@@ -1,0 +1,127 @@
+"""Agreeing on the keys of rewritten fields, with members that ran a revision and kept the old key.
+
+Release 1 converts a column under its key. Such a file stays as it is, and goes on syncing with
+release 1, until some member runs that revision under a new key. It then *adopts* that key. The
+values that were written under the old key in the new shape are *absorbed*: logged under the new.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from refobjects.engine import deferred, marks, revisions
+from refobjects.engine.revisions import Records
+from refobjects.engine.writer import Writer
+from refobjects.evolution import reshape
+from refobjects.generators import edits
+from refobjects.protocol import clocks
+from refobjects.protocol.clocks import Dot
+from refobjects.protocol.schema import Field, Retired, Table, split_key
+from refobjects.store import fields, objects
+from refobjects.store.store import Store
+
+
+def known(records: Records) -> set[Retired]:
+    """The rewrites that any member has told of."""
+    return {one for record in records.all().values() for one in record.rewrites}
+
+
+def to_adopt(store: Store) -> Iterator[tuple[Table, Field, Retired]]:
+    """The rewrites by this replica's own revisions that its keys do not show, oldest first."""
+    order = {revision: at for at, revision in enumerate(store.catalog.schema.lineage)}
+    told = [one for one in known(Records(store)) if one.revision in order and one.is_rewrite]
+    for rewrite in sorted(told, key=lambda one: (order[one.revision], one.model, one.field)):
+        table = store.catalog.tables.get(rewrite.model)
+        for field in table.fields if table else ():
+            first, own = split_key(field.key)
+            later = all(order.get(one, 0) < order[rewrite.revision] for one in own)
+            if table and later and first == split_key(rewrite.successor)[0]:
+                yield table, field, rewrite
+
+
+def adopt(writer: Writer) -> None:
+    store = writer.store
+    while found := next(to_adopt(store), None):
+        (table, old, told), schema = found, store.catalog.schema
+        rewrite = replace(told, field=old.key)
+        new = replace(old, key=rewrite.successor, converted="", backfilled=rewrite.revision)
+        changed = replace(table, fields=tuple(new if one is old else one for one in table.fields))
+        fields.park_column(store, table, old, {})
+        store.set_schema(
+            replace(
+                schema,
+                tables=tuple(changed if one is table else one for one in schema.tables),
+                retired=(*schema.retired, rewrite),
+                needs=",".join(sorted({*schema.needs.split(","), rewrite.revision} - {""})),
+            )
+        )
+        record = revisions.own(store)
+        record.adopted.append(rewrite)
+        revisions.tell(writer, record)
+        reshape.reveal(store, changed, new)
+        absorb(writer)
+        reshape.blank_stand_ins(store, changed, new)
+        writer.footprint.overflowed = True
+
+
+def laggards(store: Store) -> dict[int, int]:
+    """The members that write under a key which is rewritten here, with their counters."""
+    records, rewrites = Records(store), store.catalog.schema.rewrites
+    return {
+        member: counter
+        for member, counter in store.group.vector.items()
+        if any(records.kept_key(member, rewrite, still=True) for rewrite in rewrites)
+    }
+
+
+class InPlace:
+    """Tells which values under a rewritten field's old key are in the new shape already."""
+
+    def __init__(self, store: Store, records: Records, rewrite: Retired) -> None:
+        self._members = {m for m in store.group.members if records.kept_key(m, rewrite)}
+        runs = (record.seen for m, record in records.all().items() if m in self._members)
+        self._vectors = [seen[rewrite.revision] for seen in runs if rewrite.revision in seen]
+
+    def __bool__(self) -> bool:
+        return bool(self._members)
+
+    def __contains__(self, dot: Dot) -> bool:
+        """A value that such a member's run saw and left alone is the same in both shapes."""
+        return dot[0] in self._members or any(v.get(dot[0], 0) >= dot[1] for v in self._vectors)
+
+
+def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
+    """Each such value with the number of its old key."""
+    records, schema = Records(store), store.catalog.schema
+    later = {(one.model, one.field): one for one in schema.rewrites}
+    shapes = {one: InPlace(store, records, one) for one in later.values()}
+    for rewrite in (one for one, in_place in shapes.items() if in_place):
+        number = store.catalog.number(rewrite.model, rewrite.field)
+        values = fields.parked_column(store, number)
+        stamps, times = fields.stamps(store, number, values), marks.creation_times(store, values)
+        for one in objects.by_numbers(store, values):
+            stamp = stamps.get(one.number)
+            dot = stamp.dot if stamp else one.created
+            if dot not in shapes[rewrite] or (stamp and stamp.stamp == clocks.STAND_IN):
+                continue
+            reached = (records.of(dot[0]) or revisions.Record()).reached
+            if any(r not in schema.lineage for r, since in reached.items() if since <= dot[1]):
+                continue  # A revision that is not known here may have changed its shape again.
+            last = rewrite
+            while (step := later.get((last.model, last.successor))) and dot in shapes[step]:
+                last = step
+            at = stamp.stamp if stamp else clocks.creation_stamp(times.get(one.number, 0))
+            write = deferred.Write(
+                last.model, last.successor, one.number, values[one.number], at | 1
+            )
+            yield number, write
+
+
+def absorb(writer: Writer) -> None:
+    """The old key lets go of them, so that no rejoin replays them as values of the old shape."""
+    store, found = writer.store, list(to_absorb(writer.store))
+    for number in {number for number, _ in found}:
+        fields.set_stand_ins(store, number, (write.object for n, write in found if n == number))
+    edits.update_stamped(writer, (write for _, write in found))

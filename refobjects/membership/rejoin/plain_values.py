@@ -1,0 +1,184 @@
+"""The plain fields in a replay: of the new objects, of the edited ones, and of those in doubt."""
+
+from __future__ import annotations
+
+import reprlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from refobjects.engine import deferred, marks, plain_fields, same_id
+from refobjects.engine.writer import Writer
+from refobjects.generators import edits
+from refobjects.generators.edits import chunks
+from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
+from refobjects.membership.rejoin.common_past import CommonPast
+from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
+from refobjects.protocol import clocks
+from refobjects.protocol.effectors import Column, Create, Value
+from refobjects.store import fields, objects, outrefs
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+
+def by_model(store: Store, numbers: Iterable[int]) -> Iterator[tuple[str, list[Object]]]:
+    """These objects, in batches of one model."""
+    grouped = defaultdict(list)
+    for found in objects.by_numbers(store, numbers):
+        grouped[found.model].append(found)
+    for model, some in grouped.items():
+        for part in chunks(len(some)):
+            yield store.catalog.key(model).model, some[part]
+
+
+class PlainValues:
+    def __init__(
+        self,
+        old: Store,
+        writer: Writer,
+        past: CommonPast,
+        counterparts: Counterparts,
+        carried: CarriedRevisions,
+    ) -> None:
+        self._old = old
+        self._new = writer.store
+        self._writer = writer
+        self._past = past
+        self._counterparts = counterparts
+        self._carried = carried
+
+    def create(self, made: dict[int, bytes]) -> None:
+        """`made` has the objects' old numbers, with their ids in the group."""
+        for model, some in by_model(self._old, made):
+            alike = defaultdict(list)
+            for number, values in plain_fields.read(self._old, some).items():
+                alike[tuple(sorted(values))].append((made[number], values))
+            for keys, rows in alike.items():
+                columns = [[values[key] for _, values in rows] for key in keys]
+                for part in chunks(len(rows), columns):
+                    packed = b"".join(id for id, _ in rows[part])
+                    cut = [Column(key, c[part]) for key, c in zip(keys, columns, strict=True)]
+                    self._writer.emit(Create(model, packed, cut, []))
+            for one in some:
+                self._carried.replays(one.created, (one.id, ""), (made[one.number], ""))
+        self._writer.applier.flush()
+
+    def edited(self, made: dict[int, bytes]) -> dict[int, list[deferred.Write]]:
+        """By old object, the writes that the group lacks. A copy gets all of its original's."""
+        old, key = self._old, self._old.catalog.key
+        wanted = {edit.object for edit in fields.edits_after(old, self._past.undelivered())}
+        found: defaultdict[int, list[deferred.Write]] = defaultdict(list)
+        for model, some in by_model(old, sorted(wanted | made.keys())):
+            values, ids = plain_fields.read(old, some), {one.number: one.id for one in some}
+            for number, field, stamp in fields.all_stamps(old, values):
+                name = key(field).field
+                if name in values[number] and (
+                    number in made or self._past.is_undelivered(*stamp.dot)
+                ):
+                    write = deferred.Write(model, name, number, values[number][name], stamp.stamp)
+                    found[number].append(write)
+                    now = made.get(number, ids[number])
+                    self._carried.replays(stamp.dot, (ids[number], name), (now, name))
+        for write in deferred.load(old):
+            found[write.object].append(write)
+        return found
+
+    def write(self, writes: dict[int, list[deferred.Write]]) -> None:
+        """`writes` is by the group's object. An edit beats the group's value.
+
+        Its stamp is kept where that suffices, in case the edit also arrives as it was.
+        """
+        standing = {
+            (number, self._new.catalog.key(field).field): stamp.stamp
+            for number, field, stamp in fields.all_stamps(self._new, writes)
+        }
+        for number, some in writes.items():
+            for write in some:
+                write.object = number
+                if not clocks.is_weak(write.stamp):
+                    theirs = standing.get((number, write.field), 0)
+                    write.stamp = max(write.stamp, clocks.weak_stamp(theirs))
+        edits.update_stamped(self._writer, (write for some in writes.values() for write in some))
+
+    def merged(self, ours: Object, other: Counterpart) -> list[deferred.Write] | None:
+        """The writes that make one object of two creations. None if their order is not known."""
+        model, theirs = self._old.catalog.key(ours.model).model, other.theirs
+        own = plain_fields.read(self._old, [ours])[ours.number]
+        time = marks.creation_times(self._old, [ours.number]).get(ours.number)
+        if other.kind is Kind.FORMER:
+            stamp = clocks.stamp(time or self._old.state.clock)
+            stamped = {
+                self._old.catalog.key(f).field
+                for _, f, s in fields.all_stamps(self._old, [ours.number])
+                if s.stamp >= clocks.EDITED
+            }
+            return [
+                deferred.Write(model, k, 0, v, stamp) for k, v in own.items() if k not in stamped
+            ]
+        writes = same_id.outcome(self._new, model, theirs, own, time or 0)
+        timed = time and marks.creation_times(self._new, [theirs.number]).get(theirs.number)
+        return writes if timed or not writes else None
+
+    def restore_released(self, released: set[tuple[str, str]]) -> None:
+        """Keeps the old values of the fields that the group has let go of, and this replica uses.
+
+        Its backfills will read them. They are no news to anyone, so nothing is logged.
+        """
+        new, cache = self._new, self._writer.applier.objects
+        for number in new.catalog.fields:
+            model, key = new.catalog.key(number)
+            for theirs in fields.stand_ins(new, number) if (model, key) in released else ():
+                ours = objects.one(self._old, model, theirs.id)
+                other = ours and self._counterparts.of(ours)
+                if not (ours and other and other.kind is Kind.SAME):
+                    continue
+                values = plain_fields.read(self._old, [ours])[ours.number]
+                if key in values:
+                    some = cache.numbers(theirs.model, [theirs.id])
+                    plain_fields.write(new, cache, number, some, [theirs.id], [values[key]], [0])
+                    fields.remove_stamps(new, number, some)
+                    stamps = fields.stamps(
+                        self._old, self._old.catalog.number(model, key), [ours.number]
+                    )
+                    fields.set_stamps(
+                        new, number, some, (s.stamp for s in stamps.values()), theirs.created
+                    )
+
+    def doubts(self) -> Iterator[str]:
+        """The work that the group may or may not have had, where it shows something else."""
+        old, past = self._old, self._past
+        since = {author: past.common[author] for author in past.doubtful}
+        numbers = {edit.object for edit in fields.edits_after(old, since)}
+        numbers.update(objects.created_after(old, since), outrefs.sources_set_after(old, since))
+        for _, some in by_model(old, sorted(numbers)):
+            values = plain_fields.read(old, some)
+            for ours in (one for one in some if not past.is_undelivered(*one.created)):
+                other = self._counterparts.of(ours)
+                shown = (
+                    plain_fields.read(self._new, [other.theirs])[other.theirs.number]
+                    if other
+                    else {}
+                )
+                differing = {k: v for k, v in values[ours.number].items() if shown.get(k, ...) != v}
+                if (
+                    differing
+                    or not other
+                    or _targets(old, ours) - _targets(self._new, other.theirs)
+                ):
+                    yield self.doubt(ours, differing, "whether the group has had these changes")
+
+    def doubt(self, ours: Object, values: dict[str, Value], what: str) -> str:
+        catalog = self._old.catalog
+        model = catalog.key(ours.model).model
+        listed = (f"{catalog.field_name(model, k)} = {_SHORT.repr(v)}" for k, v in values.items())
+        return (
+            f"{catalog.describe(model, ours.id)} was left as the group has it: the rejoin cannot "
+            f"tell {what}. The old file has {', '.join(listed) or 'other references'}."
+        )
+
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 200
+
+
+def _targets(store: Store, source: Object) -> set[tuple[object, bytes]]:
+    return {(store.catalog.key(r.field), r.target_id) for r in outrefs.of(store, [source.number])}

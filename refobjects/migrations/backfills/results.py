@@ -1,0 +1,130 @@
+"""The values that a revision gives plain fields, as writes that every replica ranks alike.
+
+A revision writes only fields with a new key, so it never reads its own results. Each result is
+stamped after the writes that it was made from, and is logged only if it beats what is there. So it
+does not matter which replicas run a revision, when, or how often.
+
+- If the revision rewrites or drops a source, the result takes over from it, and keeps its place
+  in time. The latest edit wins, in either shape.
+- If its sources live on, the result loses to any edit. It ignores a source that was written at or
+  beyond the revision, unless the field would otherwise have no value.
+- Nothing is made from a stand-in. The run that has the true value will do it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from refobjects.engine import deferred, marks
+from refobjects.evolution.rewriting import InPlace
+from refobjects.migrations.backfills.dataflow import Dataflow
+from refobjects.migrations.backfills.provenance import Provenance
+from refobjects.protocol import clocks
+from refobjects.protocol.clocks import EDITED, STAND_IN, Dot
+from refobjects.protocol.effectors import Value
+from refobjects.protocol.schema import Table
+from refobjects.store import fields, objects, outrefs
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+
+class _Source(NamedTuple):
+    stamp: int
+    is_newer: bool
+
+
+class Results:
+    def __init__(self, store: Store, flow: Dataflow, past: Provenance, before: list[Table]) -> None:
+        """`before` has the models as they were, and the store's schema is the new one."""
+        self._store = store
+        self._flow = flow
+        self._past = past
+        self._before = {table.key: table for table in before}
+        retired = store.catalog.schema.retired
+        self._ended = {
+            (one.model, one.field): one for one in retired if one.revision == past.revision
+        }
+        self._deferred = deferred.winning(store, deferred.load(store))
+
+    def writes(self, model: str, field: str, column: dict[str, Value]) -> Iterator[deferred.Write]:
+        store = self._store
+        ids = [self._past.id(id, "an id") for id in column]
+        found = (
+            [o for o in objects.by_ids(store, ids) if o.model == store.catalog.number(model)]
+            if ids
+            else []
+        )
+        taken_over, used = self._sources(model, field)
+        read = {key: self._read(model, key, found) for key in used}
+        standing = fields.stamps(
+            store, store.catalog.number(model, field), (o.number for o in found)
+        )
+        for one in found:
+            sources = {key: some[one.number] for key, some in read.items() if one.number in some}
+            if len(sources) < len(used):
+                continue
+            own = standing.get(one.number)
+            if taken_over:
+                stamps = [sources[key].stamp for key in taken_over]
+                stamp = clocks.moved_stamp(max(stamps)) + _other_edits(stamps)
+            elif any(source.is_newer for source in sources.values()):
+                stamp = clocks.weak_stamp(0)
+            else:
+                stamps = [source.stamp for source in sources.values()]
+                stamp = clocks.filled_stamp(max(stamps, default=0)) + 2 * _other_edits(stamps)
+            # A value without a stamp came with its object, at or beyond this revision.
+            if stamp > own.stamp if own else stamp >= EDITED:
+                yield deferred.Write(model, field, one.number, column[one.id.hex()], stamp)
+
+    def _sources(self, model: str, field: str) -> tuple[set[str], set[str]]:
+        """The keys that a field takes over from, and all that it is made from."""
+        sources, former = self._flow.sources[model, field], self._flow.heirs.get((model, field))
+        ended = {key: one for (of, key), one in self._ended.items() if of == model}
+        dropped = {key for key, one in ended.items() if not (former and one.successor)}
+        # Of several columns that the revision's code has fetched, any may be the source.
+        fetched = sources.fetched if len(sources.fetched) == 1 and not sources.operands else set()
+        taken_over = (sources.operands & ended.keys()) | ((sources.conditions | fetched) & dropped)
+        if former and (model, former) in self._past.existing:
+            taken_over.add(former)
+        return taken_over, sources.all | taken_over
+
+    def _read(self, model: str, key: str, some: list[Object]) -> dict[int, _Source]:
+        """By object, the write that a source has its value from. Stand-ins are left out."""
+        store, table = self._store, self._before[model]
+        field, numbers = store.catalog.number(model, key), [one.number for one in some]
+        written: dict[int, tuple[int, Dot]] = {}
+        if ref := next((ref for ref in table.refs if ref.key == key), None):
+            written = _assignments(store, field, numbers)
+            some = [one for one in some if one.number in written or not ref.required]
+        else:
+            written = {n: (s.stamp, s.dot) for n, s in fields.stamps(store, field, numbers).items()}
+            waiting = self._deferred.get((model, key), {})
+            written |= {n: (write.stamp, self._past.now) for n, write in waiting.items()}
+        converted = next((one.converted for one in table.fields if one.key == key), "")
+        ended, times = self._ended.get((model, key)), marks.creation_times(store, numbers)
+        in_place = ended and ended.is_rewrite and InPlace(store, self._past.records, ended)
+        found = {}
+        for one in some:
+            created = clocks.creation_stamp(times[one.number]) if times.get(one.number) else 0
+            stamp, dot = written.get(one.number, (created, one.created))
+            if stamp == STAND_IN or (in_place and dot in in_place):
+                continue
+            if self._past.has_passed(dot, converted):
+                cell = (one.id, key if one.number in written else "")
+                found[one.number] = _Source(stamp, not ended and self._past.is_newer(dot, cell))
+        return found
+
+
+def _assignments(store: Store, field: int, numbers: list[int]) -> dict[int, tuple[int, Dot]]:
+    latest = defaultdict(list)
+    for made in outrefs.assignments(store, numbers):
+        if made.field == field:
+            latest[made.source].append((clocks.stamp(made.time), (made.author, made.counter)))
+    return {source: max(some) for source, some in latest.items()}
+
+
+def _other_edits(stamps: list[int]) -> int:
+    """Of two runs that saw the latest edit of a result's sources, the one that saw more wins."""
+    return min(max(sum(stamp >= EDITED for stamp in stamps) - 1, 0), 7)

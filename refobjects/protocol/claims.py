@@ -1,0 +1,35 @@
+"""Claims: a reference that is added and dropped in one entry.
+
+Like any reference, a claim cancels the concurrent deletions of its target, and so every release
+understands it. It is made in a field that no model has, whose name gives the reason.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import StrEnum
+
+from refobjects.protocol.clocks import Dot
+from refobjects.protocol.effectors import Link
+
+
+class Claim(StrEnum):
+    CREATED = "(created)"
+    """From an object to itself, when its id was chosen and so may be another replica's too."""
+    MOVED = "(moved)"
+    """From an object to the parent that it leaves, whose deletion would cascade to it."""
+    KEPT = "(kept)"
+    """From an object to itself, when a merge keeps it."""
+    COMPLETED = "(rejoin)"
+    """From an unfinished object to itself, when a rejoin brings its references."""
+
+
+CLAIMS = frozenset(claim.value for claim in Claim)
+
+
+def effectors(
+    claim: Claim, model: str, target: str, pairs: Sequence[tuple[bytes, bytes]], dot: Dot
+) -> tuple[Link, Link]:
+    """`dot` is that of the entry which will hold them both."""
+    head = (model, claim.value, target, True)
+    return Link(*head, list(pairs), []), Link(*head, [], [(*pair, *dot) for pair in pairs])
