@@ -284,9 +284,18 @@ class Replica:
         with self._database.read() as store:
             return status.status(store, self._database.context)
 
-    def check(self) -> list[str]:
-        """The violated invariants: none, if the file is sound."""
-        return check.check_file(self._database)
+    def check(
+        self, against: Replica | Address | None = None, *, ca_file: StrPath | None = None
+    ) -> list[str]:
+        """The violated invariants: none, if the file is sound.
+
+        `against` is a member that holds the same entries. The objects that differ are listed too.
+        """
+        problems = check.check_file(self._database)
+        if against is not None:
+            with _reach(against, ca_file) as peer:
+                problems += peers.differences(self._database, peer)
+        return problems
 
     def evict(self, name: str) -> None:
         """Stops waiting for a lost member. It can come back with `rejoin`."""

@@ -4,8 +4,10 @@ import sqlite3
 from contextlib import closing
 from itertools import pairwise
 
+import pytest
 from sqlalchemy import select
 
+from refobjects import SchemaMismatch
 from refobjects.store.sql import quote
 
 
@@ -69,3 +71,9 @@ def assert_agree(*replicas):
         assert query(replica, "PRAGMA foreign_key_check") == []
         assert contents(replica) == contents(replicas[0])
         assert replica.conflicts() == replicas[0].conflicts()
+
+
+def sync_until_told(old, new, revision):
+    """The older app's work goes out, and it is told to upgrade."""
+    with pytest.raises(SchemaMismatch, match=f"upgrade to revision {revision}"):
+        old.sync(new)

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from refobjects.cli.shared import (
+    ca_option,
     count,
     database_argument,
     json_option,
@@ -64,11 +65,13 @@ def _member_row(member: MemberStatus) -> list[str]:
 
 @click.command()
 @database_argument
+@click.option("--against", metavar="PEER", help="Name the objects that differ on this member, too.")
+@ca_option
 @json_option
-def check(database: Path, as_json: bool) -> None:
+def check(database: Path, against: str | None, ca_file: Path | None, as_json: bool) -> None:
     """Verify every invariant. The exit status is 1 if one is violated."""
     with Replica.open(database) as replica:
-        problems = replica.check()
+        problems = replica.check(against, ca_file=ca_file)
     if as_json:
         print_json({"sound": not problems, "problems": problems})
     elif problems:
@@ -76,11 +79,14 @@ def check(database: Path, as_json: bool) -> None:
             say(problem)
         say(
             f"{database} has {count(len(problems), 'problem')}. "
-            "Keep a copy of it, and clone a new replica from a sound member.",
+            "Where no remedy is named, keep a copy, and clone a new replica from a sound member.",
             style="red",
         )
     else:
-        say(f"{database} is sound.", style="green")
+        say(
+            f"{database} is sound{f', and agrees with {against}' if against else ''}.",
+            style="green",
+        )
     if problems:
         raise click.exceptions.Exit(1)
 

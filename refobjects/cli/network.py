@@ -16,7 +16,9 @@ import click
 
 from refobjects.cli import records
 from refobjects.cli.shared import (
+    EXISTING_FILE,
     Failure,
+    ca_option,
     count,
     database_argument,
     json_option,
@@ -34,11 +36,7 @@ from refobjects.sync import peers
 
 TOKEN_VARIABLE = "REFOBJECTS_TOKEN"
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
-_ca_option = click.option(
-    "--ca-file", type=_FILE, help="Trust these certificate authorities (PEM) for TLS."
-)
 _token_option = click.option(
     "--token",
     envvar=TOKEN_VARIABLE,
@@ -56,8 +54,10 @@ _token_option = click.option(
     show_default=True,
     help="The port to listen on; 0 takes a free one.",
 )
-@click.option("--cert-file", type=_FILE, help="Serve HTTPS with this certificate chain (PEM).")
-@click.option("--key-file", type=_FILE, help="The certificate's private key (PEM).")
+@click.option(
+    "--cert-file", type=EXISTING_FILE, help="Serve HTTPS with this certificate chain (PEM)."
+)
+@click.option("--key-file", type=EXISTING_FILE, help="The certificate's private key (PEM).")
 @click.option("--allow-plain-http", is_flag=True, help="Serve without TLS beyond loopback.")
 def serve(
     database: Path,
@@ -130,7 +130,7 @@ def _read_token(token: str | None, required: bool) -> str:
 @click.argument("address")
 @click.option("--name", help="The new member's name. Default: the file's.")
 @_token_option
-@_ca_option
+@ca_option
 @json_option
 def join(
     database: Path,
@@ -166,7 +166,7 @@ def join(
     metavar="SECONDS",
     help="With --watch, the longest time between idle syncs.",
 )
-@_ca_option
+@ca_option
 @json_option
 def sync(
     database: Path,
@@ -258,7 +258,7 @@ def _next(states: SimpleQueue[SyncState]) -> SyncState:
     "--replace", is_flag=True, help="Evict the former identity, wherever it last synced from."
 )
 @_token_option
-@_ca_option
+@ca_option
 @json_option
 def rejoin(
     database: Path,
@@ -276,7 +276,7 @@ def rejoin(
             peer, name=name, replace=replace, token=token, ca_file=ca_file, progress=progress
         )
     if not report.synced:
-        warn("The peer went away before the replayed work reached it. Sync within an hour.")
+        warn("The peer went away, or must upgrade, so it lacks the replayed work. Sync soon.")
     if as_json:
         print_json(report)
         return
@@ -292,7 +292,7 @@ def rejoin(
 @click.command()
 @database_argument
 @click.argument("peer", required=False)
-@_ca_option
+@ca_option
 def leave(database: Path, peer: str | None, ca_file: Path | None) -> None:
     """Take DATABASE out of its group for good, handing its last changes to PEER."""
     with Replica.open(database) as replica:

@@ -30,6 +30,10 @@ from refobjects.store.store import Store
 
 database_argument = click.argument("database", type=click.Path(dir_okay=False, path_type=Path))
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+ca_option = click.option(
+    "--ca-file", type=EXISTING_FILE, help="Trust these certificate authorities (PEM) for TLS."
+)
 
 _UNSAFE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
 _REORDERING = set("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")

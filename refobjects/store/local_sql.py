@@ -25,7 +25,8 @@ from refobjects.store.store import Store
 from refobjects.store.triggers import Trigger
 
 log = logging.getLogger("refobjects")
-_NOTED = "gave way:"
+NOTED = "gave way:"
+"""Begins the local key of each warning."""
 _ABOUT_THE_ROW = (
     sqlite3.SQLITE_ERROR,
     sqlite3.SQLITE_CONSTRAINT,
@@ -86,9 +87,9 @@ def write(store: Store, table: str, statement: str, rows: Iterable[Sequence[Any]
 
 def warnings(store: Store) -> list[str]:
     """What has given way, and has not been defined anew since."""
-    noted = local_values.with_prefix(store, _NOTED)
+    noted = local_values.with_prefix(store, NOTED)
     found = ((key, *msgspec.msgpack.decode(value)) for key, value in sorted(noted.items()))
-    return [told for key, text, told in found if text == _text(store, key.removeprefix(_NOTED))]
+    return [told for key, text, told in found if text == _text(store, key.removeprefix(NOTED))]
 
 
 def _text(store: Store, name: str) -> str | None:
@@ -157,9 +158,9 @@ class _Write:
     def _note(self, name: str, told: str, error: sqlite3.Error) -> None:
         told = f"{told}: {error}, on a row of {self._table}. Define it so that it takes any value."
         value = msgspec.msgpack.encode((_text(self._store, name), told))
-        if local_values.get(self._store, _NOTED + name) != value:
+        if local_values.get(self._store, NOTED + name) != value:
             log.warning("%s", told)
-            local_values.put(self._store, _NOTED + name, value)
+            local_values.put(self._store, NOTED + name, value)
 
     def _remedies(self) -> Iterator[list[_Remedy]]:
         """The mildest first."""

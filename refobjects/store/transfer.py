@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from refobjects.store import app_tables, file_format, sql
+from refobjects.store import app_tables, file_format, local_sql, local_values, sql
 from refobjects.store.sql import quote
 from refobjects.store.store import Store, new_mark
 
@@ -122,12 +122,15 @@ def overwrite(store: Store, source: Store) -> None:
     for table in store.catalog.schema.tables:
         rows = store.db.execute(f"SELECT id FROM {quote(table.name)}")
         app_tables.delete(store, table, sql.column(rows))
+    noted = local_values.with_prefix(store, local_sql.NOTED)
     for name in names:
         store.db.execute(f"DELETE FROM {quote(name)}")
     for name in [*names, *store.catalog.schema.managed]:
         columns = app_tables.stored_columns(store.db, name)
         rows = source.db.execute(f"SELECT {sql.names(columns)} FROM {quote(name)}")
         app_tables.insert_into(store, name, columns, rows)
+    for key, value in noted.items():
+        local_values.put(store, key, value)
     state, new = store.state, source.state
     state.commits = max(state.commits, new.commits)
     state.clock, state.clock_leader = new.clock, new.clock_leader

@@ -16,6 +16,7 @@ from typing import Protocol, runtime_checkable
 from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
+from refobjects.inspection.digest import Answer, Question, answer, compare
 from refobjects.membership import admissions, snapshot
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt
@@ -47,6 +48,9 @@ class Sponsor(Peer, Protocol):
 
     def confirm(self, database: Database) -> None:
         """Tells the sponsor that the newcomer has its file."""
+
+    def digest(self, database: Database, question: Question) -> Answer:
+        """Sums up the member's replicated state, for comparison with a replica's own."""
 
 
 @runtime_checkable
@@ -98,10 +102,26 @@ class FilePeer:
         with self.database.write() as writer:
             admissions.confirm(writer.store, member)
 
+    def digest(self, database: Database, question: Question) -> Answer:
+        self._require_another(database.path, database is self.database)
+        with self.database.read() as store:
+            return answer(store, question)
+
     def _require_another(self, path: Path | None, same: bool = False) -> None:
         own = self.database.path
         if same or (own and path and path.exists() and own.samefile(path)):
             raise RefObjectsError("A replica cannot sync with itself. Make a second with clone().")
+
+
+def differences(database: Database, peer: Peer) -> list[str]:
+    """The objects in which a member differs from this replica, though it has the same entries."""
+    if not isinstance(peer, Sponsor):
+        raise RefObjectsError(
+            "A folder or a NATS stream only carries changes, and holds no state to compare. "
+            "Check against another member: its file, or the address that serves it."
+        )
+    with database.read() as store:
+        return compare(store, partial(peer.digest, database))
 
 
 def reach(peer: Database | Address, ca_file: Address | None = None) -> AbstractContextManager[Peer]:

@@ -5,6 +5,7 @@ REFOBJECTS_MIGRATION_SEEDS sets how many orders each history gets.
 
 import os
 import random
+import re
 import shutil
 from contextlib import suppress
 
@@ -41,12 +42,13 @@ class Review(Base):
 TO_V2 = """
 op.alter_column("album", "title", new_column_name="name")
 op.add_column("album", sa.Column("slug", sa.String(), nullable=False))
-op.execute("UPDATE album SET slug = 'made of ' || name, price = price * 100")
+op.execute("UPDATE album SET slug = 'made of ' || name")
 op.add_ref_set("album", "guests", "artist", on_delete="set_null")
 op.execute("INSERT INTO album_guests SELECT id, artist_id FROM album")
 op.create_model("review", sa.Column("name", sa.String(), nullable=False))
 op.add_ref("review", "album", "album", required=True, on_delete="cascade")
 """
+TO_CENTS = 'op.execute("UPDATE album SET price = price * 100")'
 V3 = (
     V2.replace("class Shelf(Base):\n    name: Mapped[str]\n", "")
     .replace(f"    shelf: Ref[Shelf | None] = {LATEST}\n", "")
@@ -69,8 +71,9 @@ op.execute("UPDATE album SET producer_id = artist_id")
 def app(request, tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("app"))
     last = (V3, TO_V3) if request.param == "bridged" else (BREAKING, TO_V3 + TO_BREAKING)
-    project.versions = [project.release(V1), project.release(V2, TO_V2), project.release(*last)]
     project.may_stop = request.param != "bridged"
+    second = (V2, TO_V2 + TO_CENTS * project.may_stop)
+    project.versions = [project.release(V1), project.release(*second), project.release(*last)]
     yield project
     project.close()
 
@@ -98,7 +101,9 @@ class Device:
         return self.rng.choice(found) if found else None
 
     def price(self):
-        cents = self.rng.randint(1, 9) * (100 if self.version else 1)
+        cents = self.rng.randint(1, 9) * (
+            1 if self.world.app.may_stop and not self.version else 100
+        )
         return str(cents) if hasattr(self.models.Album, "producer") else cents
 
     def album_values(self, session):
@@ -148,7 +153,7 @@ class Device:
             else:
                 self.replica.apply(other.replica.changes(self.replica.summary()))
         except SchemaMismatch as error:
-            assert self.world.app.may_stop and "upgrade to revision r3" in str(error)
+            assert self.world.app.may_stop and re.search("upgrade to revision r[23]", str(error))
 
 
 class World:

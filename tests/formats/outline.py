@@ -2,7 +2,8 @@
 
 from msgspec import Struct, inspect
 
-from refobjects.engine.revisions import Record
+from refobjects.engine.deferred import Write
+from refobjects.engine.revisions import Carried, Record
 from refobjects.evolution.backfill_queue import Work
 from refobjects.membership.rejoin.common_past import Replayed
 from refobjects.protocol.effectors import Effector
@@ -19,7 +20,7 @@ def wire():
 
 
 def values():
-    return _outline([Schema, Cause, Replayed, Record, Work])
+    return _outline([Schema, Cause, Replayed, Record, Work, Carried, Write])
 
 
 def _outline(roots):

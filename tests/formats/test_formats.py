@@ -19,11 +19,22 @@ FIRST = sample.FOLDER.parent / "1"
     [
         ("database.sql", file_format.format_sql),
         ("wire.txt", outline.wire),
-        ("values.txt", outline.values),
     ],
 )
 def test_the_code_matches_the_frozen_format(name, current):
     assert current() == (sample.FOLDER / name).read_text("utf-8")
+
+
+def test_the_stored_values_only_add_what_release_1_can_do_without():
+    """It skips the fields of a map that it does not know, and never reads the other records."""
+    current = outline.values()
+    assert current == (sample.FOLDER.parent / "values.txt").read_text("utf-8")
+    records = {text.partition("\n")[0]: text.strip() for text in current.strip().split("\n\n")}
+    for frozen in (FIRST / "values.txt").read_text("utf-8").strip().split("\n\n"):
+        head, lines = frozen.partition("\n")[0], frozen.splitlines()
+        now = records[head].splitlines()
+        assert now[: len(lines)] == lines
+        assert all(head.endswith(": map") and " = " in line for line in now[len(lines) :])
 
 
 @pytest.fixture

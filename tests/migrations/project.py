@@ -91,12 +91,13 @@ class Project:
         command.check(self.config)
         return models
 
-    def revise(self, upgrade):
+    def revise(self, upgrade, name=None, previous=None):
         count = len(self.revisions)
-        path = self.root / "alembic" / "versions" / f"r{count + 1}.py"
+        name = name or f"r{count + 1}"
+        path = self.root / "alembic" / "versions" / f"{name}.py"
         body = textwrap.indent(textwrap.dedent(upgrade), "    ")
-        previous = f"r{count}" if count else None
-        path.write_text(REVISION.format(revision=f"r{count + 1}", previous=previous, body=body))
+        previous = previous or (f"r{count}" if count else None)
+        path.write_text(REVISION.format(revision=name, previous=previous, body=body))
         self.revisions.append(path)
 
     @property

@@ -5,7 +5,7 @@ from uuid import UUID
 import pytest
 
 from refobjects import SchemaMismatch
-from tests.helpers import add, assert_agree, edit, query, remove, settle
+from tests.helpers import add, assert_agree, edit, query, remove, settle, sync_until_told
 from tests.migrations.project import MUSIC, values
 
 PRICED = MUSIC + "    price: Mapped[int] = mapped_column(default=1)\n"
@@ -98,7 +98,7 @@ def test_a_conversion_in_place_happens_once(project, start, heard):
     add(a, v1.Album(title="Cents", price=350, artist=v1.Artist(name="Neil")))
     add(b, v1.Album(title="Dollars", price=4, artist=v1.Artist(name="Nina")))
     if heard:
-        settle(a, b)
+        sync_until_told(b, a, "r2")
     b = project.upgrade(b, v1)
     settle(a, b)
     assert_agree(a, b)
@@ -174,16 +174,22 @@ def test_a_changed_type_stops_sync_and_the_latest_edit_wins_after_it(project, st
     assert query(new, "SELECT * FROM _ro_parked") == []
 
 
-def test_a_value_that_a_lost_device_never_converted_is_kept(project, start):
+def test_a_value_that_a_lost_device_never_converted_is_kept_until_the_next_start(project, start):
     v1, old, new, id = start
     new = project.upgrade(new, project.release(*TEXT_PRICE))
     edit(old, v1.Album, id, price=5)
     new.apply(old.changes(new.summary()))
     new.evict("a")
-    new.upgrade(project.ini)
     spare = project.keep(new.clone(project.root / "spare.db"))
     settle(new, spare)
     assert values(new, "SELECT value FROM _ro_parked") == [5]
+    assert "until revision r2 converts" in new.status().warnings[0]
+
+    new.upgrade(project.ini)
+    settle(new, spare)
+    assert_agree(new, spare)
+    assert values(spare, "SELECT price FROM album") == ["$5"]
+    assert query(new, "SELECT * FROM _ro_parked") == new.status().warnings == []
 
 
 @pytest.mark.parametrize("hub", [False, True], ids=["concurrently", "after hearing"])

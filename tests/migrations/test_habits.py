@@ -3,7 +3,7 @@
 import pytest
 
 from refobjects import SchemaMismatch
-from tests.helpers import add, assert_agree, query, settle
+from tests.helpers import add, assert_agree, query, settle, sync_until_told
 from tests.migrations.project import MUSIC, values
 
 NOTE = "class Note(Base):\n    text: Mapped[{}]\n"
@@ -35,8 +35,9 @@ def test_a_column_that_becomes_required_gets_its_default_in_place_of_none(projec
     add(new, v1.Note(), v1.Note(text="mine"))
     v2 = project.release("class Note(Base):\n    text: Mapped[str] = mapped_column(default='-')")
     new = project.upgrade(new, v2)
+    assert "CANNOT BE BRIDGED: the values of note.text are rewritten" in project.last_revision
     add(old, v1.Note())
-    settle(old, new)
+    sync_until_told(old, new, "r2")
     old = project.upgrade(old, v2)
     settle(old, new)
     assert_agree(old, new)

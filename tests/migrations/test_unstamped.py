@@ -3,7 +3,7 @@
 import pytest
 
 from refobjects import SchemaMismatch
-from tests.helpers import add, assert_agree, edit, query, settle
+from tests.helpers import add, assert_agree, edit, query, settle, sync_until_told
 from tests.migrations.project import MUSIC, values
 
 NAMED = MUSIC.replace("title:", "name:")
@@ -22,7 +22,7 @@ def test_a_replica_from_before_init_is_recognised_and_upgraded(project):
     a = project.upgrade(a, v3)
     assert a.status().revision == "r3"
     edit(b, v0.Album, id, title="Hejira")
-    settle(a, b)
+    sync_until_told(b, a, "r2")
     assert values(a, "SELECT name FROM album") == ["Hejira"]
     b = project.upgrade(b, v3)
     settle(a, b)

@@ -83,12 +83,20 @@ _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename"
 """Those that release 1 runs without a fault of its own, if older devices then write no more."""
 
 
-@lru_cache(maxsize=4)
-def generate(number=None, mixed=False):
-    """Without a number, an app that never changes."""
+def scripted(*kinds):
+    """An app with a revision of each of these kinds, all on its first column."""
     app = App(scratch_folder())
     atexit.register(shutil.rmtree, app.folder, ignore_errors=True)
     _write(app, FIRST, None, _first_revision())
+    for kind in kinds:
+        _revise(app, app.levels[-1], kind, list(app.levels[-1].columns))
+    return app
+
+
+@lru_cache(maxsize=4)
+def generate(number=None, mixed=False):
+    """Without a number, an app that never changes."""
+    app = scripted()
     rng = random.Random(f"app {number}")
     for _ in range(0 if number is None else rng.choice((1, 2, 2, 3, 3, 4))):
         if not mixed and len(app.levels[-1].columns) > 1 and rng.random() < 0.15:

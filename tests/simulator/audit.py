@@ -34,6 +34,15 @@ class Audit:
                     if self.as_written(birth) and self.came_once(birth):
                         self.outlived.add(write)
 
+        # A rejoin may bring another creation of an id whose object the group has purged.
+        for deletion in (one for one in self.deletions if not self.is_cancelled(one)):
+            for id in filter(is_chosen, deletion.value & final.text.keys()):
+                lives = ledger.lives(id, deletion.past, deletion.order)
+                self.whole -= {w for w in self.spans if w.subject == id and w.born & lives}
+
+    def is_cancelled(self, deletion):
+        return deletion.subject in self.final.cancelled and self.came_once(deletion)
+
     def run(self):
         """Returns how many deletions ended done, and how many cancelled."""
         cells = defaultdict(list)
@@ -92,7 +101,7 @@ class Audit:
             deletion
             for deletion in self.deletions
             if id in deletion.value
-            if deletion.subject not in self.final.cancelled or not self.came_once(deletion)
+            if not self.is_cancelled(deletion)
             if deletion.kind != "sweep" or made_again
         ]
         if not takers:
@@ -189,6 +198,9 @@ class Audit:
         if self.as_written(deletion) and not cancelled:
             for write in self.adds:
                 unseen = write.order > deletion.order or not write.span.begun(deletion.past)
+                unseen &= not (
+                    write.value and is_chosen(write.value) and self.may_follow(write, deletion)
+                )
                 if unseen and write.value in group and self.as_written(write):
                     reference = describe(write.subject, write.field, write.value)
                     raise Violation("a concurrent reference cancels", f"{name}; {reference}")

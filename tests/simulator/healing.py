@@ -114,7 +114,9 @@ def _verify(world, apps):
         if local_sql.search_is_wrong(device.db):
             raise Violation("full-text triggers go on working", f"the index of {device} is wrong")
     device = world.rng.choice(world.devices)
-    for problem in device.program.call("check"):
-        if not problem.startswith(("the trigger counting", "the trigger seen", "the index parsed")):
+    other = world.rng.choice(world.devices)
+    against = () if other is device or device.old else (other.path,)
+    for problem in device.program.call("check", *against):
+        if not problem.startswith("the trigger counting"):
             raise Violation("check()", f"{device}: {problem}")
     return Audit(world.ledger, first.view, world.app.backfills, not world.skews).run()

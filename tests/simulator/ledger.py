@@ -102,9 +102,9 @@ class Ledger:
         writes = self.values[id]["text"]
         return frozenset(w for w in writes if w.is_birth and self.may_hold(vector, w))
 
-    def lives(self, id, vector):
+    def lives(self, id, vector, before=inf):
         """The creations that make the object which has this id, for a replica at a vector."""
-        births = self._births(id, vector)
+        births = frozenset(birth for birth in self._births(id, vector) if birth.order < before)
         return births.difference(*(birth.ends for birth in births))
 
     def replayed(self, old, group, dot, outcome):

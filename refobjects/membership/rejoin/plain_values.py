@@ -1,8 +1,7 @@
-"""The plain fields in a replay: of the new objects, of the edited ones, and of those in doubt."""
+"""The plain fields in a replay: of the new objects, and of the edited ones."""
 
 from __future__ import annotations
 
-import reprlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
@@ -14,8 +13,8 @@ from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
 from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
 from refobjects.protocol import clocks
-from refobjects.protocol.effectors import Column, Create, Value
-from refobjects.store import fields, objects, outrefs
+from refobjects.protocol.effectors import Column, Create
+from refobjects.store import fields, objects
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -142,43 +141,3 @@ class PlainValues:
                     fields.set_stamps(
                         new, number, some, (s.stamp for s in stamps.values()), theirs.created
                     )
-
-    def doubts(self) -> Iterator[str]:
-        """The work that the group may or may not have had, where it shows something else."""
-        old, past = self._old, self._past
-        since = {author: past.common[author] for author in past.doubtful}
-        numbers = {edit.object for edit in fields.edits_after(old, since)}
-        numbers.update(objects.created_after(old, since), outrefs.sources_set_after(old, since))
-        for _, some in by_model(old, sorted(numbers)):
-            values = plain_fields.read(old, some)
-            for ours in (one for one in some if not past.is_undelivered(*one.created)):
-                other = self._counterparts.of(ours)
-                shown = (
-                    plain_fields.read(self._new, [other.theirs])[other.theirs.number]
-                    if other
-                    else {}
-                )
-                differing = {k: v for k, v in values[ours.number].items() if shown.get(k, ...) != v}
-                if (
-                    differing
-                    or not other
-                    or _targets(old, ours) - _targets(self._new, other.theirs)
-                ):
-                    yield self.doubt(ours, differing, "whether the group has had these changes")
-
-    def doubt(self, ours: Object, values: dict[str, Value], what: str) -> str:
-        catalog = self._old.catalog
-        model = catalog.key(ours.model).model
-        listed = (f"{catalog.field_name(model, k)} = {_SHORT.repr(v)}" for k, v in values.items())
-        return (
-            f"{catalog.describe(model, ours.id)} was left as the group has it: the rejoin cannot "
-            f"tell {what}. The old file has {', '.join(listed) or 'other references'}."
-        )
-
-
-_SHORT = reprlib.Repr()
-_SHORT.maxstring = _SHORT.maxother = 200
-
-
-def _targets(store: Store, source: Object) -> set[tuple[object, bytes]]:
-    return {(store.catalog.key(r.field), r.target_id) for r in outrefs.of(store, [source.number])}

@@ -21,7 +21,7 @@ from refobjects.evolution import backfill_queue, usage
 from refobjects.evolution.backfill_queue import Pointer
 from refobjects.generators import edits, reachability, unfinished
 from refobjects.generators.edits import chunks
-from refobjects.membership.rejoin import common_past, removed_work
+from refobjects.membership.rejoin import common_past, doubts, removed_work
 from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
 from refobjects.membership.rejoin.plain_values import PlainValues, by_model
@@ -82,7 +82,7 @@ class Replay:
         old, writer = self._old, self._writer
         self._new.state.clock = max(self._new.state.clock, old.state.clock)
         self._repeat_notes()
-        self._outcome.skipped += self._values.doubts()
+        self._outcome.skipped += doubts.listed(old, self._new, self._past, self._counterparts)
         if self._undelivered:
             self._replay()
         else:
@@ -263,7 +263,10 @@ class Replay:
         for found, other in self._rivals:
             if (merged := self._values.merged(found, other)) is None:
                 values = plain_fields.read(self._old, [found])[found.number]
-                doubt = self._values.doubt(found, values, "which of its two creations is the later")
+                model = self._old.catalog.key(found.model).model
+                doubt = doubts.told(
+                    self._old, model, found.id, "which creation is the later", values
+                )
                 self._outcome.skipped.append(doubt)
             writes[other.theirs.number] += merged or []
         for model, some in by_model(self._old, edited):

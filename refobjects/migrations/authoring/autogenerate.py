@@ -22,7 +22,7 @@ from refobjects.migrations.running import runner
 from refobjects.orm.declaring import constraints, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Field, Reference, Table
-from refobjects.store import app_tables, sql
+from refobjects.store import app_tables, local_sql, sql
 from refobjects.store.store import Store
 
 _CLEAR, _CREATE, _ADD, _FILL, _ALTER, _DROP, _DROP_MODELS, _CONSTRAIN = range(8)
@@ -120,6 +120,17 @@ class _Comparison:
         want = {table.name: table for table in describe.schema(self._family).tables}
         gone = [name for name in have if name not in want]
         self._doubt(gone, [name for name in want if name not in have], "op.rename_table")
+        for trigger in local_sql.survey(self._store).triggers:
+            if trigger.alters:
+                self._emit(
+                    _CLEAR,
+                    "execute",
+                    f"DROP TRIGGER IF EXISTS {ddl.escaped(sql.quote(trigger.name))}",
+                )
+                self._doubts.append(
+                    f"The trigger {trigger.name} writes a model's table, which cannot replicate, "
+                    "so this drops it. Do its work in the app: by onupdate=, or a flush's events."
+                )
         for name, table in want.items():
             self._compare(have.get(name), table)
         for name in gone:

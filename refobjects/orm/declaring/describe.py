@@ -51,7 +51,7 @@ def composites(family: Family) -> dict[tuple[str, str], set[str]]:
     found: dict[tuple[str, str], set[str]] = {}
     for mapping in family.mappings.values():
         for composite in mapping.cls.__mapper__.composites:
-            names = {str(column.name) for column in composite.columns}
+            names = {str(column.name) for part in composite.props for column in part.columns}
             table = str(mapping.table.name)
             names.update(*(found.get((table, name), ()) for name in list(names)))
             found.update({(table, name): names for name in names})

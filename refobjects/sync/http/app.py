@@ -23,7 +23,9 @@ from refobjects.engine import outbox
 from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, StorageError
+from refobjects.inspection import digest
 from refobjects.membership import admissions
+from refobjects.protocol.entries import UNREADABLE
 from refobjects.sync.http import access, wire
 from refobjects.sync.http.downloads import Packed, Shelf
 from refobjects.sync.http.wire import Mark
@@ -66,6 +68,7 @@ class Hub:
             ("POST", "/v1/join", self._join),
             ("GET", "/v1/snapshot", self._snapshot),
             ("POST", "/v1/confirm", self._confirm),
+            ("POST", "/v1/digest", self._digest),
         ]
         self._app = Starlette(
             routes=[Route(path, partial(_answer, h), methods=[verb]) for verb, path, h in routes],
@@ -199,6 +202,21 @@ class Hub:
 
         await self._step(confirm)
         return Response(status_code=204)
+
+    async def _digest(self, request: Request) -> Response:
+        await self._member(request)
+        async with _body(request, wire.QUESTION) as body:
+            try:
+                question = msgspec.msgpack.decode(body.read(), type=digest.Question)
+            except UNREADABLE as error:
+                raise BadMessage(f"The request for a digest cannot be read: {error}.") from None
+
+        def answer() -> bytes:
+            with self._database.read() as store:
+                return msgspec.msgpack.encode(digest.answer(store, question))
+
+        packed = await anyio.to_thread.run_sync(answer, limiter=self._packing)
+        return Response(packed, media_type=wire.BINARY)
 
     @asynccontextmanager
     async def _lifespan(self, app: Starlette) -> AsyncIterator[None]:

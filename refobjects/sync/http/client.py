@@ -17,8 +17,10 @@ import msgspec
 from refobjects.engine.database import Database
 from refobjects.engine.outbox import SMALL_GROUP
 from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, Unauthorized
+from refobjects.inspection.digest import Answer, Question
 from refobjects.membership import identities
 from refobjects.protocol import messages
+from refobjects.protocol.entries import UNREADABLE
 from refobjects.store import deletions, local_values
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt, Download, private
@@ -197,6 +199,14 @@ class HubPeer:
             if response.status_code != 204:
                 raise self._no_hub("a page")
 
+    def digest(self, database: Database, question: Question) -> Answer:
+        content = msgspec.msgpack.encode(question)
+        try:
+            with self._request("POST", "v1/digest", _bearer(database), content=content) as response:
+                return msgspec.msgpack.decode(_read(response, wire.BODY), type=Answer)
+        except UNREADABLE:
+            raise self._no_hub("something else than a digest") from None
+
     @contextmanager
     def _request(
         self, method: str, path: str, bearer: str, headers: Mapping[str, str] = {}, **options: Any
@@ -250,6 +260,10 @@ class HubPeer:
             return PeerUnavailable(
                 f"{self._address} redirects elsewhere, and a credential does not follow a "
                 "redirect. Use the hub's final address."
+            )
+        if status == 404 and response.url.path.endswith("v1/digest"):
+            return PeerUnavailable(
+                f"{self._address} gives no digest. Check the address, and upgrade refobjects there."
             )
         if status == 413:
             return PeerUnavailable(

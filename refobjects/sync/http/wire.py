@@ -6,6 +6,7 @@
     POST v1/join      an invitation; admits a newcomer
     GET  v1/snapshot  the newcomer's credential; resumes with Range and If-Range
     POST v1/confirm   the newcomer's credential; it has its file
+    POST v1/digest    a member's credential; sums up the replicated state
 
 Credentials and invitations travel as bearer tokens. A refusal is a JSON object.
 """
@@ -29,6 +30,8 @@ BODY = 2 * limits.ROUND
 """The bytes of one step, either way: a round of entries that do not compress, and a header."""
 SMALL_BODY = 16 * limits.KiB
 """The bytes of an application or of a refusal."""
+QUESTION = 2 * limits.MiB
+"""The bytes of a request for a digest, which names every field."""
 LONGEST_HOLD = 60
 """The seconds for which a hub may leave a request for news unanswered."""
 CHUNK = 256 * limits.KiB

@@ -1,0 +1,1 @@
+"""Histories in which two features meet. None may lose work, diverge or stop sync."""

@@ -1,0 +1,55 @@
+"""A rejoin replays only what the group never had, and lists what it cannot tell."""
+
+import pytest
+
+from refobjects.store import log
+from tests.helpers import add, assert_agree, edit, query, remove, settle
+from tests.migrations.project import values
+
+NOTE = "class Note(Base):\n    body: Mapped[str]\n"
+
+
+@pytest.mark.parametrize("forgotten", [False, True], ids=["runs kept", "as release 1 forgets them"])
+def test_f28_a_phone_that_wrote_nothing_changes_nothing_however_late(cast, forgotten):
+    m, laptop, phone, tablet = cast(NOTE, "laptop", "phone", "tablet")
+    document, counter = add(laptop, m.Note(body="v0")), add(laptop, m.Note(body="0"))
+    settle(laptop, phone, tablet)
+    edit(laptop, m.Note, document, body="old draft")
+    secret = add(laptop, m.Note(body="deleted long ago"))
+    laptop.sync(phone)
+    laptop.evict("phone")
+    edit(laptop, m.Note, document, body="final")
+    remove(laptop, m.Note, secret)
+    with laptop.session() as session:
+        row = session.get_one(m.Note, counter)
+        for start in range(1001):
+            laptop._database.context.has_written = False  # As when the app is started again.
+            row.body = f"start {start}"
+            session.commit()
+    settle(laptop, tablet)
+    with laptop._database.write() as writer:
+        runs = log.runs(writer.store, writer.store.group.me)
+        assert len(runs) > 1000
+        if forgotten:
+            writer.store.db.execute("DELETE FROM _ro_run WHERE start < ?", (runs[-1000].start,))
+
+    report = phone.rejoin(laptop)
+    settle(laptop, phone, tablet)
+    assert_agree(laptop, phone, tablet)
+    assert values(laptop, "SELECT body FROM note") == ["final", "start 1000"]
+    assert (report.created, report.edited, report.deleted) == (0, 0, 0)
+    listed = [body for body in ("old draft", "deleted long ago") if body in "".join(report.skipped)]
+    assert len(listed) == len(report.skipped) == 2 * forgotten
+
+
+def test_a_backup_keeps_its_name_though_its_identity_has_rejoined_since(cast, project):
+    m, laptop, phone = cast(NOTE, "laptop", "phone")
+    phone.backup(project.root / "restored.db")
+    laptop.evict("phone")
+    phone.rejoin(laptop)
+    restored = project.keep(type(phone).open(project.root / "restored.db", m.Base))
+    assert restored.rejoin(laptop, replace=True).name == "phone"
+    assert query(laptop, "SELECT name FROM _ro_member WHERE cut ISNULL ORDER BY 1") == [
+        ("laptop",),
+        ("phone",),
+    ]
