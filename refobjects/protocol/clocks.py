@@ -21,6 +21,7 @@ _TICK = 128
 """The least step of the clock. It keeps the order of edits in the stamps that stem from them."""
 EDITED = (MAX_TIME >> 10) * _STAMPS_PER_TIME
 """Stamps from here on stem from a user's edit, and smaller ones from creations and backfills."""
+_DATED = 1 << 32
 STAND_IN = -1
 """In place of a stamp: the field has no value yet, and its column shows the field's fill."""
 SKEW = 3600 * 1_000_000
@@ -67,8 +68,8 @@ def is_weak(stamp: int) -> bool:
 
 
 def creation_stamp(time: int) -> int:
-    """Orders the values that two creations give one id. It loses to any edit."""
-    return time >> 7 | 1
+    """Orders the values that two creations give one id. It loses to any edit, and its results."""
+    return time >> 4 | 1
 
 
 def filled_stamp(source: int) -> int:
@@ -77,10 +78,15 @@ def filled_stamp(source: int) -> int:
     It keeps the order of such writes, and loses to any edit.
     """
     if source >= EDITED:
-        source = (source >> 10) + 2 * min(source % _STAMPS_PER_TIME, 7)
-    return (source + _STAMPS_PER_TIME) | 1
+        return (source >> 10) + 2 * min(source % _STAMPS_PER_TIME, 7) | 1
+    return moved_stamp(source)
 
 
 def moved_stamp(source: int) -> int:
-    """For a value that takes over from the write stamped `source`, and keeps its place in time."""
-    return weak_stamp(source if source >= EDITED else source + _STAMPS_PER_TIME)
+    """For a value that takes over from the write stamped `source`, and keeps its place in time.
+
+    One that stems from no time at all moves on by as much as in release 1.
+    """
+    if source >= EDITED:
+        return weak_stamp(source)
+    return (source + (2 if source >= _DATED else _STAMPS_PER_TIME)) | 1

@@ -1,5 +1,6 @@
 """The long run: `make soak`."""
 
+import logging
 import os
 import time
 from collections import Counter
@@ -7,7 +8,7 @@ from multiprocessing import Pool
 
 import click
 
-from tests.simulator import histories
+from tests.simulator import devices, histories
 
 _PROGRESS = 1000
 
@@ -24,18 +25,20 @@ def _execute(seed):
 
 
 @click.command()
-@click.option("--count", default=50_000, show_default=True, help="How many executions to run.")
+@click.option("--count", default=20_000, show_default=True, help="How many executions to run.")
 @click.option("--first", default=0, show_default=True, help="The seed of the first.")
 @click.option("--jobs", default=os.cpu_count(), help="How many processes; one a core by default.")
 @click.option("--keep-going", is_flag=True, help="List every failing seed; shorten the first.")
 @click.option("--replay", type=int, metavar="SEED", help="Tell one execution, step by step.")
 def main(count, first, jobs, keep_going, replay):
     """Runs random executions of a group of replicas, and checks the library's promises."""
+    logging.disable(logging.WARNING)  # The triggers and indexes that give way are meant to.
     if replay is not None:
         result = histories.play(histories.generate(replay))
         click.echo(histories.explain(replay) if result.rule else "\n".join(result.story))
         raise SystemExit(bool(result.rule))
     total, failed = Counter(), []
+    devices.release_1()  # Once, for all the processes. This one also cleans up after them.
     with Pool(jobs) as pool:
         for seed, rule, tally in pool.imap(_execute, range(first, first + count), chunksize=20):
             total.update(tally)

@@ -10,7 +10,7 @@ import random
 import shutil
 import tempfile
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,10 +69,17 @@ class App:
         return [other for other in self.levels if other.revisions > level.revisions]
 
 
-def scratch_folder():
+@cache
+def _root():
     """In memory where the system offers that, since every commit waits for the disk."""
     shared = Path("/dev/shm")
-    return Path(tempfile.mkdtemp(prefix="simulator", dir=shared if shared.is_dir() else None))
+    root = tempfile.mkdtemp(prefix="simulator", dir=shared if shared.is_dir() else None)
+    atexit.register(shutil.rmtree, root, ignore_errors=True)
+    return root
+
+
+def scratch_folder():
+    return Path(tempfile.mkdtemp(dir=_root()))
 
 
 _KINDS = {"convert": 5, "convert_by_row": 2, "convert_some": 2, "derive": 4, "derive_some": 1}
@@ -86,7 +93,6 @@ _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename"
 def scripted(*kinds):
     """An app with a revision of each of these kinds, all on its first column."""
     app = App(scratch_folder())
-    atexit.register(shutil.rmtree, app.folder, ignore_errors=True)
     _write(app, FIRST, None, _first_revision())
     for kind in kinds:
         _revise(app, app.levels[-1], kind, list(app.levels[-1].columns))

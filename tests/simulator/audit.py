@@ -3,9 +3,8 @@
 from collections import defaultdict
 
 from tests.simulator.models import COMPOSITE, is_chosen, spell
-from tests.simulator.transaction import cascade
 from tests.simulator.values import Column
-from tests.simulator.view import Violation, describe
+from tests.simulator.view import Violation, cascade, describe
 
 
 class Audit:
@@ -122,6 +121,8 @@ class Audit:
             for claim in self.claims
             if claim in self.whole and not self.may_follow(deletion, claim)
             if not self.may_follow(claim, deletion)
+            # What the group has purged, a rejoin can bring back only as far as it has it.
+            if self.as_written(claim) or creation in self.ledger.rescuable.get(claim, ())
         ]
         if any(claim.kind == "keep" and claim.subject == id for claim in unseen):
             return "a merge keeps its survivor"

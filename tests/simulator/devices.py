@@ -2,7 +2,6 @@
 
 import atexit
 import pickle
-import shutil
 import sqlite3
 import subprocess
 from functools import cache, partial
@@ -18,16 +17,14 @@ _idle = []
 
 @cache
 def release_1():
-    folder = apps.scratch_folder()
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return installing.from_history(installing.RELEASE_1, folder)
+    return installing.from_history(installing.RELEASE_1, apps.scratch_folder())
 
 
 class Remote:
     """`Program` under release 1, in a process of its own. It ends when this one does."""
 
     def __init__(self):
-        command = [release_1().python, "-P", program.__file__]
+        command = [release_1().python, "-I", program.__file__]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         atexit.register(self._process.communicate)
 

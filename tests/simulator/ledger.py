@@ -12,6 +12,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from tests.simulator.models import is_chosen
+from tests.simulator.view import cascade, cascading
 
 
 def covers(vector, other):
@@ -77,6 +78,8 @@ class Ledger:
         """Writes that a rejoiner could not tell from others, such as those in another's replay."""
         self.neighbours = defaultdict(set)
         """For a purged deletion that was replayed, the others that a reference joined it to."""
+        self.rescuable = {}
+        """For a replayed move or merge, the creations of what its rejoiner had under the object."""
         self._rejoins = {}
         self._excused = set()
 
@@ -127,6 +130,9 @@ class Ledger:
                 self.blurred.add(write)
             if purged and not theirs:
                 unrecorded.append(write)
+            if write.kind in ("move", "keep") and not theirs:
+                under = cascade(cascading(old, old.refs), [write.subject])
+                self.rescuable[write] = {b for id in under for b in self.lives(id, old.seen)}
             if not theirs:
                 if not write.is_deletion and _is_excused(write, old, group, recreated, outcome):
                     self._excused.add(write)

@@ -1,7 +1,7 @@
 """Random operations on the objects that a transaction can see."""
 
 from tests.simulator.models import COMPOSITE, REFERENCES, TABLES, chosen_id
-from tests.simulator.transaction import cascade, cascading
+from tests.simulator.view import cascade, cascading
 
 
 def furnish(transaction):

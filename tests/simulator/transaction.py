@@ -12,7 +12,7 @@ from refobjects import (
 from tests.simulator import view
 from tests.simulator.ledger import Write
 from tests.simulator.models import COMPOSITE, REFERENCES, TABLES, object_id, spell
-from tests.simulator.view import Violation
+from tests.simulator.view import Violation, cascade, cascading
 
 REFUSALS = (StillReferenced, NotYetStable, RootObject, Unreachable, DuplicateValue)
 
@@ -182,21 +182,3 @@ class Transaction:
         (id,) = self.view.pending - before.pending
         kind = "collect" if certain else "delete"
         self.writes.append(Write(kind, id, value=group, named=named, edges=edges))
-
-
-def cascading(view, refs):
-    """The (child, parent) pairs that a deletion follows."""
-    return {
-        (source, target)
-        for (source, field), targets in refs.items()
-        if len(targets) == 1 and source in view.text
-        if REFERENCES[view.model[source], field].on_delete == "cascade"
-        for target in targets
-    }
-
-
-def cascade(edges, named):
-    group = set(named)
-    while more := {child for child, parent in edges if parent in group} - group:
-        group |= more
-    return group

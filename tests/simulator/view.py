@@ -170,3 +170,21 @@ def _compare(view, before):
 
 def describe(source, field, target):
     return f"{spell(source)}.{field} -> {spell(target)}"
+
+
+def cascading(view, refs):
+    """The (child, parent) pairs that a deletion follows."""
+    return {
+        (source, target)
+        for (source, field), targets in refs.items()
+        if len(targets) == 1 and source in view.text
+        if REFERENCES[view.model[source], field].on_delete == "cascade"
+        for target in targets
+    }
+
+
+def cascade(edges, named):
+    group = set(named)
+    while more := {child for child, parent in edges if parent in group} - group:
+        group |= more
+    return group

@@ -1,10 +1,12 @@
 """A group of devices, and the steps that they can take."""
 
 import random
+import re
 import shutil
 import sqlite3
 from contextlib import ExitStack, contextmanager, suppress
 from unittest.mock import patch
+from uuid import UUID
 
 from sqlalchemy.exc import DBAPIError
 
@@ -421,6 +423,11 @@ class World:
             device.forget()
             new = device.peek()
             author = new.me if new.me in new.vector else sponsor.look().author
+            self.story += [f"  skipped: {_spelled(line)}" for line in outcomes[0].skipped]
+            self.story += [
+                f"  {spell(now.bytes)} is {spell(was.bytes)} again"
+                for was, now in outcomes[0].recreated.items()
+            ]
             self.ledger.replayed(old, new, (author, new.seen[author]), outcomes[0])
             return outcomes[0]
 
@@ -435,6 +442,10 @@ class World:
 def _changes(sender, receiver, limit):
     summary = receiver.program.call("summary")
     return sender.program.call("changes", summary, limit=limit)
+
+
+def _spelled(text):
+    return re.sub(r"[0-9a-f-]{36}", lambda id: spell(UUID(id[0]).bytes), text)
 
 
 def _part(limit):

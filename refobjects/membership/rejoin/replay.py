@@ -115,14 +115,19 @@ class Replay:
 
     def _choose_new_objects(self) -> None:
         old = self._old
-        created = objects.by_numbers(old, sorted(objects.created_after(old, self._undelivered)))
+        numbers = {*objects.created_after(old, self._undelivered)}
+        marked = fields.edits_after(old, self._undelivered)
+        numbers.update(
+            one.object for one in marked if marks.claim_of(old, one.field) == Claim.CREATED
+        )
+        created = objects.by_numbers(old, sorted(numbers))
         # Hidden ones too: they come back if their deletion is given up or cancelled.
         hidden = deletions.hidden(old, (found.number for found in created))
         for found in created:
             other, own = self._counterparts.of(found), not self._carried.is_backfill(found.created)
             if other is None and not objects.by_ids(self._new, [found.id]):
                 self._made[found.number] = found.id
-            elif other is None or (other.kind is not Kind.SAME and own and other.hidden):
+            elif other is None or (own and other.hidden):
                 if found.number not in hidden:
                     self._rescue(found)
             elif other.kind is not Kind.SAME and own:
