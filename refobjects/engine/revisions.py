@@ -107,6 +107,19 @@ class Records:
     def has_reached(self, member: int, revision: str) -> bool:
         return self.had_reached(member, self._store.group.members[member].counter, revision)
 
+    def has_passed(self, dot: Dot, revision: str) -> bool:
+        """Whether a write has been through a revision, on its author's replica or another."""
+        return self.has_reached(dot[0], revision) or self.is_covered(dot, revision)
+
+    def is_known(self, dot: Dot, cell: Cell) -> bool:
+        """Whether this replica has run every revision that a write was made under."""
+        written_under, record = self.carried(dot, cell), self.of(dot[0])
+        if written_under is None and record:
+            written_under = [one for one, since in record.reached.items() if since <= dot[1]]
+        elif written_under is None:
+            written_under = self._store.group.members[dot[0]].revision.split(",")
+        return {"", *self._store.catalog.schema.lineage}.issuperset(written_under)
+
     def kept_key(self, member: int, rewrite: Retired, still: bool = False) -> bool:
         """Whether a member ran a revision without changing the key of a field that it rewrites.
 
@@ -131,9 +144,10 @@ class Records:
     def with_backfills(self) -> list[str]:
         """This replica's revisions that are known to have one, in their order."""
         schema = self._store.catalog.schema
-        known = {field.backfilled for table in schema.tables for field in table.fields}
+        known = {r for t in schema.tables for f in t.fields for r in (f.backfilled, f.converted)}
         known.update(*(record.seen for record in self.all().values()))
-        return [revision for revision in schema.lineage if revision in known]
+        began = schema.lineage.index(schema.origin) if schema.origin in schema.lineage else 0
+        return [revision for revision in schema.lineage[began + 1 :] if revision in known]
 
     def unconverted(self) -> list[str]:
         """The revisions that some work has missed, and that its author will never run."""
@@ -165,8 +179,8 @@ class Records:
             if member is None:
                 break
             if member.counter:
-                earlier = takewhile(revision.__ne__, lineage)
-                return member.revision not in ("", *earlier)
+                earlier = {"", *takewhile(revision.__ne__, lineage)}
+                return not earlier.issuperset(member.revision.split(","))
             id, counter = member.sponsor, member.admitted
         return False
 

@@ -52,7 +52,8 @@ def reveal(store: Store, table: Table, field: Field) -> None:
 
 def blank_stand_ins(store: Store, table: Table, field: Field) -> None:
     """Where a new field has got no value, takes whatever its column held out of sight."""
-    lacking = fields.stand_ins(store, store.catalog.number(table.key, field.key))
+    number = store.catalog.number(table.key, field.key)
+    lacking = fields.stand_ins(store, [number]).get(number, [])
     app_tables.update(
         store, table, field.name, [(field.fill, o.id.hex()) for o in lacking if o.shown]
     )

@@ -33,27 +33,27 @@ def release_unused(database: Database) -> None:
             not store.catalog.schema.retired
             or not store.may_write
             or local_values.get(store, _RELEASED) == usage.fingerprint(store)
-            or not _unused(store, Records(store))
+            or not unused(store)
+            or _awaits_backfill(store)
         )
     while not done:
         with database.write() as writer:
-            store = writer.store
-            records = Records(store)
-            retired = _unused(store, records)
-            done = _release_references(writer, retired)
-            if done and not _awaits_backfill(store, records):
+            store, retired = writer.store, unused(writer.store)
+            if done := _release_references(writer, retired):
                 _release_values(store, retired)
                 local_values.put(store, _RELEASED, usage.fingerprint(store))
 
 
-def _awaits_backfill(store: Store, records: Records) -> bool:
-    """Whether a former member's work is, or may yet arrive, in need of the dropped values."""
+def _awaits_backfill(store: Store) -> bool:
+    """Whether a former member's work is, or may yet arrive, in need of what was dropped."""
+    records = Records(store)
     unsettled = bool(records.with_backfills()) and not store.group.evictions_stable()
     return unsettled or bool(records.unconverted())
 
 
-def _unused(store: Store, records: Records) -> list[Retired]:
-    retired = store.catalog.schema.retired
+def unused(store: Store) -> list[Retired]:
+    """The dropped keys that no other member uses."""
+    retired, records = store.catalog.schema.retired, Records(store)
     free = {r for r in {one.revision for one in retired} if not records.users(r)}
     return [one for one in retired if one.revision in free]
 

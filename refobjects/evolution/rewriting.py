@@ -7,7 +7,7 @@ values that were written under the old key in the new shape are *absorbed*: logg
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from msgspec.structs import replace
 
@@ -18,7 +18,7 @@ from refobjects.evolution import reshape
 from refobjects.generators import edits
 from refobjects.protocol import clocks
 from refobjects.protocol.clocks import Dot
-from refobjects.protocol.schema import Field, Retired, Table, split_key
+from refobjects.protocol.schema import Field, Retired, Schema, Table, split_key
 from refobjects.store import fields, objects
 from refobjects.store.store import Store
 
@@ -28,10 +28,17 @@ def known(records: Records) -> set[Retired]:
     return {one for record in records.all().values() for one in record.rewrites}
 
 
-def to_adopt(store: Store) -> Iterator[tuple[Table, Field, Retired]]:
+def with_known(store: Store, schema: Schema) -> Schema:
+    """A schema that lists the rewrites which other members have told of, too."""
+    return replace(schema, retired=(*schema.retired, *known(Records(store)) - {*schema.retired}))
+
+
+def to_adopt(
+    store: Store, more: Collection[Retired] = ()
+) -> Iterator[tuple[Table, Field, Retired]]:
     """The rewrites by this replica's own revisions that its keys do not show, oldest first."""
     order = {revision: at for at, revision in enumerate(store.catalog.schema.lineage)}
-    told = [one for one in known(Records(store)) if one.revision in order and one.is_rewrite]
+    told = [r for r in {*known(Records(store)), *more} if r.revision in order and r.is_rewrite]
     for rewrite in sorted(told, key=lambda one: (order[one.revision], one.model, one.field)):
         table = store.catalog.tables.get(rewrite.model)
         for field in table.fields if table else ():
@@ -41,12 +48,15 @@ def to_adopt(store: Store) -> Iterator[tuple[Table, Field, Retired]]:
                 yield table, field, rewrite
 
 
-def adopt(writer: Writer) -> None:
-    store = writer.store
-    while found := next(to_adopt(store), None):
+def adopt(writer: Writer, more: Collection[Retired] = ()) -> None:
+    """Takes the keys that other members have told of, and these too."""
+    store, adopted = writer.store, []
+    while found := next(to_adopt(store, more), None):
         (table, old, told), schema = found, store.catalog.schema
-        rewrite = replace(told, field=old.key)
-        new = replace(old, key=rewrite.successor, converted="", backfilled=rewrite.revision)
+        adopted.append(rewrite := replace(told, field=old.key))
+        # If release 1 converted it again later, it has yet to adopt that revision's key.
+        converted = "" if old.converted == rewrite.revision else old.converted
+        new = replace(old, key=rewrite.successor, converted=converted, backfilled=rewrite.revision)
         changed = replace(table, fields=tuple(new if one is old else one for one in table.fields))
         fields.park_column(store, table, old, {})
         store.set_schema(
@@ -57,13 +67,18 @@ def adopt(writer: Writer) -> None:
                 needs=",".join(sorted({*schema.needs.split(","), rewrite.revision} - {""})),
             )
         )
-        record = revisions.own(store)
-        record.adopted.append(rewrite)
-        revisions.tell(writer, record)
         reshape.reveal(store, changed, new)
-        absorb(writer)
-        reshape.blank_stand_ins(store, changed, new)
-        writer.footprint.overflowed = True
+    if not adopted:
+        return
+    record = revisions.own(store)
+    record.adopted += adopted
+    revisions.tell(writer, record)
+    absorb(writer)
+    for table in store.catalog.schema.tables:
+        for field in table.fields:
+            if any((one.model, one.successor) == (table.key, field.key) for one in adopted):
+                reshape.blank_stand_ins(store, table, field)
+    writer.footprint.overflowed = True
 
 
 def laggards(store: Store) -> dict[int, int]:
@@ -106,8 +121,7 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
             dot = stamp.dot if stamp else one.created
             if dot not in shapes[rewrite] or (stamp and stamp.stamp == clocks.STAND_IN):
                 continue
-            reached = (records.of(dot[0]) or revisions.Record()).reached
-            if any(r not in schema.lineage for r, since in reached.items() if since <= dot[1]):
+            if not records.is_known(dot, (one.id, rewrite.field)):
                 continue  # A revision that is not known here may have changed its shape again.
             last = rewrite
             while (step := later.get((last.model, last.successor))) and dot in shapes[step]:

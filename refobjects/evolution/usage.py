@@ -9,8 +9,9 @@ from refobjects.engine.database import Database
 from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch, StorageError
+from refobjects.evolution import stand_ins
 from refobjects.protocol.schema import Schema
-from refobjects.store import fields, local_values, notes
+from refobjects.store import local_values, notes
 from refobjects.store.store import Store
 
 USED = "used"
@@ -66,11 +67,7 @@ def announce(writer: Writer) -> None:
 def require_recent(snapshot: Store, schema: Schema) -> None:
     """Raises if a newcomer's models are too old for what the group still holds."""
     records, theirs = Records(snapshot), snapshot.catalog.schema
-    used = {
-        (t.key, key)
-        for t in schema.tables
-        for key in ("", *(p.key for p in t.fields + t.references))
-    }
+    used = schema.keys
     released = (
         one.revision
         for one in reversed(theirs.retired)
@@ -88,7 +85,7 @@ def require_recent(snapshot: Store, schema: Schema) -> None:
 def require_showable(store: Store) -> None:
     """Raises if a sync without models has brought objects that they could only show in part."""
     needed = Records(store).outgrowing(store.catalog.schema)
-    if needed and any(fields.stand_ins(store, number) for number in store.catalog.fields):
+    if needed and stand_ins.of(store):
         raise SchemaMismatch(
             f"{store.path} holds objects from a revision that these models cannot bridge: "
             f"upgrade to revision {needed}. Nothing is lost."

@@ -188,6 +188,8 @@ def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inr
             f"That field is dropped here, but belongs to another revision, still in use by "
             f"{', '.join(map(repr, users))}: upgrade or evict them, then sync."
         )
+    elif first.field not in catalog.references and revisions.Records(store).unconverted():
+        remedy = "That field is dropped, but a backfill may need it: upgrade this replica again."
     elif first.field not in catalog.references or first.source.model not in catalog.models:
         remedy = "That field belongs to another revision: upgrade, or delete from another replica."
     elif not _is_plain(first):

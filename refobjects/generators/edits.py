@@ -307,9 +307,10 @@ def _require_unused(writer: Writer, batch: NewRows) -> None:
     for used in objects.by_ids(writer.store, batch.ids):
         model = catalog.key(used.model).model
         deleted = bool(deletions.hidden(writer.store, [used.number]))
+        until = " until that deletion is done: sync, or evict a lost member" * deleted
         raise (ObjectDeleted if deleted else WriteRefused)(
             f"The id of {catalog.describe(model, used.id)}{', which was deleted,' * deleted} "
-            "cannot be used again. Leave `id` out to get a new one.",
+            f"cannot be used again{until}. Leave `id` out to get a new one.",
             objects=[catalog.label(model, used.id)],
         )
 

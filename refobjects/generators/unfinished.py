@@ -18,16 +18,16 @@ from refobjects.store.store import Store
 _REMOVED = "unfinished"
 
 
+def cut_off(store: Store) -> set[int]:
+    """The members whose transactions may have been cut for good."""
+    gone = {member.id for member in store.group.members.values() if not member.active}
+    return gone | notes.on_topic(store, REPLAYED).keys()
+
+
 def find(store: Store) -> list[Object]:
     """The unfinished objects, with those that cannot show without them."""
     group, catalog = store.group, store.catalog
-    rejoined = notes.on_topic(store, REPLAYED)
-    authors = [
-        member.id
-        for member in group.members.values()
-        if (not member.active or member.id in rejoined)
-        and member.revision == catalog.schema.revision
-    ]
+    authors = [m for m in cut_off(store) if group.members[m].revision == catalog.schema.revision]
     if not authors or not group.evictions_stable():
         return []
     parked = {

@@ -2,18 +2,21 @@
 
 Each side sums its objects up in 256 buckets, by the last byte of their ids. Only the objects of the
 buckets that differ are then listed. Hidden objects are left out, since one side may have purged
-them. So is whatever either side's revision has dropped, and a value that is just a column's fill.
+them. So is a field that either side's revision has dropped, a plain one that neither has, and a
+value that is just a column's fill.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from hashlib import blake2b
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import astuple
 
 from refobjects.engine import plain_fields
 from refobjects.errors import OtherGroup, RefObjectsError
@@ -29,8 +32,9 @@ _MOST_LISTED = 20_000
 
 
 class Terms(Struct):
-    """What to leave out, by model and field key."""
+    """What to compare, by model and field key."""
 
+    known: set[tuple[str, str]]
     dropped: set[tuple[str, str]]
     blanks: set[tuple[str, str, bytes]]
     """The hashes of the values that stand for none."""
@@ -61,7 +65,7 @@ class Answer(Struct):
 
 def answer(store: Store, question: Question) -> Answer:
     own, sums, listed = _terms(store), [(0, 0)] * _BUCKETS, []
-    terms = Terms(own.dropped | question.terms.dropped, own.blanks | question.terms.blanks)
+    terms = Terms(*map(set.union, astuple(own), astuple(question.terms)))
     for one in _summed(store, terms):
         size, digest = sums[one.id[-1]]
         hash = _hash(msgspec.msgpack.encode(one, order="sorted"))
@@ -127,9 +131,21 @@ def _terms(store: Store) -> Terms:
         (table.key, field.key, _value_hash(value))
         for table in schema.tables
         for field in table.fields
-        for value in (field.fill, *[None] * field.required)
+        for value in (*_spellings(field.fill), *[None] * field.required)
     }
-    return Terms({(one.model, one.field) for one in schema.retired}, blanks)
+    return Terms(schema.keys, {(one.model, one.field) for one in schema.retired}, blanks)
+
+
+def _spellings(fill: Value) -> Iterator[Value]:
+    """A column may store a default as another type than it is written in."""
+    yield fill
+    if isinstance(fill, int | float):
+        yield str(fill)
+    elif isinstance(fill, str):
+        for number in (int, float):
+            with suppress(ValueError, OverflowError):
+                msgspec.msgpack.encode(value := number(fill))
+                yield value
 
 
 def _summed(store: Store, terms: Terms) -> Iterator[Summed]:
@@ -146,7 +162,11 @@ def _summed(store: Store, terms: Terms) -> Iterator[Summed]:
                 continue
             values = plain_fields.read(store, some)
             for one in some:
-                hashes = {k: _value_hash(value) for k, value in values[one.number].items()}
+                hashes = {
+                    k: _value_hash(value)
+                    for k, value in values[one.number].items()
+                    if (model, k) in terms.known
+                }
                 hashes |= {
                     k: _hash(b"".join(sorted(ids))) for k, ids in targets[one.number].items()
                 }

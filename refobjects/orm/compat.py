@@ -313,6 +313,9 @@ class SessionInternals(Session):
     def _check_attach(self, state: State) -> None:
         """Called before an object that has been in some session enters this one."""
 
+    def _on_added_again(self, state: State) -> None:
+        """Called before an object that may have been saved once is added as a new one."""
+
     def _check_merge(self, state: State) -> None:
         """Called before an object that has been saved is merged into this session."""
 
@@ -354,6 +357,8 @@ class SessionInternals(Session):
             self._check_attach(state)
         elif state._deleted and not state.key:
             state._deleted = False  # A rollback took back both its creation and its deletion.
+        if not state.key and "info" in state.__dict__:
+            self._on_added_again(state)
         return super()._before_attach(state, obj)
 
     def _update_impl(self, state: State, revert_deletion: bool = False) -> None:

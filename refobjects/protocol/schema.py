@@ -104,6 +104,15 @@ class Schema(Struct, frozen=True, omit_defaults=True):
         return [name for t in self.tables for name in (t.name, *(s.place for s in t.sets))]
 
     @property
+    def keys(self) -> set[tuple[str, str]]:
+        """Those of the models, each with "", and of their fields and references."""
+        return {
+            (t.key, key)
+            for t in self.tables
+            for key in ("", *(p.key for p in t.fields + t.references))
+        }
+
+    @property
     def rewrites(self) -> list[Retired]:
         return [one for one in self.retired if one.is_rewrite]
 

@@ -100,11 +100,14 @@ def remove_stamps(store: Store, field: int, numbers: Iterable[int]) -> None:
     store.db.execute(query, (sql.listed(numbers), field))
 
 
-def stand_ins(store: Store, field: int) -> list[Object]:
-    """The objects that have no value in a field."""
-    query = """SELECT o.* FROM _ro_stamp s CROSS JOIN _ro_object o ON o.number = s.object
-        WHERE s.field = ? AND s.stamp = ?"""
-    return list(map(Object._make, store.db.execute(query, (field, STAND_IN))))
+def stand_ins(store: Store, fields: Iterable[int]) -> dict[int, list[Object]]:
+    """By field, the objects that are marked as having no value in it."""
+    query = f"""SELECT s.field, o.* FROM _ro_stamp s CROSS JOIN _ro_object o ON o.number = s.object
+        WHERE s.stamp = ? AND s.field IN {sql.EACH}"""
+    found: dict[int, list[Object]] = {}
+    for field, *row in store.db.execute(query, (STAND_IN, sql.listed(fields))):
+        found.setdefault(field, []).append(Object._make(row))
+    return found
 
 
 def parked(store: Store, numbers: Iterable[int]) -> dict[tuple[int, int], Value]:

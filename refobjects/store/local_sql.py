@@ -27,6 +27,9 @@ from refobjects.store.triggers import Trigger
 log = logging.getLogger("refobjects")
 NOTED = "gave way:"
 """Begins the local key of each warning."""
+_GAVE_WAY = "/* gave way */"
+"""Marks a definition that was changed."""
+_ADVICE = "Define it anew, so that it takes any value."
 _ABOUT_THE_ROW = (
     sqlite3.SQLITE_ERROR,
     sqlite3.SQLITE_CONSTRAINT,
@@ -38,7 +41,6 @@ _INDEXES = """
     AND m.name NOT GLOB '_ro_*' AND (m.sql LIKE '%where%' OR EXISTS (
         SELECT 1 FROM pragma_index_xinfo(m.name)
         WHERE cid = -2 OR upper(coll) NOT IN ('BINARY', 'NOCASE', 'RTRIM')))"""
-_COMPUTED = "SELECT name FROM pragma_table_xinfo(?) WHERE hidden IN (2, 3)"
 Rows = list[Sequence[Any]]
 
 
@@ -65,7 +67,7 @@ def survey(store: Store) -> Survey:
         managed = store.catalog.schema.managed
         found, indexes = triggers.survey(db, managed), db.execute(_INDEXES).fetchall()
         tables = {one.table for one in found} | {table.lower() for _, table in indexes}
-        tables |= {name.lower() for name in managed if db.execute(_COMPUTED, (name,)).fetchall()}
+        tables |= {name.lower() for name in managed if computed_columns(db, name)}
         store.survey = Survey(version, found, indexes, tables)
     return store.survey  # type: ignore[no-any-return]
 
@@ -86,15 +88,22 @@ def write(store: Store, table: str, statement: str, rows: Iterable[Sequence[Any]
 
 
 def warnings(store: Store) -> list[str]:
-    """What has given way, and has not been defined anew since."""
-    noted = local_values.with_prefix(store, NOTED)
-    found = ((key, *msgspec.msgpack.decode(value)) for key, value in sorted(noted.items()))
-    return [told for key, text, told in found if text == _text(store, key.removeprefix(NOTED))]
+    """What has given way, here or in the replica that this one was made from, and is still so."""
+    query = "SELECT name, type FROM main.sqlite_master WHERE instr(sql, ?)"
+    found = {}
+    for name, kind in store.db.execute(query, (_GAVE_WAY,)):
+        computed = f"A computed column of {name} failed on a row, and may be NULL"
+        found[name] = f"{emptied(name) if kind == 'index' else computed}. {_ADVICE}"
+    for key, value in local_values.with_prefix(store, NOTED).items():
+        name, (text, told) = key.removeprefix(NOTED), msgspec.msgpack.decode(value)
+        if text == _text(store.db, name):
+            found[name] = told
+    return sorted(found.values())
 
 
-def _text(store: Store, name: str) -> str | None:
+def _text(db: sqlite3.Connection, name: str) -> str | None:
     query = "SELECT sql FROM main.sqlite_master WHERE name = ?"
-    return next(iter(sql.column(store.db.execute(query, (name,)))), None)
+    return next(iter(sql.column(db.execute(query, (name,)))), None)
 
 
 class _Write:
@@ -108,7 +117,7 @@ class _Write:
         self._indexes = [name for name, on in known.indexes if on.lower() == table.lower()]
 
     def insist(self, rows: Rows) -> None:
-        error = self._try(rows)
+        error = self._try(rows) if rows else None
         if error is None:
             return
         if len(rows) > 1 and self._try([]) is None:  # Or else it does not even compile.
@@ -120,19 +129,16 @@ class _Write:
                 written = bool(off) and self._try(rows) is None
             if written:
                 for name, *_ in off:
-                    told = f"The trigger {name} failed, and was left out for that row"
-                    self._note(name, told, error)
+                    told = f"The trigger {name} failed on a row, and was left out for it"
+                    note(self._store, name, told, error)
                 return
-        for remedies in self._remedies():
-            with triggers.suspended(self._store.db, self._running):
-                helps = self._try(rows, remedies, keep=False) is None
-            if helps:
-                for remedy in remedies:
-                    remedy.apply()
-                    self._note(remedy.name, remedy.told, error)
-                self.insist(rows)
-                return
-        raise error
+        remedies = self._remedies(rows)
+        if not remedies:
+            raise error
+        for remedy in remedies:
+            remedy.apply()
+            note(self._store, remedy.name, remedy.told, error)
+        self.insist(rows)
 
     def _try(
         self, rows: Rows, remedies: Sequence[_Remedy] = (), keep: bool = True
@@ -155,65 +161,96 @@ class _Write:
         db.execute("RELEASE _ro_try")
         return failure
 
-    def _note(self, name: str, told: str, error: sqlite3.Error) -> None:
-        told = f"{told}: {error}, on a row of {self._table}. Define it so that it takes any value."
-        value = msgspec.msgpack.encode((_text(self._store, name), told))
-        if local_values.get(self._store, NOTED + name) != value:
-            log.warning("%s", told)
-            local_values.put(self._store, NOTED + name, value)
-
-    def _remedies(self) -> Iterator[list[_Remedy]]:
-        """The mildest first."""
+    def _remedies(self, rows: Rows) -> list[_Remedy]:
+        """The mildest that let these rows in. It starts from the harshest, and eases each."""
         db, table = self._store.db, self._table
-        emptied = [
-            _Remedy(name, f"The index {name} failed, and was emptied", partial(self._empty, name))
+        options = [
+            [_Remedy(name, emptied(name), partial(empty_index, db, table, name))]
             for name in self._indexes
         ]
-        yield from ([remedy] for remedy in emptied)
-        yield emptied
-        computed = sql.column(db.execute(_COMPUTED, (table,)))
-        stored = sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
-        guards = [[one] for one in stored] + [stored, []]
-        for valid in guards:
-            where = "where its JSON is malformed" if valid else "in every row"
-            changes = [
-                _Remedy(
-                    table,
-                    f"The computed column {table}.{name} failed, and is NULL {where}",
-                    partial(self._guard, name, valid),
-                )
-                for name in computed
-            ]
-            yield from ([remedy] for remedy in changes)
-            yield changes
-            yield emptied + changes
+        for name in computed_columns(db, table):
+            term = expression_of(db, table, name)
+            options.append(
+                [
+                    _Remedy(table, told, partial(_redefine, db, table, name, expression))
+                    for expression, told in guarded(db, table, name, term.text)
+                ]
+            )
+        chosen = [some[-1:] for some in options]
 
-    def _empty(self, index: str) -> None:
-        self._store.db.execute(f"DROP INDEX {quote(index)}")
-        table = quote(self._table)
-        self._store.db.execute(f"CREATE INDEX {quote(index)} ON {table} (0 + 0) WHERE 0")
+        def helps() -> bool:
+            return self._try(rows, [one for some in chosen for one in some], keep=False) is None
 
-    def _guard(self, column: str, valid: list[str]) -> None:
-        """Changes a computed column's expression. SQLite has no statement for that."""
-        db, text = self._store.db, _text(self._store, self._table) or ""
-        body, offset, _ = sql.group(text)
-        terms = list(sql.terms(body[1:-1]))
-        start = next(
-            at
-            for at, term in enumerate(terms)
-            if sql.unquoted(term.text) == column and (not at or terms[at - 1].text == ",")
-        )
-        old = next(b for a, b in pairwise(terms[start:]) if a.text.upper() == "AS")
-        tests = [f"json_valid({quote(one)})" for one in valid if sql.mentions(old.text, one)]
-        if valid and not tests:
-            return
-        new = f"(CASE WHEN {' AND '.join(tests) or 0} THEN {old.text} END)"
-        text = text[: offset + 1 + old.start] + new + text[offset + 1 + old.end :]
-        (version,) = db.execute("PRAGMA schema_version").fetchone()
-        db.execute("PRAGMA writable_schema = ON")
-        try:
-            db.execute("UPDATE sqlite_master SET sql = ? WHERE name = ?", (text, self._table))
-            db.execute(f"PRAGMA schema_version = {version + 1}")
-        finally:
-            db.execute("PRAGMA writable_schema = RESET")
-        db.execute(f"REINDEX {quote(self._table)}")
+        with triggers.suspended(db, self._running):
+            if not options or not helps():
+                return []
+            for at, some in enumerate(options):
+                for chosen[at] in [[], *([one] for one in some)]:
+                    if helps():
+                        break
+        return [one for some in chosen for one in some]
+
+
+def note(store: Store, name: str, told: str, error: sqlite3.Error) -> None:
+    """Records a warning about an object of the schema, as that is now defined."""
+    told = f"{told} ({error}). {_ADVICE}"
+    value = msgspec.msgpack.encode((_text(store.db, name), told))
+    if local_values.get(store, NOTED + name) != value:
+        log.warning("%s", told)
+        local_values.put(store, NOTED + name, value)
+
+
+def emptied(index: str) -> str:
+    return f"The index {index} failed on a row, and was emptied"
+
+
+def empty_index(db: sqlite3.Connection, table: str, index: str) -> None:
+    db.execute(f"DROP INDEX IF EXISTS {quote(index)}")
+    db.execute(f"CREATE INDEX {quote(index)} ON {quote(table)} (0 + {_GAVE_WAY} 0) WHERE 0")
+
+
+def guarded(
+    db: sqlite3.Connection, table: str, column: str, expression: str
+) -> Iterator[tuple[str, str]]:
+    """Ever safer forms of a computed column's expression, each with its warning."""
+    stored = sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
+    tests = [f"json_valid({quote(one)})" for one in stored if sql.mentions(expression, one)]
+    for test in dict.fromkeys([*tests, " AND ".join(tests) or "0", "0"]):
+        where = "in every row" if test == "0" else "where its JSON is malformed"
+        told = f"The computed column {table}.{column} failed on a row, and is NULL {where}"
+        yield f"(CASE {_GAVE_WAY} WHEN {test} THEN {expression} END)", told
+
+
+def computed_columns(db: sqlite3.Connection, table: str) -> list[str]:
+    query = "SELECT name FROM pragma_table_xinfo(?) WHERE hidden IN (2, 3)"
+    return sql.column(db.execute(query, (table,)))
+
+
+def expression_of(db: sqlite3.Connection, table: str, column: str) -> sql.Term:
+    """A computed column's, with its place in the table's definition."""
+    body, offset, _ = sql.group(_text(db, table) or "")
+    terms = list(sql.terms(body[1:-1]))
+    start = next(
+        at
+        for at, term in enumerate(terms)
+        if sql.unquoted(term.text) == column and (not at or terms[at - 1].text == ",")
+    )
+    found = next(term for word, term in pairwise(terms[start:]) if word.text.upper() == "AS")
+    return sql.Term(found.text, offset + 1 + found.start, offset + 1 + found.end)
+
+
+def _redefine(db: sqlite3.Connection, table: str, column: str, expression: str) -> None:
+    """SQLite has no statement for that, and a table cannot be rebuilt while foreign keys are on."""
+    text, old = _text(db, table) or "", expression_of(db, table, column)
+    (version,) = db.execute("PRAGMA schema_version").fetchone()
+    db.execute("PRAGMA writable_schema = ON")
+    try:
+        changed = text[: old.start] + expression + text[old.end :]
+        db.execute("UPDATE sqlite_master SET sql = ? WHERE name = ?", (changed, table))
+        db.execute(f"PRAGMA schema_version = {version + 1}")
+    finally:
+        db.execute("PRAGMA writable_schema = RESET")
+    query = """SELECT DISTINCT l.name FROM pragma_index_list(?) l, pragma_index_info(l.name) c
+        WHERE c.name = ? OR c.name ISNULL OR l.partial"""
+    for index in sql.column(db.execute(query, (table, column))):
+        db.execute(f"REINDEX {quote(index)}")

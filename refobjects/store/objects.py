@@ -73,6 +73,10 @@ def parked(store: Store) -> list[Object]:
     return _select(store, "NOT shown")
 
 
+def of_model(store: Store, model: int) -> list[Object]:
+    return _select(store, "model = ?", model)
+
+
 def shown_of(store: Store, models: Iterable[int]) -> list[Object]:
     return _select(store, f"shown AND model IN {sql.EACH}", sql.listed(models))
 

@@ -103,7 +103,8 @@ class FilePeer:
             admissions.confirm(writer.store, member)
 
     def digest(self, database: Database, question: Question) -> Answer:
-        self._require_another(database.path, database is self.database)
+        if database.path == self.database.path:
+            raise RefObjectsError("A replica always agrees with itself. Name another member.")
         with self.database.read() as store:
             return answer(store, question)
 

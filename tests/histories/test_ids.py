@@ -134,3 +134,29 @@ def test_a_generated_id_needs_no_claim(cast):
     m, a, _ = cast(DAY, "a", "b")
     add(a, m.Day(body="generated"))
     assert query(a, "SELECT * FROM _ro_inref") == query(a, "SELECT * FROM _ro_stamp") == []
+
+
+def test_an_instance_that_was_rolled_back_can_be_added_again_and_edited(cast):
+    m, a = cast(DAY, "a")
+    with a.session() as session:
+        session.add(day := m.Day(body="first try"))
+        session.flush()
+        session.rollback()
+        add(a, m.Day(body="other"), m.Day(body="another"))
+        session.add(day)
+        session.commit()
+        day.body = "edited"
+        session.commit()
+    assert values(a, BODIES) == ["another", "edited", "other"]
+
+
+def test_what_is_set_after_a_flush_beats_a_later_creation(cast):
+    m, a, b = cast(DAY, "a", "b")
+    in_order(a, b)
+    with a.begin() as session:
+        session.add(day := m.Day(id=TODAY, body=""))
+        session.flush()
+        day.body = "a long diary entry"
+    add(b, m.Day(id=TODAY, body=""))
+    settle(a, b)
+    assert values(a, BODIES) == values(b, BODIES) == ["a long diary entry"]

@@ -170,6 +170,43 @@ def test_a_computed_column_that_fails_on_an_older_devices_value_gives_way(
     assert "The computed column doc.n failed" in new.status().warnings[0]
 
 
+def test_an_upgrade_adds_what_fails_on_a_row_that_is_there_already(project):
+    doc = "class Doc(Base):\n    meta: Mapped[str]\n"
+    v1 = project.release(doc)
+    (a,) = project.group(v1, "a")
+    add(a, v1.Doc(meta="oops"), v1.Doc(meta='{"n": 1}'))
+    added = """\
+    n: Mapped[int | None] = mapped_column(sa.Computed("json_extract(meta, '$.n')"))
+    __table_args__ = (sa.Index("lang", sa.text("json_extract(meta, '$.lang')")),)
+"""
+    a = project.upgrade(a, project.release(doc + added))
+    assert values(a, "SELECT n FROM doc") == [1, None]
+    assert [told.split(" failed")[0] for told in a.status().warnings] == [
+        "The computed column doc.n",
+        "The index lang",
+    ]
+    assert len(project.keep(a.clone(project.root / "b.db")).status().warnings) == 2
+
+
+def test_only_what_fails_gives_way(project):
+    doc = "class Doc(Base):\n    meta: Mapped[str]\n"
+    v1 = project.release(doc)
+    new, old = project.group(v1, "new", "old")
+    added = """\
+    n: Mapped[int | None] = mapped_column(sa.Computed("json_extract(meta, '$.n')"))
+    size: Mapped[int | None] = mapped_column(sa.Computed("length(meta)"))
+"""
+    new = project.upgrade(new, project.release(doc + added))
+    define(new, "CREATE INDEX bad ON doc (json(meta)); CREATE INDEX good ON doc (lower(meta))")
+    add(old, v1.Doc(meta="oops"))
+    settle(new, old)
+    assert query(new, "SELECT n, size FROM doc INDEXED BY good") == [(None, 4)]
+    assert [told.split(" failed")[0] for told in new.status().warnings] == [
+        "The computed column doc.n",
+        "The index bad",
+    ]
+
+
 def test_a_backfill_runs_past_the_triggers_that_write_models_or_refuse(project):
     m = project.release(PROJECTS + DOC)
     (a,) = project.group(m, "a")

@@ -337,3 +337,43 @@ def test_a_rejoin_through_an_older_app_still_gives_its_report(project, shop):
     a = project.upgrade(a, v1)
     settle(a, b)
     assert_agree(a, b)
+
+
+def test_a_lost_devices_work_is_converted_before_the_dropped_sources_go(project):
+    v1 = project.release(LABEL + ALBUM + "    label: Ref[Label]\n")
+    a, lost, c = project.group(v1, "a", "lost", "c")
+    v2 = project.release(
+        ALBUM + "    imprint: Mapped[str | None]\n",
+        """
+        op.add_column("album", sa.Column("imprint", sa.String()))
+        op.execute("UPDATE album SET imprint = (SELECT name FROM label WHERE id = label_id)")
+        op.drop_ref("album", "label")
+        op.drop_table("label")
+        """,
+    )
+    a, c = project.upgrade(a, v2), project.upgrade(c, v2)
+    add(lost, v1.Album(name="Blue", label=v1.Label(name="Reprise")))
+    lost.sync(a)
+    a.evict("lost")
+    settle(a, c)
+    c = project.upgrade(c, v2)
+    settle(a, c)
+    assert_agree(a, c)
+    assert query(a, "SELECT name, imprint FROM album") == [("Blue", "Reprise")]
+    assert a.status().parked == c.status().parked == 0
+
+
+def test_an_app_starts_though_a_backfill_fails_on_a_lost_devices_value(project, shop, caplog):
+    v1, a, b, _, id = shop
+    project.revise(CENTS_BY_ROW.replace("price * 100", "100 // price"))
+    a = project.upgrade(a, v1)
+    edit(b, v1.Item, id, price=0)
+    sync_until_told(b, a, "r2")
+    a.evict("b")
+    a = project.upgrade(a, v1)
+    assert values(a, PRICES) == [20]
+    assert "a backfill fails on them" in caplog.text
+
+    revision = project.revisions[-1]
+    revision.write_text(revision.read_text().replace("100 // price", "price and 100 // price"))
+    assert values(project.upgrade(a, v1), PRICES) == [0]

@@ -113,10 +113,11 @@ def _verify(world, apps):
             raise Violation("liveness", f"{device} still has rows in {rows}")
         if local_sql.search_is_wrong(device.db):
             raise Violation("full-text triggers go on working", f"the index of {device} is wrong")
+    outcomes = Audit(world.ledger, first.view, world.app.backfills, not world.skews).run()
     device = world.rng.choice(world.devices)
     other = world.rng.choice(world.devices)
     against = () if other is device or device.old else (other.path,)
     for problem in device.program.call("check", *against):
         if not problem.startswith("the trigger counting"):
             raise Violation("check()", f"{device}: {problem}")
-    return Audit(world.ledger, first.view, world.app.backfills, not world.skews).run()
+    return outcomes

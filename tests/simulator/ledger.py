@@ -91,10 +91,9 @@ class Ledger:
             if is_chosen(write.subject or bytes(16)) and not write.is_deletion:
                 write.born = self.lives(write.subject, write.past)
                 if write.is_birth:
-                    write.born, write.ends = (
-                        frozenset([write]),
-                        self._births(write.subject, write.past),
-                    )
+                    births = self._births(write.subject, write.past)
+                    write.ends = frozenset(one for one in births if self.holds(write.past, one))
+                    write.born = frozenset([write])
             self._index(write)
 
     def _index(self, write):
@@ -113,7 +112,9 @@ class Ledger:
     def replayed(self, old, group, dot, outcome):
         """Notes a rejoin: what the `old` view had, and the `group` view lacked, follows `dot`."""
         recreated = {
-            was.bytes: now.bytes for was, now in (outcome.recreated | outcome.discarded).items()
+            was.bytes: now.bytes
+            for was, now in (outcome.recreated | outcome.discarded).items()
+            if was.bytes in old.model  # The ledger knows nothing of labels.
         }
         span = Span(*dot, dot[1])
         unrecorded = []
@@ -148,7 +149,7 @@ class Ledger:
                     targets = (recreated.get(target, target) for target in targets)
                     copies += [Write("add", now, field, target, span, {}) for target in targets]
             self.record(copies)
-        if discarded := {now.bytes for now in outcome.discarded.values()}:
+        if discarded := {now.bytes for now in outcome.discarded.values()} & {*recreated.values()}:
             self.record([Write("delete", b"", "", discarded, span, {})])
             self.blurred.add(self.writes[-1])
 

@@ -6,6 +6,7 @@ from refobjects.engine import plain_fields
 from refobjects.generators import edits
 from refobjects.membership.rejoin import removed_work
 from refobjects.membership.rejoin.replay import Replay
+from refobjects.store import objects
 from tests.simulator import view
 from tests.simulator.view import Violation
 
@@ -39,7 +40,7 @@ def test_an_assignment_that_keeps_the_old_value_is_noticed(stage, monkeypatch):
 @pytest.mark.parametrize(
     ("owner", "step", "complaint"),
     [
-        (Replay, "_choose_new_objects", "folder5 is gone"),
+        (objects, "created_after", "folder5 is gone"),
         (Replay, "_edit", "folder1 has 'new'"),
         (Replay, "_link", "is (gone|back)"),
         (removed_work, "dropped_references", "folder2.parent -> folder1 is back"),

@@ -46,11 +46,6 @@ class CarriedRevisions:
             }
             revisions.tell(self._writer, record)
 
-    def is_backfill(self, dot: Dot) -> bool:
-        """Whether the objects and references of an old entry are a backfill's."""
-        record = self._records.of(dot[0])
-        return record is not None and dot[1] in record.backfills
-
     def replays(self, dot: Dot, was: Cell, now: Cell) -> None:
         """Notes a write that is replayed. It goes by another cell if its object is a copy."""
         listed = self._records.carried(dot, was)

@@ -123,9 +123,10 @@ class PlainValues:
         Its backfills will read them. They are no news to anyone, so nothing is logged.
         """
         new, cache = self._new, self._writer.applier.objects
-        for number in new.catalog.fields:
+        wanted = [number for number in new.catalog.fields if new.catalog.key(number) in released]
+        for number, marked in fields.stand_ins(new, wanted).items():
             model, key = new.catalog.key(number)
-            for theirs in fields.stand_ins(new, number) if (model, key) in released else ():
+            for theirs in marked:
                 ours = objects.one(self._old, model, theirs.id)
                 other = ours and self._counterparts.of(ours)
                 if not (ours and other and other.kind is Kind.SAME):

@@ -41,15 +41,12 @@ class Outcome(NamedTuple):
 
 
 class Backfill:
-    def __init__(
-        self, writer: Writer, workspace: Workspace, revision: str, ran: Collection[str]
-    ) -> None:
-        """`ran` holds the revisions that have run before it in this transaction."""
+    def __init__(self, writer: Writer, workspace: Workspace, revision: str) -> None:
         self._writer = writer
         self._store = writer.store
         self._workspace = workspace
         self._revision = revision
-        self._past = Provenance(writer, workspace, revision, ran)
+        self._past = Provenance(writer, workspace, revision)
         self._before = writer.store.catalog.schema
 
     def finish(self, schema: Schema) -> Outcome:
@@ -62,13 +59,13 @@ class Backfill:
             for ref in table.refs
             if ref.required
         }
-        known = _keys(self._before)
+        known = self._before.keys
         new = [(t, f) for t in schema.tables for f in t.fields if (t.key, f.key) not in known]
         for table, field in new:
             reshape.reveal(store, table, field)
         self._reveal_references(known)
         work = self._structure(written)
-        results = Results(store, self._workspace.flow, self._past, list(self._before.tables))
+        results = Results(self._workspace, self._past, list(self._before.tables))
         writes = [
             write
             for table, field in new
@@ -116,7 +113,7 @@ class Backfill:
         """The objects and references to make. A row that was inserted goes by what it is tied to.
 
         If it is tied only to objects that are done, an earlier run has made it, and a user may
-        have deleted it since.
+        have deleted it since. So it is with a row that is always the same, once any run is known.
         """
         catalog = self._store.catalog
         self._replace_deleted(written)
@@ -137,7 +134,10 @@ class Backfill:
                         ties[source].append(not subject.is_done)
                     if due:
                         pointers.append((pointer, source, target))
-        wanted = {one for one in new if any(ties[one]) or not (ties[one] or self._past.is_repeat())}
+        seeds = self._workspace.seeds if self._past.has_run() else ()
+        untied = {one for one in new if not ties[one] and one[1] not in seeds}
+        wanted = {one for one in new if any(ties[one])}
+        wanted |= set() if untied and self._past.is_repeat() else untied
         needs = defaultdict(list)
         for _, source, target in pointers:
             needs[source].append(target)
@@ -248,11 +248,3 @@ class Backfill:
                 self._store.catalog.label(table.key, bytes.fromhex(id)) for id in missed[:100]
             ]
             raise MissingTargets(str(error), objects=labels)
-
-
-def _keys(schema: Schema) -> set[Key]:
-    return {
-        (table.key, key)
-        for table in schema.tables
-        for key in (*(f.key for f in table.fields), *(r.key for r in table.references))
-    }

@@ -49,12 +49,18 @@ class Dataflow:
     def assign(self, key: Key) -> None:
         self._assigned[key], self._reads = self._reads, []
 
+    def has_input(self) -> bool:
+        """Whether the current statement may stand on the data."""
+        return bool(self._reads or self.fetched)
+
     def end_statement(self) -> None:
+        # In `SET (a, b) = (SELECT ...)` all the reads come before the first column.
+        shared = [key for reads in self._assigned.values() for key in reads]
         found = {
             key: Sources(
                 self._origins(key[0], reads),
                 self._origins(key[0], self._reads),
-                self._origins(key[0], list(self.fetched)),
+                self._origins(key[0], [*self.fetched, *(() if reads else shared)]),
             )
             for key, reads in self._assigned.items()
         }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from refobjects.engine.revisions import Cell, Records
@@ -24,16 +24,11 @@ class Subject(NamedTuple):
 
 
 class Provenance:
-    def __init__(
-        self, writer: Writer, workspace: Workspace, revision: str, ran: Collection[str]
-    ) -> None:
-        """`ran` holds the revisions that have run before it in this transaction."""
+    def __init__(self, writer: Writer, workspace: Workspace, revision: str) -> None:
         self._store = writer.store
         self._workspace = workspace
-        self._ran = ran
         self._repeat: bool | None = None
         self.revision = revision
-        self.existing = workspace.existing
         self.records = Records(writer.store)
         self.now = (writer.store.group.me, writer.next_counter())
         """The dot of this upgrade."""
@@ -42,20 +37,14 @@ class Provenance:
 
     def is_newer(self, dot: Dot, cell: Cell) -> bool:
         """Whether a write was made at or beyond this revision."""
-        unrecorded = dot[0] == self.now[0] and not self.records.of(dot[0])
-        return (
-            dot != self.now and not unrecorded and self.records.is_beyond(dot, cell, self.revision)
-        )
+        return dot != self.now and self.records.is_beyond(dot, cell, self.revision)
 
     def has_passed(self, dot: Dot, revision: str) -> bool:
         """Whether a write has been through an earlier revision's backfill, here or elsewhere."""
-        return (
-            not revision
-            or revision in self._ran
-            or dot[0] == self.now[0]
-            or self.records.has_reached(dot[0], revision)
-            or self.records.is_covered(dot, revision)
-        )
+        return not revision or dot[0] == self.now[0] or self.records.has_passed(dot, revision)
+
+    def has_run(self) -> bool:
+        return bool(self._backfilled_on)
 
     def is_repeat(self) -> bool:
         """Whether another run has seen every object that was created before this revision."""

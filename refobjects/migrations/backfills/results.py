@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 from refobjects.engine import deferred, marks
 from refobjects.evolution.rewriting import InPlace
-from refobjects.migrations.backfills.dataflow import Dataflow
 from refobjects.migrations.backfills.provenance import Provenance
+from refobjects.migrations.backfills.workspace import Workspace
 from refobjects.protocol import clocks
 from refobjects.protocol.clocks import EDITED, STAND_IN, Dot
 from refobjects.protocol.effectors import Value
@@ -29,6 +29,8 @@ from refobjects.store import fields, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
+_WEAKEST = clocks.weak_stamp(0)
+
 
 class _Source(NamedTuple):
     stamp: int
@@ -36,10 +38,11 @@ class _Source(NamedTuple):
 
 
 class Results:
-    def __init__(self, store: Store, flow: Dataflow, past: Provenance, before: list[Table]) -> None:
+    def __init__(self, workspace: Workspace, past: Provenance, before: list[Table]) -> None:
         """`before` has the models as they were, and the store's schema is the new one."""
-        self._store = store
-        self._flow = flow
+        store = self._store = workspace.store
+        self._workspace = workspace
+        self._flow = workspace.flow
         self._past = past
         self._before = {table.key: table for table in before}
         retired = store.catalog.schema.retired
@@ -65,17 +68,14 @@ class Results:
             sources = {key: some[one.number] for key, some in read.items() if one.number in some}
             if len(sources) < len(used):
                 continue
-            own = standing.get(one.number)
-            if taken_over:
-                stamps = [sources[key].stamp for key in taken_over]
-                stamp = clocks.moved_stamp(max(stamps)) + _other_edits(stamps)
-            elif any(source.is_newer for source in sources.values()):
-                stamp = clocks.weak_stamp(0)
+            own, stamp = standing.get(one.number), _stamp(sources, taken_over)
+            if own:
+                due = stamp > own.stamp
+            elif self._past.is_newer(one.created, (one.id, "")):
+                due = stamp >= EDITED  # It was given a value at its creation.
             else:
-                stamps = [source.stamp for source in sources.values()]
-                stamp = clocks.filled_stamp(max(stamps, default=0)) + 2 * _other_edits(stamps)
-            # A value without a stamp came with its object, at or beyond this revision.
-            if stamp > own.stamp if own else stamp >= EDITED:
+                due = stamp > _WEAKEST
+            if due:
                 yield deferred.Write(model, field, one.number, column[one.id.hex()], stamp)
 
     def _sources(self, model: str, field: str) -> tuple[set[str], set[str]]:
@@ -86,7 +86,7 @@ class Results:
         # Of several columns that the revision's code has fetched, any may be the source.
         fetched = sources.fetched if len(sources.fetched) == 1 and not sources.operands else set()
         taken_over = (sources.operands & ended.keys()) | ((sources.conditions | fetched) & dropped)
-        if former and (model, former) in self._past.existing:
+        if former and (model, former) in self._workspace.existing:
             taken_over.add(former)
         return taken_over, sources.all | taken_over
 
@@ -105,12 +105,16 @@ class Results:
         converted = next((one.converted for one in table.fields if one.key == key), "")
         ended, times = self._ended.get((model, key)), marks.creation_times(store, numbers)
         in_place = ended and ended.is_rewrite and InPlace(store, self._past.records, ended)
+        marked = self._workspace.stand_ins.get((model, key), ())
+        lacking = {one.number for one in marked} - self._deferred.get((model, key), {}).keys()
         found = {}
         for one in some:
             created = clocks.creation_stamp(times[one.number]) if times.get(one.number) else 0
             stamp, dot = written.get(one.number, (created, one.created))
-            if stamp == STAND_IN or (in_place and dot in in_place):
+            if one.number in lacking or (in_place and dot in in_place):
                 continue
+            if stamp == STAND_IN:
+                stamp, dot = created, one.created
             if self._past.has_passed(dot, converted):
                 cell = (one.id, key if one.number in written else "")
                 found[one.number] = _Source(stamp, not ended and self._past.is_newer(dot, cell))
@@ -125,6 +129,12 @@ def _assignments(store: Store, field: int, numbers: list[int]) -> dict[int, tupl
     return {source: max(some) for source, some in latest.items()}
 
 
-def _other_edits(stamps: list[int]) -> int:
+def _stamp(sources: dict[str, _Source], taken_over: set[str]) -> int:
     """Of two runs that saw the latest edit of a result's sources, the one that saw more wins."""
-    return min(max(sum(stamp >= EDITED for stamp in stamps) - 1, 0), 7)
+    older = [source.stamp for source in sources.values() if not source.is_newer]
+    more = min(max(sum(stamp >= EDITED for stamp in older) - 1, 0), 7)
+    filled = clocks.filled_stamp(max(older, default=0)) + 2 * more
+    if not taken_over:
+        return filled if len(older) == len(sources) else _WEAKEST
+    moved = clocks.moved_stamp(max(sources[key].stamp for key in taken_over))
+    return moved + more if moved >= EDITED else max(moved, filled)

@@ -18,11 +18,21 @@ from uuid import UUID
 from refobjects.engine import deferred
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
+from refobjects.evolution import stand_ins
 from refobjects.migrations.backfills.dataflow import Dataflow, Key
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Table
-from refobjects.store import app_tables, deletions, fields, objects, outrefs, sql, triggers
+from refobjects.store import (
+    app_tables,
+    deletions,
+    fields,
+    local_sql,
+    objects,
+    outrefs,
+    sql,
+    triggers,
+)
 from refobjects.store.file_format import PREFIX
 from refobjects.store.objects import Object
 from refobjects.store.sql import SOURCE, TARGET, quote
@@ -30,7 +40,7 @@ from refobjects.store.triggers import Trigger
 
 UNSET = ids.NIL.hex()
 """Stands in a required Ref's column until a backfill gives it a target."""
-_DML = ("insert", "replace", "update", "with")
+_DML = ("insert", "replace", "update", "with", "select")
 _WRITES = (sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE)
 
 
@@ -55,10 +65,16 @@ class Workspace:
         self.existing = {(t.key, key) for t in self.schema.tables for key in _columns(t)}
         """The plain fields and Refs from before the revision."""
         self.flow = Dataflow(self.existing)
+        key = writer.store.catalog.key
+        self.stand_ins: dict[Key, list[Object]] = {
+            key(n): some for n, some in stand_ins.of(writer.store).items()
+        }
+        self.seeds: set[str] = set()
+        """The inserted rows that were not made from any data."""
         self.only_reads = True
         """No statement of the revision's own has written or defined anything."""
         self._writer = writer
-        self._store = writer.store
+        self.store = writer.store
         self._revision = revision
         self._lent: defaultdict[str, list[str]] = defaultdict(list)
         self._hidden: set[str] = set()
@@ -72,7 +88,10 @@ class Workspace:
         self._hooks: list[Any] = []
         self._managed: set[str] = set()
         self._keys: dict[tuple[str, str], Key] = {}
-        self._watching = self._writing = False
+        self._computed: dict[tuple[str, str], list[Key]] = {}
+        """The fields that each computed column is made from."""
+        self._watching = self._on_rows = self._inserting = False
+        self._compiled: set[str] = set()
 
     def refusal(self, reason: str) -> SchemaMismatch:
         return SchemaMismatch(f"Revision {self._revision} cannot run: {reason}. Nothing changed.")
@@ -82,21 +101,18 @@ class Workspace:
         self.db.create_function("stable_id", -1, stable_id, deterministic=True)
         self.db.create_function("is_deleted", 1, self._hidden.__contains__)
         self.db.create_function("_ro_record", 3, lambda at, a, b: self._hooks[at](a, b))
-        withheld = {o.number: o for key in self.existing & {*unread} for o in self.stand_ins(key)}
+        withheld = {o.number: o for key in unread for o in self.stand_ins.get(key, ())}
         self._writer.applier.projection.park(one for one in withheld.values() if one.shown)
         parked = defaultdict(list)
-        for found in objects.parked(self._store):
+        for found in objects.parked(self.store):
             if found.number not in withheld:
                 parked[found.model].append(found)
-        for model, table in self._store.catalog.models.items():
+        for model, table in self.store.catalog.models.items():
             if parked[model]:
                 self._lend(table, {o.number: o.id.hex() for o in parked[model]})
 
-    def stand_ins(self, key: Key) -> list[Object]:
-        return fields.stand_ins(self._store, self._store.catalog.number(*key))
-
     def _lend(self, table: Table, hexes: dict[int, str]) -> None:
-        store, number = self._store, partial(self._store.catalog.number, table.key)
+        store, number = self.store, partial(self.store.catalog.number, table.key)
         values, targets = fields.parked(store, hexes), defaultdict(list)
         for key, some in deferred.winning(store, deferred.load(store)).items():
             values |= {(n, store.catalog.number(*key)): write.value for n, write in some.items()}
@@ -113,25 +129,28 @@ class Workspace:
             for ref in table.refs:
                 row.append(values.get((source, number(ref.key))) or ref.required * UNSET or None)
             rows.append(row)
-        app_tables.insert(self._store, table, rows)
+        app_tables.insert(self.store, table, rows)
         for elements in table.sets:
-            app_tables.link(self._store, elements, targets[number(elements.key)])
+            app_tables.link(self.store, elements, targets[number(elements.key)])
         self._lent[table.key] += hexes.values()
         self._hidden.update(hexes[source] for source in deletions.hidden(store, hexes))
 
     def watch(self, statement: str) -> None:
         """Call it before each statement of the revision's own."""
-        verb = next(iter(sql.words(statement[:1000])), "")
-        writes = verb in _DML
+        verb = next((term.text.lower() for term in sql.terms(statement)), "")
+        on_rows, self._inserting = verb in _DML, verb in ("insert", "replace")
         self.only_reads &= verb == "select" or app_tables.VERSION_TABLE in statement
-        if self._watching and writes == self._writing:
+        if self._watching and on_rows == self._on_rows:
             self.flow.end_statement()
-            self.db.set_authorizer(self._authorize)  # It has the statement compiled again.
+            if statement not in self._compiled:
+                self.db.set_authorizer(self._authorize)  # It has the statement compiled again.
+                self._compiled.add(statement)
             return
         self.unwatch()
-        self._watching, self._writing, self._hooks = True, writes, []
+        self._watching, self._on_rows, self._hooks = True, on_rows, []
+        self._compiled = {statement}
         self._triggers = triggers.survey(self.db, self.schema.managed)
-        self._suspended = [t for t in self._triggers if writes and (t.alters or t.rejects)]
+        self._suspended = [t for t in self._triggers if on_rows and (t.alters or t.rejects)]
         triggers.suspend(self.db, self._suspended)
         for table in self.schema.tables:
             self._watch_table(table)
@@ -140,6 +159,16 @@ class Workspace:
             (table.name, name): (table.key, key)
             for table in self.schema.tables
             for key, name in _columns(table).items()
+        }
+        self._computed = {
+            (table.name, name): [
+                key
+                for (of, column), key in self._keys.items()
+                if of == table.name
+                and sql.mentions(local_sql.expression_of(self.db, of, name).text, column)
+            ]
+            for table in self.schema.tables
+            for name in local_sql.computed_columns(self.db, table.name)
         }
         self.db.set_authorizer(self._authorize)
 
@@ -160,12 +189,14 @@ class Workspace:
             when = exists + also.replace("@@", str(len(self._hooks)))
             trigger("BEFORE INSERT", on, "RAISE(IGNORE)", hook, when)
 
-        name, inserted = table.name, self._inserted[table.key]
+        name = table.name
         advice = "Every replica runs a revision: delete in the app, through a session"
         skip(name, "id = NEW.id", " AND _ro_record(@@, NEW.id, 0)", self._noting_deleted(table))
         no_id = f"it inserts into {name} without an id. Give each row one from stable_id(...)"
         refuse("BEFORE INSERT", name, no_id, "NEW.id IS NULL")
-        trigger("AFTER INSERT", name, "_ro_record(@@, NEW.id, 0)", lambda id, _: inserted.add(id))
+        trigger(
+            "AFTER INSERT", name, "_ro_record(@@, NEW.id, 0)", partial(self._note_inserted, table)
+        )
         refuse("BEFORE DELETE", name, f"it deletes from {name}. {advice}")
         refuse("BEFORE UPDATE OF id", name, f"it changes an id in {name}", "NEW.id IS NOT OLD.id")
         for key, column in _columns(table).items():
@@ -178,6 +209,14 @@ class Workspace:
             trigger("AFTER INSERT", link, action, lambda *pair, added=added: added.append(pair))
             for event in ("BEFORE DELETE", "BEFORE UPDATE"):
                 refuse(event, link, f"it removes from {link}. {advice}")
+
+    def _note_inserted(self, table: Table, id: str, _: object) -> None:
+        self._inserted[table.key].add(id)
+        if not self.flow.has_input():
+            self.seeds.add(id)
+
+    def has_derived_rows(self) -> bool:
+        return any(not self.seeds.issuperset(some) for some in self._inserted.values())
 
     def _noting_deleted(self, table: Table) -> Callable[[str, object], bool]:
         def note(id: str, _: object) -> bool:
@@ -203,10 +242,11 @@ class Workspace:
             in_trigger = within and (
                 within.startswith(PREFIX) or any(within == one.name for one in self._triggers)
             )
-            if key and action == sqlite3.SQLITE_UPDATE:
+            if key and action == sqlite3.SQLITE_UPDATE and not self._inserting:  # No upsert does.
                 self.flow.assign(key)
-            elif key and action == sqlite3.SQLITE_READ and not in_trigger:
-                self.flow.read(key)
+            elif action == sqlite3.SQLITE_READ and not in_trigger:
+                for read in [key] if key else self._computed.get((first or "", second or ""), ()):
+                    self.flow.read(read)
             return sqlite3.SQLITE_OK
         self.refused = self.refusal(reason)
         return sqlite3.SQLITE_DENY
@@ -223,13 +263,13 @@ class Workspace:
 
     def put_aside(self, table: Table, old: Field) -> None:
         """Parks a column's values from before this revision, for the members that use it."""
-        catalog, key = self._store.catalog, (table.key, old.key)
+        catalog, key = self.store.catalog, (table.key, old.key)
         before = self._old.pop(key, {})
         if catalog.find(*key) not in catalog.fields:
             return
         inserted = self._inserted[table.key]
         edited = {bytes.fromhex(id): value for id, value in before.items() if id not in inserted}
-        fields.park_column(self._store, table, old, instead=edited)
+        fields.park_column(self.store, table, old, instead=edited)
 
     def hand_over(self, table: Table, old: Field, new: Field) -> None:
         """Notes that a column keeps its values under a new key. They are written as a backfill."""
@@ -240,7 +280,7 @@ class Workspace:
         """Parks a model's objects."""
         for one in table.fields:
             self.put_aside(table, one)
-        self._writer.applier.objects.park_model(self._store.catalog.find(table.key))
+        self._writer.applier.objects.park_model(self.store.catalog.find(table.key))
 
     def close(self) -> Written:
         """Leaves the tables with the visible objects alone, and without the revision's references.
@@ -269,8 +309,8 @@ class Workspace:
             for elements in table.sets:
                 if added := self._elements[table.key, elements.key]:
                     written.elements[table.key, elements.key] = added
-                    app_tables.unlink(self._store, elements, added)
-            app_tables.delete(self._store, table, [*new, *self._lent[table.key]])
+                    app_tables.unlink(self.store, elements, added)
+            app_tables.delete(self.store, table, [*new, *self._lent[table.key]])
         return written
 
     def _read(self, table: Table, columns: list[str], some: Any) -> dict[str, list[Value]]:
@@ -287,7 +327,7 @@ class Workspace:
         blank = ref.required * UNSET or None
         old = {id: blank if value in (None, UNSET) else value for id, value in old.items()}
         pairs = {id: (old[id], now) for id, (now,) in self._read(table, [ref.place], old).items()}
-        app_tables.update(self._store, table, ref.place, [(value, id) for id, value in old.items()])
+        app_tables.update(self.store, table, ref.place, [(value, id) for id, value in old.items()])
         return pairs
 
 

@@ -7,6 +7,7 @@ before. So every replica derives the same keys from the same revisions. A droppe
 from __future__ import annotations
 
 import reprlib
+import sqlite3
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import count
 from typing import Any
@@ -27,7 +28,7 @@ from refobjects.protocol.schema import (
     rewritten_key,
     split_key,
 )
-from refobjects.store import sql
+from refobjects.store import local_sql, sql
 from refobjects.store.sql import SOURCE, TARGET, quote
 
 ID_TYPE = "CHAR(32)"
@@ -132,6 +133,8 @@ class Editor:
         self._require_free(table, column.name)
         if column.default is None and not column.required and not column.generated:
             self.db.execute(f"ALTER TABLE {quote(table.name)} ADD COLUMN {column}")
+        elif column.generated:
+            self._add_computed(table, column)
         else:
             definition = ddl.read(self.db, table.name)
             definition.add(column)
@@ -139,6 +142,38 @@ class Editor:
         if not column.generated:
             field = replace(field, key=self._key(field.name, table))
             self._update(table, fields=(*table.fields, field))
+
+    def _add_computed(self, table: Table, column: ddl.Column) -> None:
+        """Another device may have written a value on which it fails. It then gives way."""
+        own, name = column.generated.removesuffix(" STORED"), quote(table.name)
+        tries = [(own, ""), *local_sql.guarded(self.db, table.name, column.name, own)]
+        failures = [
+            self._failure(f"SELECT count({expression}) FROM {name}") for expression, _ in tries
+        ]
+        expression, told = tries[failures.index(None)]
+        column.rest = column.rest.replace(own, expression, 1)
+        definition = ddl.read(self.db, table.name)
+        definition.add(column)
+        ddl.rebuild(self.db, table.name, definition)
+        if failures[0]:
+            local_sql.note(self.workspace.store, table.name, told, failures[0])
+
+    def _failure(self, statement: str) -> sqlite3.Error | None:
+        """Runs a statement that compiles. Returns the error that some row causes, if one does."""
+        self.db.execute(f"EXPLAIN {statement}").fetchall()
+        try:
+            self.db.execute(statement).fetchall()
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+                raise
+            return error
+        return None
+
+    def create_index(self, table: Table, name: str, statement: str) -> None:
+        """One that fails on some row gives way too."""
+        if error := self._failure(statement):
+            local_sql.empty_index(self.db, table.name, name)
+            local_sql.note(self.workspace.store, name, local_sql.emptied(name), error)
 
     def drop_column(self, table: Table, name: str) -> None:
         for field in table.fields:
@@ -231,19 +266,16 @@ class Editor:
             self.gaps += [bridging.rewrite_gap(model.name, ref.name) for ref in changed]
 
     def _rewritten(self) -> set[Key]:
-        """Code that fetches rows and updates them one by one runs no UPDATE on an empty table.
+        """Code that fetches rows and updates them one by one may run no UPDATE on this replica.
 
         If such a revision does nothing else at all, it must be converting the columns that it read.
         """
-        workspace, flow = self.workspace, self.workspace.flow
-        if not workspace.only_reads or tuple(self._before.values()) != workspace.schema.tables:
-            return workspace.existing & flow.sources.keys()
-        return {
-            (table.key, field.key)
-            for table in workspace.schema.tables
-            if not self.db.execute(f"SELECT 1 FROM {quote(table.name)} LIMIT 1").fetchall()
-            for field in table.fields
-        } & flow.fetched
+        workspace, flow, tables = self.workspace, self.workspace.flow, self.workspace.schema.tables
+        if workspace.only_reads and tuple(self._before.values()) == tables:
+            return {
+                (table.key, field.key) for table in tables for field in table.fields
+            } & flow.fetched
+        return workspace.existing & flow.sources.keys()
 
     def unconverted(self) -> Iterator[str]:
         """The values that the revision leaves in a former type, in words."""

@@ -175,7 +175,7 @@ class Impl(SQLiteImpl):
         editor, unique, index.unique = self.edit(), index.unique, False
         if index.name in editor.renamed_indexes.values():
             editor.db.execute(f"DROP INDEX IF EXISTS {quote(str(index.name))}")
-        editor.db.execute(self._compile(CreateIndex(index, **kw)))
+        editor.create_index(table, str(index.name), self._compile(CreateIndex(index, **kw)))
         if unique:
             columns = ddl.indexes(editor.db, table.name)[str(index.name)].columns
             if not columns:

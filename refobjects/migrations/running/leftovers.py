@@ -17,13 +17,15 @@ from refobjects.engine import deferred, files, revisions
 from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
-from refobjects.errors import SchemaMismatch
-from refobjects.evolution import backfill_queue, reshape, rewriting
+from refobjects.evolution import backfill_queue, reshape, retiring, rewriting, stand_ins
 from refobjects.membership import snapshot
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import rehearsal, runner
+from refobjects.protocol import clocks
+from refobjects.protocol.claims import CLAIMS
 from refobjects.protocol.effectors import Create, Effector, Link, Update
-from refobjects.store import fields, local_values
+from refobjects.protocol.schema import Retired, rewritten_key, split_key
+from refobjects.store import local_values
 from refobjects.store.store import Store
 
 _QUEUES = (deferred.KEY, backfill_queue.KEY)
@@ -36,64 +38,88 @@ def convert(database: Database, script: ScriptDirectory, every_member: bool = Fa
     further revision would otherwise have to pass their objects over.
     """
     with database.read() as store:
-        if not database.path or not _missed(store, every_member):
+        if not database.path or not (missed := _missed(store, every_member)):
             return False
     try:
-        with rehearsal.lock, database.write() as writer, files.scratch_file(database.path) as path:
-            writer.is_upgrade = True
-            _convert(writer, database, script, path, _missed(writer.store, every_member))
-    except SchemaMismatch as error:
-        runner.log.warning("Changes from an older revision stay out of sight. %s", error)
+        with rehearsal.lock:
+            with database.write() as writer:
+                writer.is_upgrade = True
+                missed = _prepare(writer, script, missed, every_member)
+            if missed:
+                with database.write() as writer, files.scratch_file(database.path) as path:
+                    writer.is_upgrade = True
+                    snapshot.write(database, path)
+                    _convert(writer, script, path, missed)
+    except Exception:  # A revision's own code may raise anything, on a value that is new to it.
+        runner.log.warning(
+            "Changes from an older revision stay out of sight, since a backfill fails on them. "
+            "They are kept: mend the revision so that it takes any value.",
+            exc_info=True,
+        )
     return True
 
 
 def _missed(store: Store, every_member: bool) -> set[str]:
-    records = Records(store)
     if not every_member:
-        return set(records.unconverted() if store.may_write else ())
-    return {
-        field.backfilled
-        for number, field in store.catalog.fields.items()
-        if field.backfilled and fields.stand_ins(store, number)
-    }
+        return set(Records(store).unconverted() if store.may_write else ())
+    filled = {store.catalog.fields[number].backfilled for number in stand_ins.of(store)}
+    return (filled - {""}) | {revision for revision, _ in stand_ins.unconverted(store)}
 
 
-def _convert(
-    writer: Writer, database: Database, script: ScriptDirectory, path: Path, missed: set[str]
-) -> None:
-    store, records, schema = writer.store, Records(writer.store), writer.store.catalog.schema
-    like = replace(schema, retired=(*schema.retired, *rewriting.known(records) - {*schema.retired}))
-    stages = [s for s in rehearsal.stages(script, like) if {*s.schema.lineage} <= {*schema.lineage}]
-    # Nothing can be run again from before the group began, or before a conversion in place.
-    fixed = {f.converted for s in stages for t in s.schema.tables for f in t.fields} | {
-        schema.origin
-    }
-    stages = [stage for stage in stages if fixed - {""} <= {*stage.schema.lineage}]
+def _prepare(
+    writer: Writer, script: ScriptDirectory, missed: set[str], every_member: bool
+) -> set[str]:
+    """What release 1 converted in place needs new keys first. Returns the revisions to run.
+
+    That stops the apps on release 1, so it is done only for a value that is in the old shape.
+    """
+    store, schema = writer.store, writer.store.catalog.schema
+    converted = [(t.key, f) for t in schema.tables for f in t.fields if f.converted]
+    last = max((schema.lineage.index(field.converted) for _, field in converted), default=-1)
+    earlier = missed.intersection(schema.lineage[: last + 1])
+    if not earlier:
+        return missed
+    gone = {m.id: m.counter for m in store.group.members.values() if not m.active}
+    if any(every_member or author in gone for _, author in stand_ins.unconverted(store)):
+        rehearsed = rehearsal.stages(script, replace(schema, lineage=()))[-1].schema.rewrites
+        own = [
+            Retired(model, f.key, f.converted, rewritten_key(split_key(f.key)[0], [f.converted]))
+            for model, f in converted
+        ]
+        rewriting.adopt(writer, [*rehearsed, *own])
+        return missed
     record = revisions.own(store)
-    for revision in missed.intersection(stages[0].schema.lineage if stages else missed):
-        record.seen[revision] = dict(store.group.vector)
-        missed.remove(revision)
-    if not missed:
-        revisions.tell(writer, record)
-        return
-    stage = [stage for stage in stages if missed.isdisjoint(stage.schema.lineage)][-1]
-    snapshot.write(database, path)
+    for revision in earlier:
+        record.seen[revision] = clocks.join(record.seen.get(revision, {}), gone)
+    revisions.tell(writer, record)
+    return missed - earlier
+
+
+def _convert(writer: Writer, script: ScriptDirectory, path: Path, missed: set[str]) -> None:
+    store, schema, record = writer.store, writer.store.catalog.schema, revisions.own(writer.store)
+    like = rewriting.with_known(store, schema)
+    stages = rehearsal.stages(script, like)
+    stage = [s for s in stages if {*s.schema.lineage} <= {*schema.lineage} - missed][-1]
     with closing(Database(path)) as scratch:
         with scratch.write() as poured:
             reshape.reshape(poured, stage.schema, stage.statements)
             _copy_queues(store, poured.store)
         scratch.context.now = writer.context.now
-        released = {(o.model, o.field) for o in schema.retired if not records.users(o.revision)}
+        used = schema.keys
+        used |= {(one.model, one.field) for one in {*schema.retired} - {*retiring.unused(store)}}
 
         def attempt(unread: set[Key]) -> None:
             with runner.quiet(), runner.transaction(scratch) as again:
-                migration = runner.Runner(again, like=like, record=deepcopy(record), unread=unread)
+                migration = runner.Runner(
+                    again, like=replace(like, lineage=()), record=deepcopy(record), unread=unread
+                )
                 with rehearsal.environment_of(script) as environment:
                     for head in runner.heads(schema):
                         migration.perform(environment, rehearsal.steps_to(script, head))
                 for effector in again.emitted():
-                    if released.isdisjoint(_keys(effector)):
+                    if _is_used(effector, used):
                         writer.emit(effector)
+                revisions.tell(writer, revisions.own(store, migration.record))
                 _copy_queues(again.store, store)
 
         runner.persist(attempt)
@@ -104,9 +130,8 @@ def _copy_queues(source: Store, target: Store) -> None:
         local_values.put(target, key, local_values.get(source, key))
 
 
-def _keys(effector: Effector) -> list[tuple[str, str]]:
-    if isinstance(effector, Create):
-        return [(effector.model, "")]
+def _is_used(effector: Effector, used: set[Key]) -> bool:
+    """Whether it writes under a key that some member still has."""
     if isinstance(effector, Update | Link):
-        return [(effector.model, ""), (effector.model, effector.field)]
-    return []
+        return (effector.model, "" if effector.field in CLAIMS else effector.field) in used
+    return isinstance(effector, Create) and (effector.model, "") in used

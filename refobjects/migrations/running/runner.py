@@ -158,11 +158,11 @@ def _broken_views(store: Store) -> dict[str, str]:
 
 
 class _MetStandIns(Exception):
-    """A revision has failed, perhaps on a stand-in in one of these fields."""
+    """A revision has failed, or inserted rows, after reading these fields with stand-ins."""
 
 
 def persist(attempt: Callable[[set[Key]], T]) -> T:
-    """Tries a migration again, without the objects whose stand-ins it may have failed on.
+    """Tries a migration again, without the objects whose stand-ins it may have met.
 
     `attempt` passes its argument on as a `Runner`'s `unread`.
     """
@@ -201,7 +201,7 @@ class Runner:
         self._unread = unread
         self._like = like or Schema()
         self._again = record is not None
-        self._record = record or revisions.own(writer.store)
+        self.record = record or revisions.own(writer.store)
         self._editor: Editor | None = None
         self.gaps: dict[str, list[str]] = {}
         """Each revision that ran, with its changes that older replicas cannot bridge."""
@@ -237,7 +237,7 @@ class Runner:
                         "drop the view, or create it anew. Nothing changed."
                     )
             self._writer.footprint.overflowed = True
-            revisions.tell(self._writer, revisions.own(store, self._record))
+            revisions.tell(self._writer, revisions.own(store, self.record))
 
     def _before_statement(self, _: object, cursor: object, statement: str, *rest: object) -> None:
         if self._editor:
@@ -248,14 +248,14 @@ class Runner:
         try:
             yield
         except Exception as error:
-            if self._editor is None or not self._store.db.in_transaction:
+            if self._editor is None:
                 raise
-            workspace = self._editor.workspace
-            detach(self._store.db)
-            read = workspace.flow.touched & workspace.existing - {*self._unread}
-            if blamed := set(filter(workspace.stand_ins, read)):
+            if blamed := self._stand_ins_read(self._editor.workspace):
                 raise _MetStandIns(blamed) from error
             raise
+
+    def _stand_ins_read(self, workspace: Workspace) -> set[Key]:
+        return (workspace.flow.touched & workspace.stand_ins.keys()) - {*self._unread}
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -300,6 +300,8 @@ class Runner:
         store, workspace, revision = self._store, editor.workspace, editor.revision
         workspace.unwatch()
         self._writer.require_open()
+        if workspace.has_derived_rows() and (read := self._stand_ins_read(workspace)):
+            raise _MetStandIns(read)
         ancestors = cache(partial(self._ancestors, revision))
         self._rewrite(editor, ancestors)
         schema = workspace.schema
@@ -321,13 +323,13 @@ class Runner:
             needs=_needs(schema.needs, revision, bool(editor.gaps), ancestors),
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
-        outcome = Backfill(self._writer, workspace, revision, self.gaps).finish(schema)
+        outcome = Backfill(self._writer, workspace, revision).finish(schema)
         self.gaps[revision] = editor.gaps
-        self._record.reached.setdefault(revision, counter)
+        self.record.reached.setdefault(revision, counter)
         first = bool(workspace.flow.sources) and not Records(store).backfilled_on(revision)
         if outcome.wrote or first or self._again:
-            self._record.seen[revision] = vector | {store.group.me: counter}
-        if outcome.linked and counter not in self._record.backfills:
-            self._record.backfills.append(counter)
+            self.record.seen[revision] = vector | {store.group.me: counter}
+        if outcome.linked and counter not in self.record.backfills:
+            self.record.backfills.append(counter)
         if self._after_step:
             self._after_step(store)

@@ -11,7 +11,6 @@ from typing import Any
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
 from alembic.script import ScriptDirectory
-from msgspec import structs
 
 from refobjects.engine import revisions
 from refobjects.engine.database import Database
@@ -125,9 +124,7 @@ def fit(database: Database, family: Family, location: Path | None) -> None:
             f"{stored.origin}, then join again."
         )
     with database.read() as store:
-        told = rewriting.known(revisions.Records(store)) - {*stored.retired}
-        like = structs.replace(stored, retired=(*stored.retired, *told))
-        if wanted := rehearsal.stage_of(family, location, like):
+        if wanted := rehearsal.stage_of(family, location, rewriting.with_known(store, stored)):
             usage.require_recent(store, wanted.schema)
     if wanted:
         _pour(database, wanted.schema, wanted.statements)

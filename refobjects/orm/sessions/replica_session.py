@@ -178,6 +178,9 @@ class ReplicaSession(BaseSession):
         if assignment.home(state) not in (None, self._home) and mapping_of(state.class_):
             raise assignment.foreign_error(state.obj())
 
+    def _on_added_again(self, state: State) -> None:
+        state.info.pop(handles.HORIZON, None)
+
     def _check_merge(self, state: State) -> None:
         """SQLAlchemy would insert a deleted object again. One from another group is new here."""
         other: Any = state.session

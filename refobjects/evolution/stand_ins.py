@@ -1,0 +1,49 @@
+"""Which cells lack their true value: a backfill has yet to give it, or a revision dropped it."""
+
+from __future__ import annotations
+
+from refobjects.engine.revisions import Records
+from refobjects.protocol.schema import Field
+from refobjects.store import fields, objects
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+
+def of(store: Store) -> dict[int, list[Object]]:
+    """By field, the objects that have a stand-in.
+
+    A cell may be marked as one though its fill is true. A backfill on release 1 leaves out what it
+    does not change, and a creation on another branch lacks a field that nothing backfills.
+    """
+    records, found = Records(store), {}
+    for number, marked in fields.stand_ins(store, store.catalog.fields).items():
+        field = store.catalog.fields[number]
+        if lacking := [one for one in marked if not _is_true(records, field, one)]:
+            found[number] = lacking
+    return found
+
+
+def _is_true(records: Records, field: Field, one: Object) -> bool:
+    cell = (one.id, "")
+    if not records.is_known(one.created, cell):
+        return False
+    if not field.backfilled:
+        return True
+    passed = records.carried(one.created, cell)
+    if passed is None:
+        return records.has_passed(one.created, field.backfilled)
+    return field.backfilled in passed or records.is_covered(one.created, field.backfilled)
+
+
+def unconverted(store: Store) -> set[tuple[str, int]]:
+    """The revision and the author of the values that release 1 left in an old shape, in sight."""
+    records, found = Records(store), set()
+    for number, field in store.catalog.fields.items():
+        if field.converted:
+            some = objects.of_model(store, store.catalog.number(store.catalog.key(number).model))
+            stamps = fields.stamps(store, number, (one.number for one in some))
+            dots = {stamps[o.number].dot if o.number in stamps else o.created for o in some}
+            found |= {
+                (field.converted, d[0]) for d in dots if not records.has_passed(d, field.converted)
+            }
+    return found

@@ -1,0 +1,195 @@
+"""Which objects and references a replay is to make. Nothing is written here.
+
+- A new object keeps its id. One that the work refers to, moved out of a deleted parent or kept in a
+  merge, and that the group has deleted, is created again from the old copy, under a new id. A mere
+  edit brings nothing back.
+- A reference that a backfill made stays a backfill's: it gives way to whatever the group has.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from uuid import UUID
+
+from refobjects.engine import marks
+from refobjects.engine.revisions import Record, Records
+from refobjects.engine.writer import Writer
+from refobjects.evolution import retiring
+from refobjects.evolution.backfill_queue import Pointer
+from refobjects.generators import reachability, unfinished
+from refobjects.membership.rejoin.common_past import CommonPast
+from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
+from refobjects.protocol import ids
+from refobjects.protocol.claims import Claim
+from refobjects.protocol.clocks import Dot
+from refobjects.store import deletions, fields, inrefs, objects, outrefs
+from refobjects.store.objects import Object
+from refobjects.store.outrefs import Outref
+from refobjects.store.store import Store
+
+
+class Choice:
+    """Objects go by their numbers in the old replica."""
+
+    def __init__(
+        self, old: Store, writer: Writer, past: CommonPast, counterparts: Counterparts
+    ) -> None:
+        self._old = old
+        self._new = writer.store
+        self._writer = writer
+        self._past = past
+        self._counterparts = counterparts
+        self._ours, self._theirs = Records(old), Records(writer.store)
+        self._unused = {(one.model, one.field) for one in retiring.unused(writer.store)}
+        self.made: dict[int, bytes] = {}
+        """The objects to create, with their ids in the group."""
+        self.copies: dict[bytes, Object] = {}
+        """Those of them that get a new id, by that id."""
+        self.wanted: set[int] = set()
+        """Those that are made again for their own sake, not as something's target."""
+        self.rivals: list[tuple[Object, Counterpart]] = []
+        """The new objects whose ids the group has used too."""
+        self.claimed: defaultdict[Claim, list[Object]] = defaultdict(list)
+        """The objects to claim again."""
+        self.left_out: dict[int, Object] = {}
+        """The objects with an edited reference, which the group has deleted."""
+        self.backfilled: list[Pointer] = []
+
+        self._choose_claimed()
+        self.created = self._choose_new_objects()
+        """How many of its own new objects show."""
+        self._spare_claimed()
+        self.edited = self._choose_references()
+        """The references to add to objects that the group has."""
+        self.references = self.edited + self._outrefs(self.made)
+
+    def _choose_claimed(self) -> None:
+        for edit in fields.edits_after(self._old, self._past.undelivered()):
+            reason = marks.claim_of(self._old, edit.field)
+            if reason in (Claim.CREATED, Claim.MOVED, Claim.KEPT):
+                self.claimed[Claim(reason)] += objects.by_numbers(self._old, [edit.object])
+
+    def _choose_new_objects(self) -> int:
+        old = self._old
+        numbers = {*objects.created_after(old, self._past.undelivered())}
+        numbers.update(found.number for found in self.claimed[Claim.CREATED])
+        # Hidden ones too: they come back if their deletion is given up or cancelled.
+        hidden, displaced = deletions.hidden(old, numbers), []
+        for found in objects.by_numbers(old, sorted(numbers)):
+            other, own = self._counterparts.of(found), not self._is_backfill(found.created)
+            if other is None and not objects.by_ids(self._new, [found.id]):
+                self.made[found.number] = found.id
+            elif other is None or (own and other.hidden):
+                displaced.append(found)
+            elif other.kind is not Kind.SAME and own:
+                self.rivals.append((found, other))
+        count = len(self.made.keys() - hidden) + len(self.rivals)
+        self._rescue(displaced)
+        return count
+
+    def _spare_claimed(self) -> None:
+        """Brings back what a claim would have spared, had it reached the group in time."""
+        old, parents = self._old, defaultdict(list)
+        moves = [n for n, key in old.catalog.all_keys().items() if key.field == Claim.MOVED]
+        for source, parent in inrefs.dropped_targets(old, moves):
+            parents[source].append(parent)
+
+        def cascaded(found: Object) -> bool:
+            """If the parents that it left are there still, it was deleted for its own sake."""
+            left = objects.by_numbers(old, parents[found.number])
+            return not left or not all(map(self._counterparts.survives, left))
+
+        spared = [*self.claimed[Claim.KEPT], *filter(cascaded, self.claimed[Claim.MOVED])]
+        self._rescue([found for found in spared if found.number not in self.made])
+
+    def _rescue(self, level: list[Object]) -> None:
+        """Makes again those that the group has deleted, with all that cascades from them."""
+        references = self._old.catalog.references
+        cascading = [number for number, ref in references.items() if ref.on_delete == "cascade"]
+        while level:
+            done = self.wanted | deletions.hidden(self._old, (one.number for one in level))
+            gone = [
+                number
+                for number, one in {one.number: one for one in level}.items()
+                if number not in done
+                if number in self.made
+                or (not self._counterparts.survives(one) and self._must_make(one))
+            ]
+            self.wanted.update(gone)
+            level = [inref.source for inref in inrefs.live(self._old, gone, cascading)]
+
+    def _choose_references(self) -> list[Outref]:
+        """What they need is added to the objects to create."""
+        edited = outrefs.sources_set_after(self._old, self._past.undelivered())
+        self._choose_unfinished(edited)
+        sources = {o.number: o for o in objects.by_numbers(self._old, edited - self.made.keys())}
+        own = []
+        for outref in self._outrefs(sources):
+            source = sources[outref.source]
+            if self._past.is_undelivered(outref.author, outref.since) and not self._defer(
+                source, outref
+            ):
+                if self._counterparts.survives(source):
+                    own.append(outref)
+                else:
+                    self.left_out[source.number] = source
+        level = own + self._outrefs(self.made)
+        while level:
+            targets = {outref.target for outref in level} - self.made.keys() - {0}
+            needed = [t for t in objects.by_numbers(self._old, targets) if self._must_make(t)]
+            level = self._outrefs(target.number for target in needed)
+        return [outref for outref in own if outref.source not in self.made]
+
+    def _outrefs(self, sources: Iterable[int]) -> list[Outref]:
+        """One in a field that nobody uses any more would bring its target back for nothing."""
+        key = self._old.catalog.key
+        return [r for r in outrefs.of(self._old, sources) if key(r.field) not in self._unused]
+
+    def _is_backfill(self, dot: Dot) -> bool:
+        return dot[1] in (self._ours.of(dot[0]) or Record()).backfills
+
+    def _defer(self, source: Object, outref: Outref) -> bool:
+        """Takes a backfill's reference out of the replay, unless its source needs it to show.
+
+        It goes to the queue, if no run in the group has had its say.
+        """
+        ref = self._old.catalog.references.get(outref.field)
+        if ref is None or not self._is_backfill(outref.dot):
+            return False
+        other, key = self._counterparts.of(source), self._old.catalog.key(outref.field)
+        if other is None:
+            return True
+        lacking = not outrefs.of(self._new, [other.theirs.number], self._new.catalog.number(*key))
+        if ref.required and lacking and not other.hidden:
+            return False
+        reached = (self._ours.of(outref.author) or Record()).reached
+        ran = (revision for revision, since in reached.items() if since == outref.counter)
+        if ref.required or not any(self._theirs.is_covered(other.theirs.created, r) for r in ran):
+            self.backfilled.append(Pointer(*key, source.id, outref.target_id))
+        return True
+
+    def _choose_unfinished(self, edited: set[int]) -> None:
+        """Adds the objects that the group removed because their references never came."""
+        removed = unfinished.removed(self._new, self._old)
+        for number in deletions.hidden(self._old, removed):
+            del removed[number]
+        for number in inrefs.with_all_referrers(
+            self._old, sorted(edited & removed.keys()), removed
+        ):
+            if number not in self.made:
+                self._must_make(removed[number])
+                self.wanted.add(number)
+
+    def _must_make(self, target: Object) -> bool:
+        other = self._counterparts.of(target)
+        if other is None or other.hidden or self._is_abandoned(other.theirs):
+            id = UUID(bytes=self._writer.context.rng.randbytes(ids.SIZE), version=4).bytes
+            self.made[target.number], self.copies[id] = id, target
+        return target.number in self.made
+
+    def _is_abandoned(self, theirs: Object) -> bool:
+        """Whether it is a "referenced" object that some member may be collecting."""
+        return reachability.is_referenced(self._new, theirs.model) and any(
+            reachability.unreachable(self._new, [theirs.number], self._writer.started)
+        )
