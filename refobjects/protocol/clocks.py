@@ -21,7 +21,8 @@ _TICK = 128
 """The least step of the clock. It keeps the order of edits in the stamps that stem from them."""
 EDITED = (MAX_TIME >> 10) * _STAMPS_PER_TIME
 """Stamps from here on stem from a user's edit, and smaller ones from creations and backfills."""
-_DATED = 1 << 32
+DATED = 1 << 32
+"""Stamps from here on stem from some time."""
 STAND_IN = -1
 """In place of a stamp: the field has no value yet, and its column shows the field's fill."""
 SKEW = 3600 * 1_000_000
@@ -89,4 +90,4 @@ def moved_stamp(source: int) -> int:
     """
     if source >= EDITED:
         return weak_stamp(source)
-    return (source + (2 if source >= _DATED else _STAMPS_PER_TIME)) | 1
+    return (source + (2 if source >= DATED else _STAMPS_PER_TIME)) | 1

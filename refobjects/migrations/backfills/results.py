@@ -69,7 +69,9 @@ class Results:
             if len(sources) < len(used):
                 continue
             own, stamp = standing.get(one.number), _stamp(sources, taken_over)
-            if own:
+            if own and not taken_over and _came_together(own.stamp, sources):
+                due = False
+            elif own:
                 due = stamp > own.stamp
             elif self._past.is_newer(one.created, (one.id, "")):
                 due = stamp >= EDITED  # It was given a value at its creation.
@@ -127,6 +129,12 @@ def _assignments(store: Store, field: int, numbers: list[int]) -> dict[int, tupl
         if made.field == field:
             latest[made.source].append((clocks.stamp(made.time), (made.author, made.counter)))
     return {source: max(some) for source, some in latest.items()}
+
+
+def _came_together(stamp: int, sources: dict[str, _Source]) -> bool:
+    """Whether one of two creations of an id gave a field both its value and its sources."""
+    latest = max((source.stamp for source in sources.values()), default=0)
+    return stamp == latest and stamp >= clocks.DATED
 
 
 def _stamp(sources: dict[str, _Source], taken_over: set[str]) -> int:
