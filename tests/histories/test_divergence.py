@@ -98,3 +98,21 @@ def test_a_long_list_is_cut(cast):
     settle(a, b)
     tamper(b, "UPDATE artist SET name = 'other'")
     assert a.check(b)[digest.MOST_NAMED :] == ["more objects differ"]
+
+
+def test_a_default_is_no_difference_between_two_revisions(project):
+    item = "class Item(Base):\n    name: Mapped[str]\n"
+    v1 = project.release(item)
+    a, b = project.group(v1, "a", "b")
+    add(a, v1.Item(name="x"))
+    settle(a, b)
+    added = """\
+    stars: Mapped[int] = mapped_column(server_default=sa.text("3"))
+    share: Mapped[float] = mapped_column(server_default="1.5")
+    seen: Mapped[bool] = mapped_column(server_default=sa.false())
+"""
+    v2 = project.release(item + added)
+    a = project.upgrade(a, v2)
+    joined = project.join(a, "joined", v2)
+    settle(a, b, joined)
+    assert a.check(against=b) == joined.check(against=b) == joined.check(against=a) == []

@@ -1,0 +1,107 @@
+"""Backfills that release 1 ran, and what this release then makes of their results."""
+
+import pytest
+
+from refobjects import SchemaMismatch
+from tests.helpers import add, edit, settle
+from tests.histories.test_stand_ins import ADD_SLUG, ITEM, NAMES, SLUG, SLUGS
+from tests.migrations.conftest import project
+from tests.migrations.project import values
+from tests.releases.installing import run
+
+__all__ = ["project"]
+
+UPGRADE = """
+import sys, refobjects
+with refobjects.Replica.open(sys.argv[1]) as replica:
+    replica.upgrade(sys.argv[2])
+"""
+EXCLAIM = "op.execute(\"UPDATE item SET name = name || '!'\")"
+
+
+@pytest.fixture
+def upgrade_on_release_1(project, release_1):
+    def upgrade(replica, models):
+        replica.close()
+        run(release_1.python, "-P", "-c", UPGRADE, replica.path, project.ini, cwd=project.root)
+        return project.reopen(replica, models)
+
+    return upgrade
+
+
+@pytest.fixture
+def pair(project):
+    v1 = project.release(ITEM)
+    a, b = project.group(v1, "a", "b")
+    add(a, v1.Item(name="Red"))
+    settle(a, b)
+    return v1, a, b
+
+
+@pytest.mark.parametrize("rejoins", [False, True])
+def test_a_late_object_gets_the_value_that_release_1_gave_the_others(
+    project, pair, upgrade_on_release_1, rejoins
+):
+    v1, a, b = pair
+    v2 = project.release(ITEM + SLUG, ADD_SLUG + 'op.execute("UPDATE item SET slug = lower(name)")')
+    a = upgrade_on_release_1(a, v2)
+    add(b, v1.Item(name="Blue"))
+    settle(a, b)
+    a.evict("b")
+    if rejoins:
+        b.rejoin(a)
+        settle(a, project.upgrade(b, v2))
+    else:
+        a = project.upgrade(a, v2)
+    assert values(a, SLUGS) == ["blue", "red"]
+
+
+def test_a_default_that_release_1s_backfill_left_alone_is_a_true_value(
+    project, pair, upgrade_on_release_1
+):
+    v1, a, b = pair
+    id = add(b, v1.Item(name="Blue"))
+    some = "op.execute(\"UPDATE item SET slug = '*' WHERE name = 'Red'\")"
+    v2 = project.release(ITEM + SLUG, ADD_SLUG + some)
+    a, b = project.upgrade(a, v2), upgrade_on_release_1(b, v2)
+    settle(a, b)
+    edit(a, v2.Item, id, name="Green")
+    project.revise('op.execute("UPDATE item SET name = name || slug || 1")')
+    assert values(project.upgrade(a, v2), NAMES) == ["Green1", "Red*1"]
+
+
+@pytest.mark.parametrize("rejoins", [False, True])
+def test_a_conversion_follows_one_that_changed_nothing_on_release_1(
+    project, pair, upgrade_on_release_1, rejoins
+):
+    v1, a, b = pair
+    add(b, v1.Item(name="Blue"))
+    settle(a, b)
+    a.evict("b")
+    if rejoins:
+        b.rejoin(a)
+    project.revise('op.execute("UPDATE item SET name = trim(name)")')
+    a = upgrade_on_release_1(a, v1)
+    if rejoins:
+        settle(a, upgrade_on_release_1(b, v1))
+    project.revise(EXCLAIM)
+    assert values(project.upgrade(a, v1), NAMES) == ["Blue!", "Red!"]
+
+
+def test_a_lost_devices_value_that_release_1_left_unconverted_is_converted_once(
+    project, pair, upgrade_on_release_1
+):
+    v1, a, b = pair
+    project.revise(EXCLAIM)
+    a = upgrade_on_release_1(a, v1)
+    add(b, v1.Item(name="Blue"))
+    settle(a, b)
+    a.evict("b")
+    a = project.upgrade(a, v1)
+    assert values(a, NAMES) == ["Blue!", "Red!"]
+    with pytest.raises(SchemaMismatch, match="upgrade to revision r2"):
+        b.rejoin(a)
+    b = project.upgrade(b, v1)
+    b.rejoin(a)
+    settle(a, b)
+    assert values(a, NAMES) == values(b, NAMES) == ["Blue!", "Red!"]
