@@ -53,3 +53,15 @@ def test_a_backup_keeps_its_name_though_its_identity_has_rejoined_since(cast, pr
         ("laptop",),
         ("phone",),
     ]
+
+
+def test_another_members_replay_is_not_replayed_if_the_group_has_the_work_itself(cast):
+    m, laptop, phone, tablet = cast(NOTE, "laptop", "phone", "tablet")
+    laptop.evict("tablet")
+    id = add(laptop, m.Note(body="draft"))
+    phone.sync(laptop)
+    assert phone.rejoin(tablet).created == 1
+    laptop.evict("phone")
+    assert remove(laptop, m.Note, id).status == "done"
+    assert tablet.rejoin(laptop).created == 0
+    assert values(laptop, "SELECT body FROM note") == []

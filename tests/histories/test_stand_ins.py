@@ -13,6 +13,7 @@ SLUG = "    slug: Mapped[str]\n"
 ADD_SLUG = 'op.add_column("item", sa.Column("slug", sa.String(), nullable=False))\n'
 NAMES, SLUGS = "SELECT name FROM item", "SELECT slug FROM item"
 EXTRA = "    extra: Mapped[str]\n"
+DROP_EXTRA = 'op.drop_column("item", "extra")'
 
 
 def by_row(select, update):
@@ -57,20 +58,18 @@ def test_a_conversion_that_matches_no_row_still_keeps_the_shapes_apart(project):
 
 
 def test_a_default_that_its_authors_backfill_left_alone_is_a_true_value(project):
-    v1 = project.release(ITEM)
+    v1 = project.release(ITEM + EXTRA)
     a, b = project.group(v1, "a", "b")
-    add(a, v1.Item(name="VIP"))
-    id = add(b, v1.Item(name="plain"))
-    some = by_row(
-        "SELECT id FROM item WHERE name = 'VIP'", "UPDATE item SET slug = '*' WHERE id = ?"
-    )
-    v2 = project.release(ITEM + SLUG, ADD_SLUG + some)
+    add(a, v1.Item(name="A", extra="star"))
+    id = add(b, v1.Item(name="B", extra=""))
+    some = by_row("SELECT id FROM item WHERE extra > ''", "UPDATE item SET slug = '*' WHERE id = ?")
+    v2 = project.release(ITEM + SLUG, ADD_SLUG + some + DROP_EXTRA)
     a, b = project.upgrade(a, v2), project.upgrade(b, v2)
     settle(a, b)
     edit(a, v2.Item, id, name="edited")
     project.revise("op.execute(\"UPDATE item SET name = name || slug || '!'\")")
     a = project.upgrade(a, v2)
-    assert values(a, NAMES) == ["VIP*!", "edited!"]
+    assert values(a, NAMES) == ["A*!", "edited!"]
 
 
 @pytest.mark.parametrize("author_is_lost", [False, True])
@@ -99,15 +98,15 @@ def test_a_late_edit_of_a_column_that_is_folded_into_another_counts(project, in_
     a, b = project.group(v1, "a", "b")
     id = add(a, v1.Item(name="name ", extra="old"))
     settle(a, b)
-    drop = 'op.drop_column("item", "extra")'
     if in_python:
         folding = "UPDATE item SET name = ? || ? WHERE id = ?"
-        project.revise(by_row("SELECT name, extra, id FROM item", folding) + drop)
+        project.revise(by_row("SELECT name, extra, id FROM item", folding) + DROP_EXTRA)
     else:
         project.revise('op.execute("UPDATE item SET name = name || extra")')
-        project.revise(drop)
+        project.revise(DROP_EXTRA)
     a = project.upgrade(a)
     edit(b, v1.Item, id, extra="new")
+    a.sync(b.path)
     b = project.upgrade(b)
     settle(a, b)
     assert values(a, NAMES) == values(b, NAMES) == ["name new"]

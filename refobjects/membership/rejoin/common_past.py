@@ -47,12 +47,15 @@ class CommonPast:
         """The group's replays of work that the old replica has seen all of."""
         self.copies: dict[bytes, bytes] = {}
         """The objects that those replays created again, which the old replica cannot know."""
-        own = {(a, s, h): stop for a in old.group.vector for s, h, stop in log.runs(old, a)}
+        own, theirs = _stops(old), _stops(new)
+        for member, note in _notes(old).items():  # The group may have that work as it was written.
+            if not note.copies and _has_all(theirs, note.runs + note.inherited):
+                self.delivered = join(self.delivered, {member: note.counter})
         for member, note in _notes(new).items():
             for author, start, hash, stop in note.runs + note.inherited:
                 reached = min(stop, own.get((author, start, hash), 0))
                 self.delivered = join(self.delivered, {author: reached})
-            if all(own.get((a, start, hash), 0) >= stop for a, start, hash, stop in note.runs):
+            if _has_all(own, note.runs):
                 self.absorbed[member] = note.counter
                 self.copies.update(note.copies)
 
@@ -96,6 +99,15 @@ class CommonPast:
             for run in earlier.runs + earlier.inherited
         }
         return msgspec.msgpack.encode(Replayed(counter, runs, sorted(inherited), copies))
+
+
+def _stops(store: Store) -> dict[tuple[int, int, int], int]:
+    """Where each run ends, by its author, start and hash."""
+    return {(a, s, h): stop for a in store.group.vector for s, h, stop in log.runs(store, a)}
+
+
+def _has_all(stops: dict[tuple[int, int, int], int], runs: list[AuthorsRun]) -> bool:
+    return all(stops.get((a, start, hash), 0) >= stop for a, start, hash, stop in runs)
 
 
 def _notes(store: Store) -> dict[int, Replayed]:
