@@ -87,7 +87,7 @@ def _free_name(writer: Writer, application: Application, former: Member | None) 
         if former and former.name == application.name and application.place:
             for other in group.others():
                 # An earlier rejoin of the same file, over which a backup has now been restored.
-                if other.name == name and (application.replace or other.place == application.place):
+                if (other.name, other.place) == (name, application.place):
                     writer.emit(Evict(other.id))
         if not any(other.active and other.name == name for other in group.members.values()):
             break

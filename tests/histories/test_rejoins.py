@@ -3,7 +3,7 @@
 import pytest
 
 from refobjects.store import log
-from tests.helpers import add, assert_agree, edit, query, remove, settle
+from tests.helpers import add, assert_agree, edit, remove, settle
 from tests.migrations.project import values
 
 NOTE = "class Note(Base):\n    body: Mapped[str]\n"
@@ -40,19 +40,6 @@ def test_f28_a_phone_that_wrote_nothing_changes_nothing_however_late(cast, forgo
     assert (report.created, report.edited, report.deleted) == (0, 0, 0)
     listed = [body for body in ("old draft", "deleted long ago") if body in "".join(report.skipped)]
     assert len(listed) == len(report.skipped) == 2 * forgotten
-
-
-def test_a_backup_keeps_its_name_though_its_identity_has_rejoined_since(cast, project):
-    m, laptop, phone = cast(NOTE, "laptop", "phone")
-    phone.backup(project.root / "restored.db")
-    laptop.evict("phone")
-    phone.rejoin(laptop)
-    restored = project.keep(type(phone).open(project.root / "restored.db", m.Base))
-    assert restored.rejoin(laptop, replace=True).name == "phone"
-    assert query(laptop, "SELECT name FROM _ro_member WHERE cut ISNULL ORDER BY 1") == [
-        ("laptop",),
-        ("phone",),
-    ]
 
 
 def test_another_members_replay_is_not_replayed_if_the_group_has_the_work_itself(cast):

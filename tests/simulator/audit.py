@@ -126,10 +126,22 @@ class Audit:
         ]
         if any(claim.kind == "keep" and claim.subject == id for claim in unseen):
             return "a merge keeps its survivor"
-        moved = {(claim.subject, claim.value) for claim in unseen if claim.kind == "move"}
+        moved = {
+            (claim.subject, claim.value)
+            for claim in unseen
+            if claim.kind == "move"
+            if self.as_written(deletion) or not self.was_deleted_since(claim)
+        }
         if moved and deletion.named and id not in cascade(deletion.edges - moved, deletion.named):
             return "a cascade spares what was moved out"
         return None
+
+    def was_deleted_since(self, move):
+        """Whether someone who knew of a move chose to delete that object, and it is gone."""
+        return move.subject not in self.final.model and any(
+            move.subject in one.value and self.as_written(one) and self.follows(one, move)
+            for one in self.deletions
+        )
 
     def check_values(self, id):
         """A rejoin's copy may start with any value of its original."""

@@ -432,6 +432,7 @@ class World:
             return outcomes[0]
 
         with self._talking_to(sponsor, device), patch.object(replaying, "rejoin", replay_and_look):
+            sponsor.passive |= sponsor.old
             peer = sponsor.path if sponsor.old else sponsor.program.replica
             device.program.call("rejoin", peer)
         device.look()

@@ -14,6 +14,7 @@ from tests.sync.http.network import active, bearer_of, call, until
 ROUTES = [
     ("POST", "v1/sync"),
     ("GET", "v1/wait"),
+    ("POST", "v1/digest"),
     ("POST", "v1/join"),
     ("GET", "v1/snapshot"),
     ("POST", "v1/confirm"),
