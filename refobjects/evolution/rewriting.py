@@ -127,10 +127,19 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
             while (step := later.get((last.model, last.successor))) and dot in shapes[step]:
                 last = step
             at = stamp.stamp if stamp else clocks.creation_stamp(times.get(one.number, 0))
+            if at < clocks.EDITED and _was_given(store, last, one.number):
+                continue  # Release 1 showed a stand-in for it, and made no note of that.
             write = deferred.Write(
                 last.model, last.successor, one.number, values[one.number], at | 1
             )
             yield number, write
+
+
+def _was_given(store: Store, rewrite: Retired, number: int) -> bool:
+    """Whether an object's creation gave it its value under the new key."""
+    field = store.catalog.number(rewrite.model, rewrite.successor)
+    held = field in store.catalog.fields or (number, field) in fields.parked(store, [number])
+    return held and not fields.stamps(store, field, [number])
 
 
 def absorb(writer: Writer) -> None:

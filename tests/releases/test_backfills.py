@@ -2,8 +2,8 @@
 
 import pytest
 
-from refobjects import SchemaMismatch
-from tests.helpers import add, edit, settle
+from refobjects import Replica, SchemaMismatch
+from tests.helpers import add, assert_agree, edit, settle
 from tests.histories.test_stand_ins import ADD_SLUG, ITEM, NAMES, SLUG, SLUGS
 from tests.migrations.conftest import project
 from tests.migrations.project import values
@@ -15,6 +15,11 @@ UPGRADE = """
 import sys, refobjects
 with refobjects.Replica.open(sys.argv[1]) as replica:
     replica.upgrade(sys.argv[2])
+"""
+JOIN = """
+import importlib, sys, refobjects
+sponsor, path, models, token = sys.argv[1:]
+refobjects.Replica.join(sponsor, path, importlib.import_module(models).Base, token=token).close()
 """
 EXCLAIM = "op.execute(\"UPDATE item SET name = name || '!'\")"
 
@@ -105,3 +110,22 @@ def test_a_lost_devices_value_that_release_1_left_unconverted_is_converted_once(
     b.rejoin(a)
     settle(a, b)
     assert values(a, NAMES) == values(b, NAMES) == ["Blue!", "Red!"]
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_an_old_app_that_joins_and_converts_on_release_1_blanks_nothing(
+    project, pair, release_1, upgrade_on_release_1, released
+):
+    v1, a, b = pair
+    v2 = project.release(ITEM + SLUG, ADD_SLUG + EXCLAIM)
+    a = project.upgrade(a, v2)
+    if released:
+        settle(a, b := project.upgrade(b, v2))
+    add(a, v2.Item(name="New!", slug=""))
+    path = project.root / "joined.db"
+    run(release_1.python, "-c", JOIN, a.path, path, v1.__name__, a.invite(), cwd=project.root)
+    joined = project.keep(Replica.open(path, v1.Base))
+    joined = project.upgrade(upgrade_on_release_1(joined, v2), v2)
+    settle(a, b := project.upgrade(b, v2), joined)
+    assert_agree(a, b, joined)
+    assert values(a, NAMES) == ["New!", "Red!"]
