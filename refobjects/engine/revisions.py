@@ -45,8 +45,8 @@ class Record(Struct, omit_defaults=True):
     """As in its schema."""
     rewrites: list[Retired] = []
     """The keys that it has changed because a revision rewrote their values."""
-    adopted: list[Retired] = []
-    """Those of them under which it had gone on writing after that revision."""
+    adopted: list[tuple[Retired, int]] = []
+    """Those that it had kept after that revision, each with the first entry under the new key."""
 
 
 class Carried(Struct, array_like=True, order=True):
@@ -126,7 +126,7 @@ class Records:
         Release 1 does that. So does a replica on which the revision happened to update no row.
         """
         record = self.of(member) or Record()
-        changed = rewrite in record.rewrites and (still or rewrite not in record.adopted)
+        changed = rewrite in record.rewrites and (still or rewrite not in dict(record.adopted))
         return not changed and self.has_reached(member, rewrite.revision)
 
     def _is_behind(self, member: int, revision: str) -> bool:
@@ -145,7 +145,7 @@ class Records:
         """This replica's revisions that are known to have one, in their order."""
         schema = self._store.catalog.schema
         known = {r for t in schema.tables for f in t.fields for r in (f.backfilled, f.converted)}
-        known.update(*(record.seen for record in self.all().values()))
+        known.update(schema.backfills, *(record.seen for record in self.all().values()))
         began = schema.lineage.index(schema.origin) if schema.origin in schema.lineage else 0
         return [revision for revision in schema.lineage[began + 1 :] if revision in known]
 

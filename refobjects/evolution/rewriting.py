@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterator
 from msgspec.structs import replace
 
 from refobjects.engine import deferred, marks, revisions
-from refobjects.engine.revisions import Records
+from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import reshape
 from refobjects.generators import edits
@@ -71,7 +71,7 @@ def adopt(writer: Writer, more: Collection[Retired] = ()) -> None:
     if not adopted:
         return
     record = revisions.own(store)
-    record.adopted += adopted
+    record.adopted += [(one, writer.next_counter()) for one in adopted]
     revisions.tell(writer, record)
     absorb(writer)
     for table in store.catalog.schema.tables:
@@ -95,7 +95,12 @@ class InPlace:
     """Tells which values under a rewritten field's old key are in the new shape already."""
 
     def __init__(self, store: Store, records: Records, rewrite: Retired) -> None:
-        self._members = {m for m in store.group.members if records.kept_key(m, rewrite)}
+        self._members = {
+            m: dict((records.of(m) or Record()).adopted).get(rewrite, clocks.MAX_COUNTER)
+            for m in store.group.members
+            if records.kept_key(m, rewrite)
+        }
+        """Each with the counter from which it writes under the new key."""
         runs = (record.seen for m, record in records.all().items() if m in self._members)
         self._vectors = [seen[rewrite.revision] for seen in runs if rewrite.revision in seen]
 
@@ -104,7 +109,9 @@ class InPlace:
 
     def __contains__(self, dot: Dot) -> bool:
         """A value that such a member's run saw and left alone is the same in both shapes."""
-        return dot[0] in self._members or any(v.get(dot[0], 0) >= dot[1] for v in self._vectors)
+        if dot[0] in self._members:
+            return dot[1] < self._members[dot[0]]
+        return any(vector.get(dot[0], 0) >= dot[1] for vector in self._vectors)
 
 
 def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:

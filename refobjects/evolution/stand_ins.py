@@ -23,16 +23,24 @@ def of(store: Store) -> dict[int, list[Object]]:
     return found
 
 
+def owed(store: Store) -> set[str]:
+    """The revisions that have yet to run on the objects with stand-ins, from their sources on."""
+    records, lacking = Records(store), of(store)
+    some = {one for marked in lacking.values() for one in marked}
+    missed = (r for r in records.with_backfills() if not all(_passed(records, o, r) for o in some))
+    return {*missed, *(store.catalog.fields[number].backfilled for number in lacking)} - {""}
+
+
 def _is_true(records: Records, field: Field, one: Object) -> bool:
-    cell = (one.id, "")
-    if not records.is_known(one.created, cell):
-        return False
-    if not field.backfilled:
-        return True
-    passed = records.carried(one.created, cell)
+    known = records.is_known(one.created, (one.id, ""))
+    return known and (not field.backfilled or _passed(records, one, field.backfilled))
+
+
+def _passed(records: Records, one: Object, revision: str) -> bool:
+    passed = records.carried(one.created, (one.id, ""))
     if passed is None:
-        return records.has_passed(one.created, field.backfilled)
-    return field.backfilled in passed or records.is_covered(one.created, field.backfilled)
+        return records.has_passed(one.created, revision)
+    return revision in passed or records.is_covered(one.created, revision)
 
 
 def unconverted(store: Store) -> set[tuple[str, int]]:

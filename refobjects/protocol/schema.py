@@ -97,6 +97,8 @@ class Schema(Struct, frozen=True, omit_defaults=True):
     retired: tuple[Retired, ...] = ()
     origin: str = ""
     """If the group began without its history: the revision whose names it took as keys."""
+    backfills: tuple[str, ...] = ()
+    """The revisions that gave a plain field its values, even one that is gone again."""
 
     @property
     def managed(self) -> list[str]:

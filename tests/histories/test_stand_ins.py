@@ -162,3 +162,27 @@ def test_a_backfill_leaves_alone_what_a_newer_creation_of_the_same_id_gave(proje
     settle(old, new)
     assert_agree(old, new)
     assert values(new, SLUGS) == ["chosen"]
+
+
+def test_a_newcomer_converts_a_late_object_through_every_revision(project):
+    v1 = project.release(ITEM)
+    a, b = project.group(v1, "a", "b")
+    for mark in "12":
+        project.revise(f'op.execute("UPDATE item SET name = name || {mark}")')
+    a = project.upgrade(a, v1)
+    add(b, v1.Item(name="late "))
+    sync_until_told(b, a, "r3")
+    v2 = project.release(ITEM + "    note: Mapped[str | None]\n")
+    assert values(project.join(a, "newcomer", v2), NAMES) == ["late 12"]
+
+
+def test_a_late_object_is_filled_from_the_first_revision_that_it_missed(project):
+    v1 = project.release(ITEM)
+    a, b = project.group(v1, "a", "b")
+    project.revise(ADD_SLUG + 'op.execute("UPDATE item SET slug = lower(name)")')
+    project.revise('op.execute("UPDATE item SET slug = slug || 1")')
+    a = project.upgrade(a)
+    add(b, v1.Item(name="Late"))
+    a.apply(b.changes(a.summary()))
+    project.revise('op.execute("UPDATE item SET slug = slug || 2")')
+    assert values(project.upgrade(a), SLUGS) == ["late12"]

@@ -93,23 +93,26 @@ def test_a_conversion_follows_one_that_changed_nothing_on_release_1(
     assert values(project.upgrade(a, v1), NAMES) == ["Blue!", "Red!"]
 
 
-def test_a_lost_devices_value_that_release_1_left_unconverted_is_converted_once(
-    project, pair, upgrade_on_release_1
+@pytest.mark.parametrize("revisions", [1, 2])
+def test_a_lost_devices_value_that_release_1_left_unconverted_gets_each_revision_once(
+    project, pair, upgrade_on_release_1, revisions
 ):
     v1, a, b = pair
-    project.revise(EXCLAIM)
+    converted = [name + "!" * revisions for name in ("Blue", "Red")]
+    for _ in range(revisions):
+        project.revise(EXCLAIM)
     a = upgrade_on_release_1(a, v1)
     add(b, v1.Item(name="Blue"))
     settle(a, b)
     a.evict("b")
     a = project.upgrade(a, v1)
-    assert values(a, NAMES) == ["Blue!", "Red!"]
-    with pytest.raises(SchemaMismatch, match="upgrade to revision r2"):
+    assert values(a, NAMES) == converted
+    with pytest.raises(SchemaMismatch, match="upgrade to revision r"):
         b.rejoin(a)
     b = project.upgrade(b, v1)
     b.rejoin(a)
     settle(a, b)
-    assert values(a, NAMES) == values(b, NAMES) == ["Blue!", "Red!"]
+    assert values(a, NAMES) == values(b, NAMES) == converted
 
 
 @pytest.mark.parametrize("released", [False, True])

@@ -52,6 +52,8 @@ class Backfill:
     def finish(self, schema: Schema) -> Outcome:
         store, written = self._store, self._workspace.close()
         schema = replace(schema, tables=tuple(self._marked(t, written) for t in schema.tables))
+        if written.results:
+            schema = replace(schema, backfills=(*schema.backfills, self._revision))
         store.set_schema(schema)
         unset = {
             (table, ref): self._unset(table, ref)

@@ -62,8 +62,7 @@ def convert(database: Database, script: ScriptDirectory, every_member: bool = Fa
 def _missed(store: Store, every_member: bool) -> set[str]:
     if not every_member:
         return set(Records(store).unconverted() if store.may_write else ())
-    filled = {store.catalog.fields[number].backfilled for number in stand_ins.of(store)}
-    return (filled - {""}) | {revision for revision, _ in stand_ins.unconverted(store)}
+    return stand_ins.owed(store) | {revision for revision, _ in stand_ins.unconverted(store)}
 
 
 def _prepare(
@@ -74,6 +73,8 @@ def _prepare(
     That stops the apps on release 1, so it is done only for a value that is in the old shape.
     """
     store, schema = writer.store, writer.store.catalog.schema
+    if Records(store).of(store.group.me) is None:  # Or it would pass for one that kept its keys.
+        revisions.tell(writer, revisions.own(store))
     converted = [(t.key, f) for t in schema.tables for f in t.fields if f.converted]
     last = max((schema.lineage.index(field.converted) for _, field in converted), default=-1)
     earlier = missed.intersection(schema.lineage[: last + 1])
