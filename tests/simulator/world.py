@@ -16,6 +16,7 @@ from refobjects import (
     ObjectDeleted,
     ReplicaForked,
     SchemaMismatch,
+    StorageError,
     WriteRefused,
 )
 from refobjects.membership import rejoin as replaying
@@ -134,8 +135,10 @@ class World:
         except REFUSALS as refusal:
             self.story[-1] += f" refused ({type(refusal).__name__})"
             raise
-        except (DBAPIError, sqlite3.Error) as error:
-            if not local_sql.is_present(device.db):
+        except (DBAPIError, sqlite3.Error, StorageError) as error:
+            # A trigger's RAISE(ROLLBACK) takes the savepoints along, and returning to one fails.
+            own = not isinstance(error, StorageError) or isinstance(error.__context__, DBAPIError)
+            if not (own and local_sql.is_present(device.db)):
                 raise
             self.story[-1] += " rejected"
             raise Rejected from error
