@@ -9,17 +9,20 @@ from __future__ import annotations
 from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
+from typing import TYPE_CHECKING
 
 import msgspec
 from msgspec import Struct
 
-from refobjects.engine.writer import Writer
-from refobjects.protocol.clocks import Dot
+from refobjects.protocol.clocks import MAX_COUNTER, Dot
 from refobjects.protocol.effectors import Note
 from refobjects.protocol.schema import Retired, Schema
 from refobjects.store import notes
 from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
+
+if TYPE_CHECKING:
+    from refobjects.engine.writer import Writer
 
 TOPIC = "revisions"
 REPLAYED = "replayed"
@@ -47,6 +50,8 @@ class Record(Struct, omit_defaults=True):
     """The keys that it has changed because a revision rewrote their values."""
     adopted: list[tuple[Retired, int]] = []
     """Those that it had kept after that revision, each with the first entry under the new key."""
+    owed: list[bytes] = []
+    """The objects whose references it has yet to log, because a deletion is pending."""
 
 
 class Carried(Struct, array_like=True, order=True):
@@ -100,6 +105,10 @@ class Records:
         passed = self.carried(dot, cell)
         return self.had_reached(*dot, revision) if passed is None else revision in passed
 
+    def is_backfill(self, dot: Dot) -> bool:
+        """Whether an entry's objects and references were made by a backfill."""
+        return dot[1] in (self.of(dot[0]) or Record()).backfills
+
     def is_covered(self, dot: Dot, revision: str) -> bool:
         """Whether some run of a revision's backfill had a write before it."""
         return any(vector.get(dot[0], 0) >= dot[1] for vector in self.backfilled_on(revision))
@@ -128,6 +137,22 @@ class Records:
         record = self.of(member) or Record()
         changed = rewrite in record.rewrites and (still or rewrite not in dict(record.adopted))
         return not changed and self.has_reached(member, rewrite.revision)
+
+    def true_key(self, dot: Dot, model: str, key: str) -> str:
+        """The key for the shape that a value has, though its author may have kept another."""
+        later = {
+            one.field: one for one in self._store.catalog.schema.rewrites if one.model == model
+        }
+        while (rewrite := later.get(key)) and self.kept_key(dot[0], rewrite):
+            adopted = dot[1] >= self.adopted_at(dot[0], rewrite)
+            if adopted or not self.had_reached(*dot, rewrite.revision):
+                break
+            key = rewrite.successor
+        return key
+
+    def adopted_at(self, member: int, rewrite: Retired) -> int:
+        """The counter from which a member that had kept a key writes under the new one."""
+        return dict((self.of(member) or Record()).adopted).get(rewrite, MAX_COUNTER)
 
     def _is_behind(self, member: int, revision: str) -> bool:
         rewrites = (one for one in self._store.catalog.schema.rewrites if one.revision == revision)

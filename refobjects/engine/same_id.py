@@ -8,6 +8,7 @@ any edit.
 from __future__ import annotations
 
 from refobjects.engine import deferred, marks, plain_fields
+from refobjects.engine.revisions import Records
 from refobjects.protocol import clocks
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.effectors import Create, Value
@@ -21,8 +22,10 @@ def merge(store: Store, origin: Origin, create: Create, known: dict[int, Object]
     """`known` has the objects that are here already, by their rows in the effector."""
     model, dot = create.model, (origin.author, origin.counter)
     writes = []
+    records = Records(store)
+    keys = [records.true_key(dot, model, column.field) for column in create.columns]
     for row, one in known.items():
-        given = {column.field: column.values[row] for column in create.columns}
+        given = {key: column.values[row] for key, column in zip(keys, create.columns, strict=True)}
         writes += outcome(store, model, one, given, origin.time)
         if not marks.creation_times(store, [one.number]):
             marks.put(store, Claim.CREATED, model, [one.number], one.created, 0)
@@ -38,6 +41,8 @@ def outcome(
     held = plain_fields.read(store, [one])[one.number]
     for _, field, _ in fields.all_stamps(store, [one.number]):
         held.pop(store.catalog.key(field).field, None)
+    records = Records(store)
+    held = {records.true_key(one.created, model, key): value for key, value in held.items()}
     earlier = marks.creation_times(store, [one.number]).get(one.number, 0)
     return [
         deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))

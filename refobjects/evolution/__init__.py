@@ -1,7 +1,8 @@
 """Living with members on other revisions, with no need of Alembic or of the models.
 
 Start with `usage`, by which members learn who uses which revision. `retiring` lets go of what none
-uses any more, `backfill_queue` writes a backfill's references once it can, and `reshape` pours a
-snapshot into another revision's tables. `rewriting` keeps the keys of converted fields agreed, and
-`stand_ins` finds what awaits a backfill. `engine/revisions.py` reads the members' notes.
+uses any more. `backfill_queue` writes a backfill's references once it can, and `ranking` says which
+of them stay. `reshape` pours a snapshot into another revision's tables. `rewriting` keeps the keys
+of converted fields agreed, and `stand_ins` finds what awaits a backfill. `engine/revisions.py`
+reads the members' notes for them all.
 """

@@ -2,30 +2,32 @@
 
 No logged reference may come from or go to a hidden object, which another replica may have purged.
 Such a reference waits in this file until the deletion is cancelled, and is forgotten if it is done.
-
-Plain fields lose to a user's edit by their weak stamps. References have no stamps, so a backfill's
-is dropped when it turns out to be in conflict with any other.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from enum import IntEnum
 
 import msgspec
 from msgspec import Struct
 
-from refobjects.engine import revisions
+from refobjects.engine import deferred, revisions
 from refobjects.engine.writer import Writer
-from refobjects.evolution import retiring
+from refobjects.evolution import ranking, retiring
 from refobjects.generators import edits
 from refobjects.protocol import ids
-from refobjects.protocol.effectors import Column, Create, Value
-from refobjects.protocol.schema import Reference
+from refobjects.protocol.effectors import Column, Create, Link, Value
+from refobjects.protocol.schema import Reference, result_key
 from refobjects.store import deletions, local_values, objects, outrefs
+from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
 KEY = "backfill"
+_MOST_OWED = 10_000
+_PURGED = b"\xff" * ids.SIZE
+"""In place of the id of an object that is gone."""
 Named = tuple[str, bytes]
 """An object's model and id."""
 
@@ -34,6 +36,12 @@ class NewObject(Struct, array_like=True):
     model: str
     id: bytes
     values: dict[str, object]
+    stamp: int = 0
+    """Of its values, if they stem from an edit."""
+
+    def writes(self, number: int) -> list[deferred.Write]:
+        values = self.values.items() if self.stamp else ()
+        return [deferred.Write(self.model, key, number, v, self.stamp) for key, v in values]
 
 
 class Pointer(Struct, array_like=True):
@@ -44,7 +52,11 @@ class Pointer(Struct, array_like=True):
     source: bytes
     target: bytes
     replaces: list[tuple[int, int]] = []
-    """The dots of the Ref's values that the backfill saw. It gives way to any other."""
+    """The dots of the Ref's values that the backfill saw. It gives way to a user's other value."""
+    stamp: int = 0
+    """Its rank among backfills, if it stems from an edit."""
+    numbers: tuple[int, int] = (0, 0)
+    """Those of its source and its target while it waits, since their ids may be used again."""
 
 
 class Work(Struct):
@@ -67,7 +79,7 @@ def perform(writer: Writer, work: Work) -> bool:
     ready, waiting = _sort(
         store, Work(earlier.objects + work.objects, earlier.pointers + work.pointers)
     )
-    local_values.put(store, KEY, msgspec.msgpack.encode(waiting) if waiting else None)
+    _save(store, waiting)
     new = defaultdict(list)
     for one in ready.objects:
         new[one.model, tuple(one.values)].append(one)
@@ -77,23 +89,48 @@ def perform(writer: Writer, work: Work) -> bool:
             values = [Column(key, column[part]) for key, column in zip(keys, columns, strict=True)]
             writer.emit(Create(model, b"".join(one.id for one in some[part]), values, []))
     writer.applier.flush()
+    writes = [
+        write
+        for one in ready.objects
+        if one.stamp
+        for write in one.writes(*edits.require_objects(writer, one.model, [one.id], False))
+    ]
     by_field = defaultdict(list)
     for pointer in ready.pointers:
         by_field[pointer.model, pointer.field].append(pointer)
     for (model, field), pointers in by_field.items():
-        if edits.reference(writer, model, field).many:
+        many = edits.reference(writer, model, field).many
+        sources = edits.require_objects(writer, model, [one.source for one in pointers], False)
+        writes += [
+            deferred.Write(model, result_key(field), n, None if many else one.target, one.stamp)
+            for n, one in zip(sources, pointers, strict=True)
+            if one.stamp
+        ]
+        if many:
             pairs = sorted({(one.source, one.target) for one in pointers})
             edits.add(writer, model, field, pairs, checked=False)
         else:
-            edits.assign(writer, model, field, _untouched(writer, pointers), checked=False)
+            _assign(writer, model, field, dict(zip(sources, pointers, strict=True)))
+    if writes:
+        edits.update_stamped(writer, writes)
     return bool(ready)
 
 
-def take_over(old: Store, new: Store, pointers: list[Pointer]) -> None:
+def take_over(
+    old: Store, new: Store, pointers: list[Pointer], is_gone: Callable[[Object], bool]
+) -> None:
     """Gives a rejoined member the work that waited in its old file, and these pointers too."""
-    work = _load(old)
+    work = _load(old, is_gone)
     work.pointers += pointers
-    local_values.put(new, KEY, msgspec.msgpack.encode(work) if work else None)
+    _save(new, work)
+
+
+def owed(store: Store) -> list[bytes]:
+    """The objects that the waiting work is for. Others must not count on it: a file can be lost."""
+    work = _load(store)
+    made = {one.id for one in work.objects}
+    named = {one.target if one.source in made else one.source for one in work.pointers}
+    return sorted(named)[:_MOST_OWED]
 
 
 def is_due(store: Store) -> bool:
@@ -105,9 +142,28 @@ def is_due(store: Store) -> bool:
     return waiting != work
 
 
-def _load(store: Store) -> Work:
+def _load(store: Store, is_gone: Callable[[Object], bool] = lambda _: False) -> Work:
     data = local_values.get(store, KEY)
-    return msgspec.msgpack.decode(data, type=Work) if data else Work()
+    if not data:
+        return Work()
+    work = msgspec.msgpack.decode(data, type=Work)
+    named = objects.by_numbers(store, {number for one in work.pointers for number in one.numbers})
+    there = {0, *(one.number for one in named if not is_gone(one))}
+    for one in work.pointers:
+        one.source = one.source if one.numbers[0] in there else _PURGED
+        one.target = one.target if one.numbers[1] in there else _PURGED
+    return work
+
+
+def _save(store: Store, work: Work) -> None:
+    named = list({id for one in work.pointers for id in (one.source, one.target)})
+    found = objects.by_ids(store, named) if named else []
+    numbers = {(store.catalog.key(one.model).model, one.id): one.number for one in found}
+    for one in work.pointers:
+        if reference := _reference(store, one):
+            ends = (one.model, one.source), (reference.target, one.target)
+            one.numbers = numbers.get(ends[0], 0), numbers.get(ends[1], 0)
+    local_values.put(store, KEY, msgspec.msgpack.encode(work) if work else None)
 
 
 def _reference(store: Store, pointer: Pointer) -> Reference | None:
@@ -156,39 +212,39 @@ def _sort(store: Store, work: Work) -> tuple[Work, Work]:
     return sorted_work[_State.READY], sorted_work[_State.HIDDEN]
 
 
-def _untouched(writer: Writer, pointers: list[Pointer]) -> list[edits.Pair]:
-    """The assignments of one Ref whose value is still the one that the backfill saw."""
-    model, field = pointers[0].model, pointers[0].field
-    sources = edits.require_objects(writer, model, [one.source for one in pointers], False)
-    latest = dict(zip(sources, pointers, strict=True))
-    for outref in outrefs.of(writer.store, latest, writer.store.catalog.number(model, field)):
-        pointer = latest.get(outref.source)
-        if pointer and outref.dot not in pointer.replaces:
-            del latest[outref.source]
-    return [(one.source, one.target) for one in latest.values()]
-
-
-def outvoted(store: Store) -> list[outrefs.Outref]:
-    """The references of backfills that conflict with a user's, or with a later backfill's."""
-    known = [one for one in outrefs.conflicts(store) if one.field in store.catalog.references]
-    if not known:
-        return []
-    records, lost = revisions.Records(store), []
-    for source, field in known:
-        values = outrefs.of(store, [source], field)
-        weak = [
-            value
-            for value in values
-            if (record := records.of(value.author)) and value.counter in record.backfills
-        ]
-        lost += weak[:-1] if len(weak) == len(values) else weak
-    return lost
+def _assign(writer: Writer, model: str, field: str, pointers: dict[int, Pointer]) -> None:
+    """Where a Ref holds only what the backfill saw, or outranks. `pointers` is by source."""
+    store, held = writer.store, set()
+    records, standing = revisions.Records(store), ranking.stamps(store, model, field, pointers)
+    for outref in outrefs.of(store, pointers, store.catalog.number(model, field)):
+        held.add(outref.source)
+        if (one := pointers.get(outref.source)) and outref.dot not in one.replaces:
+            outranks = one.stamp >= standing.get(outref.source, 1)
+            if not (outranks and records.is_backfill(outref.dot)):
+                del pointers[outref.source]
+    pairs = [(one.source, one.target) for one in pointers.values()]
+    edits.assign(writer, model, field, pairs, checked=False)
+    # A None is logged too, so that it meets the target of a run that had not seen the edit.
+    cleared = [
+        (o.source, ids.NIL) for n, o in pointers.items() if o.target == ids.NIL and n not in held
+    ]
+    target = edits.reference(writer, model, field).target
+    for part in edits.chunks(len(cleared)):
+        writer.emit(Link(model, field, target, False, cleared[part], []))
+    writer.applier.flush()
 
 
 def catch_up(writer: Writer) -> None:
-    """Does the work whose turn has come, and drops the references that have lost."""
-    if perform(writer, Work()):
-        record = revisions.own(writer.store)
-        record.backfills.append(writer.next_counter())
+    """Does the work whose turn has come, and settles the conflicts that backfills have made."""
+    store, linked = writer.store, perform(writer, Work())
+    lost, restated = ranking.verdict(store)
+    for winner in restated:
+        (source,) = objects.by_numbers(store, [winner.source])
+        pair = (source.id, winner.target_id)
+        edits.assign(writer, *store.catalog.key(winner.field), [pair], checked=False)
+    record = revisions.own(store)
+    if linked or restated or record.owed != owed(store):
+        record.backfills += [writer.next_counter()] * bool(linked or restated)
+        record.owed = owed(store)
         revisions.tell(writer, record)
-    retiring.drop(writer, outvoted(writer.store))
+    retiring.drop(writer, lost)

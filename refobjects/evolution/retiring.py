@@ -16,7 +16,7 @@ from refobjects.engine.writer import Writer
 from refobjects.evolution import usage
 from refobjects.generators import delete_generator, edits
 from refobjects.protocol.effectors import Link
-from refobjects.protocol.schema import Retired
+from refobjects.protocol.schema import Retired, result_key
 from refobjects.store import fields, local_values, objects, outrefs
 from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
@@ -59,7 +59,7 @@ def unused(store: Store) -> list[Retired]:
 
 
 def _keys(store: Store, retired: Sequence[Retired]) -> dict[int, QualifiedKey]:
-    dropped = {(one.model, one.field) for one in retired}
+    dropped = {(one.model, key) for one in retired for key in (one.field, result_key(one.field))}
     keys = store.catalog.all_keys().items()
     return {n: key for n, key in keys if key in dropped or (key.model, "") in dropped}
 
@@ -83,7 +83,9 @@ def _release_values(store: Store, retired: Sequence[Retired]) -> None:
     for number, (model, field) in _keys(store, retired).items():
         if (model, "") in heirs:
             continue
-        heir = store.catalog.fields.get(store.catalog.find(model, heirs[model, field]) or 0)
+        heir = store.catalog.fields.get(
+            store.catalog.find(model, heirs.get((model, field), "")) or 0
+        )
         if heir and not heir.backfilled:
             # Release 1 changed its type, and left no record of whose values nobody converted.
             fields.remove_superseded(store, number, store.catalog.number(model, heir.key))

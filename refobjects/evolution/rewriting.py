@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterator
 from msgspec.structs import replace
 
 from refobjects.engine import deferred, marks, revisions
-from refobjects.engine.revisions import Record, Records
+from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import reshape
 from refobjects.generators import edits
@@ -96,7 +96,7 @@ class InPlace:
 
     def __init__(self, store: Store, records: Records, rewrite: Retired) -> None:
         self._members = {
-            m: dict((records.of(m) or Record()).adopted).get(rewrite, clocks.MAX_COUNTER)
+            m: records.adopted_at(m, rewrite)
             for m in store.group.members
             if records.kept_key(m, rewrite)
         }
@@ -123,7 +123,10 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
         number = store.catalog.number(rewrite.model, rewrite.field)
         values = fields.parked_column(store, number)
         stamps, times = fields.stamps(store, number, values), marks.creation_times(store, values)
-        for one in objects.by_numbers(store, values):
+        merging = deferred.winning(store, deferred.load(store)).get(
+            (rewrite.model, rewrite.field), {}
+        )
+        for one in objects.by_numbers(store, values.keys() - merging.keys()):
             stamp = stamps.get(one.number)
             dot = stamp.dot if stamp else one.created
             if dot not in shapes[rewrite] or (stamp and stamp.stamp == clocks.STAND_IN):

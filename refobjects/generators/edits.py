@@ -137,7 +137,7 @@ def claim_themselves(writer: Writer, reason: Claim, model: str, some: Iterable[b
 
 def _claim_parents(writer: Writer, model: str, ref: Reference, left: Iterable[Pair]) -> None:
     """A deletion that cascades from the parent which an object has left must not take it."""
-    if ref.on_delete == "cascade" and len(writer.store.group.members) > 1:
+    if ref.on_delete == "cascade":
         pairs = sorted({(source, parent) for source, parent in left if parent != ids.NIL})
         claim(writer, Claim.MOVED, model, ref.target, pairs)
 

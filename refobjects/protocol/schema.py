@@ -139,6 +139,11 @@ def rewritten_key(first: str, revisions: Iterable[str]) -> str:
     return f"{first} (after {'+'.join(sorted(revisions))})"
 
 
+def result_key(reference: str) -> str:
+    """The key of the plain field that ranks the backfills of a Ref or a RefSet."""
+    return f"{reference} (backfilled)"
+
+
 def differences(
     stored: Schema, declared: Schema, one: str = "the file", other: str = "the models"
 ) -> list[str]:

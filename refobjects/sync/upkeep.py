@@ -6,7 +6,7 @@ from refobjects.engine import deferred
 from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Context
-from refobjects.evolution import backfill_queue, retiring, rewriting, usage
+from refobjects.evolution import backfill_queue, ranking, retiring, rewriting, usage
 from refobjects.generators import edits
 from refobjects.membership import admissions
 from refobjects.store.store import Store
@@ -27,8 +27,7 @@ def run(database: Database) -> None:
             deferred.is_due(store)
             or backfill_queue.is_due(store)
             or (
-                (changed or context.conflicts_examined != conflicts)
-                and bool(backfill_queue.outvoted(store))
+                (changed or context.conflicts_examined != conflicts) and any(ranking.verdict(store))
             )
         )
         if changed and context.has_models:

@@ -26,7 +26,7 @@ def test_the_code_matches_the_frozen_format(name, current):
 
 
 def test_the_stored_values_only_add_what_release_1_can_do_without():
-    """It skips the fields of a map that it does not know, and never reads the other records."""
+    """It skips the fields that it does not know, and never reads the other records."""
     current = outline.values()
     assert current == (sample.FOLDER.parent / "values.txt").read_text("utf-8")
     records = {text.partition("\n")[0]: text.strip() for text in current.strip().split("\n\n")}
@@ -34,7 +34,7 @@ def test_the_stored_values_only_add_what_release_1_can_do_without():
         head, lines = frozen.partition("\n")[0], frozen.splitlines()
         now = records[head].splitlines()
         assert now[: len(lines)] == lines
-        assert all(head.endswith(": map") and " = " in line for line in now[len(lines) :])
+        assert all(" = " in line for line in now[len(lines) :])
 
 
 @pytest.fixture

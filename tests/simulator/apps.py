@@ -43,6 +43,8 @@ class Level:
     note: str = "note"
     label: str = ""
     """Whether a note has a label: "required", "optional" or not at all."""
+    label_slot: str = ""
+    """The slot of the labels' texts, if they were made from a column."""
     ended: frozenset = frozenset()
     """The slots that an app at an earlier level must no longer be given objects without."""
 
@@ -84,7 +86,14 @@ def scratch_folder():
 
 _KINDS = {"convert": 5, "convert_by_row": 2, "convert_some": 2, "derive": 4, "derive_some": 1}
 _KINDS |= {"move": 3, "move_some": 1, "split": 3, "join": 2, "loosen": 1, "drop": 2, "add": 1}
-_KINDS |= {"rename": 2, "rename_table": 1, "label": 4, "count": 1}
+_KINDS |= {
+    "rename": 2,
+    "rename_table": 1,
+    "label": 3,
+    "extract": 2,
+    "extract_shared": 2,
+    "count": 1,
+}
 _ONE_COLUMN = ("convert", "loosen", "derive", "move")
 _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename", "add")
 """Those that release 1 runs without a fault of its own, if older devices then write no more."""
@@ -258,12 +267,30 @@ class _Revision:
         """Gives every note the default label, or takes the labels away again."""
         if self.level.label:
             self.lines += [f'op.drop_ref("{self.table}", "label")', 'op.drop_table("label")']
-            return self._change(label="")
-        required, id = self.column != "a", f"stable_id('{self.name}')"
+            return self._change(label="", label_slot="")
+        id = f"stable_id('{self.name}')"
+        self._add_labels(id, f"VALUES ({id}, 'default')")
+
+    def extract(self, shared=False):
+        """Moves a column into a label: each note's own, or one for each value."""
+        if self.level.label or not self.others:
+            return self.label()
+        id = f"stable_id('{self.name}', {self.column if shared else 'id'})"
+        self._add_labels(id, f"SELECT {id}, {self._wrapped(self.column)} FROM {self.table}")
+        slot = f"label/{self.name}"
+        self.app.backfills[slot] = Backfill(self.name, (self.slot,), True, f"{self.name}({{}})")
+        self._change(label_slot=slot)
+        self._drop(self.column)
+
+    def extract_shared(self):
+        self.extract(shared=True)
+
+    def _add_labels(self, id, rows):
+        required = self.column != "a"
         self.lines += [
             'op.create_model("label", sa.Column("text", sa.String(), nullable=False))',
             f'op.add_ref("{self.table}", "label", "label", required={required})',
-            f"op.execute(\"INSERT INTO label (id, text) VALUES ({id}, 'default')\")",
+            f'op.execute("INSERT INTO label (id, text) {rows}")',
         ]
         self._update(f"label_id = {id}")
         self._change(label="required" if required else "optional")

@@ -144,8 +144,7 @@ class Audit:
         )
 
     def check_values(self, id):
-        """A rejoin's copy may start with any value of its original."""
-        writes, shown, original = defaultdict(list), self.final.values, self.ledger.first_id(id)
+        writes, shown = defaultdict(list), self.final.values
         own = [write for some in self.ledger.values[id].values() for write in some]
         for write in own:
             if write in self.spans and write not in self.outlived:
@@ -153,23 +152,34 @@ class Audit:
         column, family = Column(self.backfills, writes), self.ledger.family(id)
         for slot in self.final.level.slots(self.final.model[id]).values():
             value = shown[id, slot]
-            if id != original and not any(write in self.whole for write in writes[slot]):
-                known = value in {
-                    one.value for one in Column(self.backfills, family).candidates(slot)
-                }
-                fault = None if known else "which nobody wrote"
-            else:
-                fault = column.fault(slot, value, self)
-            if fault:
+            if fault := self._fault(id, slot, value, column, family):
                 raise Violation(self._rule(id, slot), f"{spell(id)} has {value!r}, {fault}")
         if self.final.model[id] == "folder":
             price = [shown[id, name] for name in COMPOSITE]
             written = zip(*(family[name] for name in COMPOSITE), strict=True)
             if price not in [[write.value for write in pair] for pair in written]:
                 raise Violation("a composite stays whole", f"{spell(id)} has {price}")
-        unlabelled = any(write.kind == "unlabel" for write in self.spans)
-        if shown.get((id, "label"), "") is None and not unlabelled:
+        if (id, "label") in shown and not any(write.kind == "unlabel" for write in self.spans):
+            self.check_label(id, column, family)
+
+    def check_label(self, id, column, family):
+        """A label that no user gave stands for the column that it was made from."""
+        value, slot = self.final.values[id, "label"], self.final.level.label_slot
+        if value is None:
             raise Violation("a revision applies once", f"{spell(id)} has no label")
+        if not slot or any(
+            self.backfills[slot].revision in one.level for one in family["text"] if one.is_birth
+        ):
+            return
+        if fault := self._fault(id, slot, value, column, family):
+            raise Violation("a revision applies once", f"{spell(id)} has label {value!r}, {fault}")
+
+    def _fault(self, id, slot, value, column, family):
+        """A rejoin's copy may start with any value of its original."""
+        if id == self.ledger.first_id(id) or not self.whole.isdisjoint(column.writes[slot]):
+            return column.fault(slot, value, self)
+        known = Column(self.backfills, family).candidates(slot)
+        return None if any(one.value == value for one in known) else "which nobody wrote"
 
     def _rule(self, id, slot):
         if slot in self.backfills:

@@ -21,17 +21,17 @@ class Column:
 
     def __init__(self, backfills, writes):
         self._backfills = backfills
-        self._writes = writes
+        self.writes = writes
 
     def candidates(self, slot):
         direct = [
             Candidate(write.value, CREATED if write.kind == "create" else EDITED, (write,))
-            for write in self._writes.get(slot, ())
+            for write in self.writes.get(slot, ())
         ]
         backfill = self._backfills.get(slot)
         if backfill is None:
             return direct
-        creations = [write for write in self._writes.get("text", ()) if write.kind == "create"]
+        creations = [write for write in self.writes.get("text", ()) if write.kind == "create"]
         early = [write for write in creations if backfill.revision not in write.level]
         if not backfill.inputs:
             return direct + [Candidate(backfill.apply(), CREATED, (write,)) for write in early]
@@ -43,7 +43,7 @@ class Column:
                 direct.append(Candidate(value, rank, roots, certain))
             elif early:
                 # Its source lives on, and a write from beyond the revision may have replaced it.
-                later = self._writes.get(backfill.inputs[0], ())
+                later = self.writes.get(backfill.inputs[0], ())
                 certain &= not any(backfill.revision in write.level for write in later)
                 if backfill.revision in roots[0].level:
                     rank = -1
@@ -71,7 +71,7 @@ class Column:
 
     def _given(self, candidate):
         """Whether a second creation of the id gave a value that a backfill derives as well."""
-        creations = [write for write in self._writes["text"] if write.kind == "create"]
+        creations = [write for write in self.writes["text"] if write.kind == "create"]
         return len(creations) > 1 and candidate.rank == CREATED
 
     def _beats_joined(self, one, other, order):

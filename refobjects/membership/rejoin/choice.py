@@ -3,7 +3,7 @@
 - A new object keeps its id. One that the work refers to, moved out of a deleted parent or kept in a
   merge, and that the group has deleted, is created again from the old copy, under a new id. A mere
   edit brings nothing back.
-- A reference that a backfill made stays a backfill's: it gives way to whatever the group has.
+- A reference that a backfill made stays a backfill's: it gives way to a user's in the group.
 """
 
 from __future__ import annotations
@@ -15,14 +15,13 @@ from uuid import UUID
 from refobjects.engine import marks
 from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
-from refobjects.evolution import retiring
+from refobjects.evolution import ranking, retiring
 from refobjects.evolution.backfill_queue import Pointer
 from refobjects.generators import reachability, unfinished
 from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
-from refobjects.protocol import ids
+from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import Claim
-from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.outrefs import Outref
@@ -77,23 +76,40 @@ class Choice:
         # Hidden ones too: they come back if their deletion is given up or cancelled.
         hidden, displaced = deletions.hidden(old, numbers), []
         for found in objects.by_numbers(old, sorted(numbers)):
-            other, own = self._counterparts.of(found), not self._is_backfill(found.created)
+            other, own = self._counterparts.of(found), not self._ours.is_backfill(found.created)
             if other is None and not objects.by_ids(self._new, [found.id]):
                 self.made[found.number] = found.id
             elif other is None or (own and other.hidden):
                 displaced.append(found)
             elif other.kind is not Kind.SAME and own:
                 self.rivals.append((found, other))
+        self._leave_out_orphans()
         count = len(self.made.keys() - hidden) + len(self.rivals)
         self._rescue(displaced)
         return count
 
+    def _leave_out_orphans(self) -> None:
+        """A row that a backfill made for an object brings nothing back, unless a user edited it."""
+        old = self._old
+        made = objects.by_numbers(old, self.made)
+        rows = {one.number for one in made if self._ours.is_backfill(one.created)}
+        rows -= {n for n, _, write in fields.all_stamps(old, rows) if write.stamp >= clocks.EDITED}
+        references = [r for r in self._outrefs(rows) if r.target]
+        rows -= {r.source for r in references if not self._ours.is_backfill(r.dot)}
+        targets = objects.by_numbers(old, {r.target for r in references} - self.made.keys())
+        gone = {one.number for one in targets if not self._counterparts.survives(one)}
+        while gone := {r.source for r in references if r.target in gone} & rows & self.made.keys():
+            for number in gone:
+                del self.made[number]
+
     def _spare_claimed(self) -> None:
         """Brings back what a claim would have spared, had it reached the group in time."""
-        old, parents = self._old, defaultdict(list)
+        old = self._old
+        parents: defaultdict[int, list[int]] = defaultdict(list)
         moves = [n for n, key in old.catalog.all_keys().items() if key.field == Claim.MOVED]
-        for source, parent in inrefs.dropped_targets(old, moves):
-            parents[source].append(parent)
+        # A merge claims the object itself. The reference that it dropped shows the parent.
+        for source, parent in inrefs.dropped_targets(old, [*moves, *self._cascading()]):
+            parents[source] += [parent] * (parent != source)
 
         def cascaded(found: Object) -> bool:
             """If the parents that it left are there still, it was deleted for its own sake."""
@@ -103,10 +119,13 @@ class Choice:
         spared = [*self.claimed[Claim.KEPT], *filter(cascaded, self.claimed[Claim.MOVED])]
         self._rescue([found for found in spared if found.number not in self.made])
 
+    def _cascading(self) -> list[int]:
+        references = self._old.catalog.references
+        return [number for number, ref in references.items() if ref.on_delete == "cascade"]
+
     def _rescue(self, level: list[Object]) -> None:
         """Makes again those that the group has deleted, with all that cascades from them."""
-        references = self._old.catalog.references
-        cascading = [number for number, ref in references.items() if ref.on_delete == "cascade"]
+        cascading = self._cascading()
         while level:
             done = self.wanted | deletions.hidden(self._old, (one.number for one in level))
             gone = [
@@ -146,16 +165,13 @@ class Choice:
         key = self._old.catalog.key
         return [r for r in outrefs.of(self._old, sources) if key(r.field) not in self._unused]
 
-    def _is_backfill(self, dot: Dot) -> bool:
-        return dot[1] in (self._ours.of(dot[0]) or Record()).backfills
-
     def _defer(self, source: Object, outref: Outref) -> bool:
         """Takes a backfill's reference out of the replay, unless its source needs it to show.
 
-        It goes to the queue, if no run in the group has had its say.
+        It goes to the queue, unless a run in the group has seen what it was made from.
         """
         ref = self._old.catalog.references.get(outref.field)
-        if ref is None or not self._is_backfill(outref.dot):
+        if ref is None or not self._ours.is_backfill(outref.dot):
             return False
         other, key = self._counterparts.of(source), self._old.catalog.key(outref.field)
         if other is None:
@@ -165,8 +181,11 @@ class Choice:
             return False
         reached = (self._ours.of(outref.author) or Record()).reached
         ran = (revision for revision, since in reached.items() if since == outref.counter)
-        if ref.required or not any(self._theirs.is_covered(other.theirs.created, r) for r in ran):
-            self.backfilled.append(Pointer(*key, source.id, outref.target_id))
+        stamp = ranking.stamps(self._old, *key, [source.number]).get(source.number, 0)
+        standing = ranking.stamps(self._new, *key, [other.theirs.number]).values()
+        covered = any(self._theirs.is_covered(other.theirs.created, r) for r in ran)
+        if ref.required or not covered or stamp > max(standing, default=0):
+            self.backfilled.append(Pointer(*key, source.id, outref.target_id, stamp=stamp))
         return True
 
     def _choose_unfinished(self, edited: set[int]) -> None:

@@ -78,8 +78,11 @@ class Replay:
         else:
             self._edit()  # Writes may have been deferred in the old file.
         self._values.restore_released(released)
-        backfill_queue.take_over(old, new, choice.backfilled)
+        backfill_queue.take_over(old, new, choice.backfilled, self._is_gone)
         return outcome
+
+    def _is_gone(self, ours: Object) -> bool:
+        return self._made.get(ours.number) != ours.id and not self._counterparts.of(ours)
 
     def _replay(self) -> None:
         dropped = removed_work.dropped_references(self._old, self._new, self._past)
@@ -118,7 +121,9 @@ class Replay:
         edited, left_out = self._values.edited(self._made), dict(self._choice.left_out)
         writes: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for found, other in self._choice.rivals:
-            writes[other.theirs.number] += self._merged(found, other)
+            if (merged := self._merged(found, other)) is None:  # Left out, with its results.
+                edited[found.number] = [w for w in edited[found.number] if w.stamp >= clocks.EDITED]
+            writes[other.theirs.number] += merged or []
         for model, some in by_model(self._old, edited):
             made = [self._made.get(found.number, ids.NIL) for found in some]
             numbers = self._writer.applier.objects.numbers(self._new.catalog.number(model), made)
@@ -141,13 +146,13 @@ class Replay:
             if not self._past.is_undelivered(*one.created)
         ]
 
-    def _merged(self, found: Object, other: Counterpart) -> list[deferred.Write]:
+    def _merged(self, found: Object, other: Counterpart) -> list[deferred.Write] | None:
         writes = self._values.merged(found, other)
         if writes is None:
             values = plain_fields.read(self._old, [found])[found.number]
             model, doubt = self._old.catalog.key(found.model).model, "which creation is the later"
             self._outcome.skipped.append(doubts.told(self._old, model, found.id, doubt, values))
-        return writes or []
+        return writes
 
     def _claim(self) -> None:
         """Cancels the deletions that other members may be making meanwhile.

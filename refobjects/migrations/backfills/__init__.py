@@ -1,4 +1,4 @@
 """What a revision writes: recorded while it runs, taken back, and written again as effectors.
 
-Start with `backfill` and `results`, which state the rules, and then `workspace`, which records.
+Start with `backfill`. `results` and `additions` state the rules, and `workspace` records.
 """

@@ -53,6 +53,11 @@ class Dataflow:
         """Whether the current statement may stand on the data."""
         return bool(self._reads or self.fetched)
 
+    def inputs(self) -> set[Key]:
+        """The fields from before the revision that it may stand on."""
+        reads = [*self._reads, *self.fetched]
+        return {(of, key) for of in {of for of, _ in reads} for key in self._origins(of, reads)}
+
     def end_statement(self) -> None:
         # In `SET (a, b) = (SELECT ...)` all the reads come before the first column.
         shared = [key for reads in self._assigned.values() for key in reads]

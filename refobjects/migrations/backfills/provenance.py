@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
+from refobjects.engine import marks
 from refobjects.engine.revisions import Cell, Records
 from refobjects.engine.writer import Writer
 from refobjects.migrations.backfills.workspace import UNSET, Workspace
 from refobjects.protocol import clocks, ids
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Value
+from refobjects.protocol.schema import result_key
 from refobjects.store import fields, objects, outrefs
+from refobjects.store.objects import Object
 
 
 class Subject(NamedTuple):
@@ -20,7 +24,14 @@ class Subject(NamedTuple):
 
     number: int
     is_done: bool
-    """It is newer, or another run has seen all that was written to it before this revision."""
+    """Another run has seen all that this revision reads of it, and that was written before it."""
+    edits: dict[str, int]
+    """By field, the stamp of that write, if it stems from some time."""
+
+    def stamp(self, sources: Collection[str]) -> int:
+        """For what a backfill makes of these fields. 0 if they are as they were created."""
+        latest = max((stamp for key, stamp in self.edits.items() if key in sources), default=0)
+        return latest and clocks.filled_stamp(latest)
 
 
 class Provenance:
@@ -34,6 +45,7 @@ class Provenance:
         """The dot of this upgrade."""
         self.subjects: defaultdict[str, dict[str, Subject]] = defaultdict(dict)
         self._backfilled_on = self.records.backfilled_on(revision)
+        self._owed = {id for record in self.records.all().values() for id in record.owed}
 
     def is_newer(self, dot: Dot, cell: Cell) -> bool:
         """Whether a write was made at or beyond this revision."""
@@ -42,6 +54,10 @@ class Provenance:
     def has_passed(self, dot: Dot, revision: str) -> bool:
         """Whether a write has been through an earlier revision's backfill, here or elsewhere."""
         return not revision or dot[0] == self.now[0] or self.records.has_passed(dot, revision)
+
+    def is_users(self, dot: Dot, cell: Cell) -> bool:
+        """Whether a user made a reference at or beyond this revision."""
+        return self.is_newer(dot, cell) and not self.records.is_backfill(dot)
 
     def has_run(self) -> bool:
         return bool(self._backfilled_on)
@@ -74,15 +90,35 @@ class Provenance:
         name, number = store.catalog.table_name(model), store.catalog.number(model)
         missing = [self.id(id, f"an id of {name}") for id in set(wanted) - known.keys()]
         found = [o for o in objects.by_ids(store, missing) if o.model == number] if missing else []
-        numbers, key = [one.number for one in found], store.catalog.key
-        writes: defaultdict[int, list[tuple[Dot, str]]] = defaultdict(list)
-        for source, field, write in fields.all_stamps(store, numbers):
-            if write.stamp >= clocks.EDITED:
-                writes[source].append((write.dot, key(field).field))
-        for made in outrefs.assignments(store, numbers):
-            writes[made.source].append(((made.author, made.counter), key(made.field).field))
+        touched = {key for of, key in self._workspace.flow.touched if of == model} | {""}
+        writes = defaultdict(list)
+        for source, key, dot, stamp in self._writes(found):
+            writes[source].append((key, dot, stamp))
         for one in found:
-            older = [dot for dot, of in writes[one.number] if not self.is_newer(dot, (one.id, of))]
-            done = self.is_newer(one.created, (one.id, "")) or self._is_seen([*older, one.created])
-            known[one.id.hex()] = Subject(one.number, done)
+            older = [
+                (stamp, key, dot)
+                for key, dot, stamp in writes[one.number]
+                if key in touched and not self.is_newer(dot, (one.id, key if stamp else ""))
+            ]
+            done = not older or (one.id not in self._owed and self._is_seen([o[2] for o in older]))
+            edits = {key: stamp for stamp, key, _ in sorted(older) if stamp}
+            known[one.id.hex()] = Subject(one.number, done, edits)
         return known
+
+    def _writes(self, some: list[Object]) -> Iterator[tuple[int, str, Dot, int]]:
+        """The object, the field, the dot and the stamp of each. A creation's field is ""."""
+        store, numbers, results = self._store, [one.number for one in some], {}
+        yield from ((one.number, "", one.created, 0) for one in some)
+        for source, field, write in fields.all_stamps(store, numbers):
+            key = store.catalog.key(field).field
+            if marks.claim_of(store, field) == Claim.CREATED:
+                yield source, "", write.dot, 0
+            elif write.stamp >= clocks.DATED:
+                results[source, key] = write.stamp
+                yield source, key, write.dot, write.stamp
+        for made in outrefs.assignments(store, numbers):
+            key, dot = store.catalog.key(made.field).field, (made.author, made.counter)
+            if dot == self.now or self.records.is_backfill(dot):
+                yield made.source, key, dot, results.get((made.source, result_key(key)), 0)
+            else:
+                yield made.source, key, dot, clocks.stamp(made.time) if made.time > 1 else 0

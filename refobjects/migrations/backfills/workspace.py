@@ -50,7 +50,7 @@ class Written:
 
     rows: dict[str, dict[str, dict[str, Value]]] = field(default_factory=dict)
     values: dict[Key, dict[str, tuple[Value, Value]]] = field(default_factory=dict)
-    """Each Ref's value before and after."""
+    """Each Ref's value before and after. Of a new one that it sets, the whole column."""
     elements: dict[Key, list[tuple[str, str]]] = field(default_factory=dict)
     results: dict[Key, dict[str, Value]] = field(default_factory=dict)
     """For each plain field that it gives values, its whole column."""
@@ -71,6 +71,8 @@ class Workspace:
         }
         self.seeds: set[str] = set()
         """The inserted rows that were not made from any data."""
+        self.inputs: defaultdict[str, set[Key]] = defaultdict(set)
+        """By model, the fields that its other inserted rows were made from."""
         self.only_reads = True
         """No statement of the revision's own has written or defined anything."""
         self._writer = writer
@@ -160,6 +162,12 @@ class Workspace:
             for table in self.schema.tables
             for key, name in _columns(table).items()
         }
+        self._keys |= {
+            (elements.place, column): (table.key, elements.key)
+            for table in self.schema.tables
+            for elements in table.sets
+            for column in (SOURCE, TARGET)
+        }
         self._computed = {
             (table.name, name): [
                 key
@@ -214,6 +222,7 @@ class Workspace:
         self._inserted[table.key].add(id)
         if not self.flow.has_input():
             self.seeds.add(id)
+        self.inputs[table.key] |= self.flow.inputs()
 
     def has_derived_rows(self) -> bool:
         return any(not self.seeds.issuperset(some) for some in self._inserted.values())
@@ -303,9 +312,13 @@ class Workspace:
                     )
                     written.results[table.key, one.key] = {k: v for k, v in column if k not in new}
             for ref in table.refs:
-                old = {id: v for id, v in self._old[table.key, ref.key].items() if id not in new}
-                if old:
-                    written.values[table.key, ref.key] = self._take_back(table, ref, old)
+                key = (table.key, ref.key)
+                old = self._old[key]
+                if key in self.flow.sources and key not in self.existing:
+                    column = self.db.execute(f"SELECT id, NULL FROM {quote(table.name)}")
+                    old = dict(column) | old
+                if old := {id: value for id, value in old.items() if id not in new}:
+                    written.values[key] = self._take_back(table, ref, old)
             for elements in table.sets:
                 if added := self._elements[table.key, elements.key]:
                     written.elements[table.key, elements.key] = added

@@ -24,7 +24,7 @@ from refobjects.migrations.running import rehearsal, runner
 from refobjects.protocol import clocks
 from refobjects.protocol.claims import CLAIMS
 from refobjects.protocol.effectors import Create, Effector, Link, Update
-from refobjects.protocol.schema import Retired, rewritten_key, split_key
+from refobjects.protocol.schema import Retired, result_key, rewritten_key, split_key
 from refobjects.store import local_values
 from refobjects.store.store import Store
 
@@ -108,6 +108,7 @@ def _convert(writer: Writer, script: ScriptDirectory, path: Path, missed: set[st
         scratch.context.now = writer.context.now
         used = schema.keys
         used |= {(one.model, one.field) for one in {*schema.retired} - {*retiring.unused(store)}}
+        used |= {(model, result_key(key)) for model, key in used}
 
         def attempt(unread: set[Key]) -> None:
             with runner.quiet(), runner.transaction(scratch) as again:

@@ -23,7 +23,7 @@ from refobjects.engine.database import Database, storage_error
 from refobjects.engine.revisions import Record, Records
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
-from refobjects.evolution import rewriting
+from refobjects.evolution import backfill_queue, rewriting
 from refobjects.inspection.checker import structure
 from refobjects.migrations.backfills.backfill import Backfill
 from refobjects.migrations.backfills.dataflow import Key
@@ -329,6 +329,7 @@ class Runner:
         first = bool(workspace.flow.sources) and not Records(store).backfilled_on(revision)
         if outcome.wrote or first or self._again:
             self.record.seen[revision] = vector | {store.group.me: counter}
+        self.record.owed = backfill_queue.owed(store)
         if outcome.linked and counter not in self.record.backfills:
             self.record.backfills.append(counter)
         if self._after_step:
