@@ -7,7 +7,7 @@ Such a reference waits in this file until the deletion is cancelled, and is forg
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 import msgspec
@@ -38,10 +38,6 @@ class NewObject(Struct, array_like=True):
     values: dict[str, object]
     stamp: int = 0
     """Of its values, if they stem from an edit."""
-
-    def writes(self, number: int) -> list[deferred.Write]:
-        values = self.values.items() if self.stamp else ()
-        return [deferred.Write(self.model, key, number, v, self.stamp) for key, v in values]
 
 
 class Pointer(Struct, array_like=True):
@@ -76,9 +72,8 @@ class _State(IntEnum):
 def perform(writer: Writer, work: Work) -> bool:
     """Writes what can be written of this work and of the earlier. Returns whether any could."""
     store, earlier = writer.store, _load(writer.store)
-    ready, waiting = _sort(
-        store, Work(earlier.objects + work.objects, earlier.pointers + work.pointers)
-    )
+    whole = Work(earlier.objects + work.objects, earlier.pointers + work.pointers)
+    ready, waiting = _sort(store, whole)
     _save(store, waiting)
     new = defaultdict(list)
     for one in ready.objects:
@@ -89,12 +84,7 @@ def perform(writer: Writer, work: Work) -> bool:
             values = [Column(key, column[part]) for key, column in zip(keys, columns, strict=True)]
             writer.emit(Create(model, b"".join(one.id for one in some[part]), values, []))
     writer.applier.flush()
-    writes = [
-        write
-        for one in ready.objects
-        if one.stamp
-        for write in one.writes(*edits.require_objects(writer, one.model, [one.id], False))
-    ]
+    writes = list(_stamped(store, whole.objects))
     by_field = defaultdict(list)
     for pointer in ready.pointers:
         by_field[pointer.model, pointer.field].append(pointer)
@@ -114,6 +104,14 @@ def perform(writer: Writer, work: Work) -> bool:
     if writes:
         edits.update_stamped(writer, writes)
     return bool(ready)
+
+
+def _stamped(store: Store, rows: list[NewObject]) -> Iterator[deferred.Write]:
+    """The values of the rows that exist by now, whichever run has made them."""
+    for row in rows:
+        if row.stamp and (found := objects.one(store, row.model, row.id)):
+            for key, value in row.values.items():
+                yield deferred.Write(row.model, key, found.number, value, row.stamp)
 
 
 def take_over(

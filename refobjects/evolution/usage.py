@@ -30,6 +30,8 @@ def mark_used(database: Database) -> None:
             try:
                 with impatient.write() as writer:
                     local_values.put(writer.store, USED, b"")
+                    if writer.store.may_write and revisions.own(writer.store).idle:
+                        announce(writer)  # Before its first write, or others would let go of that.
             finally:
                 impatient.close()
         database.context.marked_used, database.context.examined = True, b""

@@ -431,7 +431,8 @@ class World:
                 f"  {spell(now.bytes)} is {spell(was.bytes)} again"
                 for was, now in outcomes[0].recreated.items()
             ]
-            self.ledger.replayed(old, new, (author, new.seen[author]), outcomes[0])
+            counter = 1 if author == new.me else new.seen[author]
+            self.ledger.replayed(old, new, (author, counter), outcomes[0])
             return outcomes[0]
 
         with self._talking_to(sponsor, device), patch.object(replaying, "rejoin", replay_and_look):

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from refobjects.engine.database import Database
-from refobjects.evolution import reshape, usage
+from refobjects.evolution import backfill_queue, reshape, usage
 from refobjects.membership.rejoin import common_past
 from refobjects.membership.rejoin.replay import Outcome, Replay
 from refobjects.store import app_tables, transfer
@@ -42,6 +42,9 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
         common_past.pass_on(store, fresh)
         with fresh.write() as writer:
             outcome = Replay(store, writer).run(dropped)
+        with fresh.write() as writer:  # An entry of its own keeps a backfill's references weak.
+            if backfill_queue.is_due(writer.store):
+                backfill_queue.catch_up(writer)
         with fresh.read() as source:
             transfer.overwrite(store, source)
         target.footprint.overflowed = True

@@ -166,7 +166,7 @@ class Choice:
         return [r for r in outrefs.of(self._old, sources) if key(r.field) not in self._unused]
 
     def _defer(self, source: Object, outref: Outref) -> bool:
-        """Takes a backfill's reference out of the replay, unless its source needs it to show.
+        """Takes a backfill's reference out of the replay, unless its source needs a copy to show.
 
         It goes to the queue, unless a run in the group has seen what it was made from.
         """
@@ -177,7 +177,7 @@ class Choice:
         if other is None:
             return True
         lacking = not outrefs.of(self._new, [other.theirs.number], self._new.catalog.number(*key))
-        if ref.required and lacking and not other.hidden:
+        if ref.required and lacking and not other.hidden and not self._has_target(outref):
             return False
         reached = (self._ours.of(outref.author) or Record()).reached
         ran = (revision for revision, since in reached.items() if since == outref.counter)
@@ -187,6 +187,10 @@ class Choice:
         if ref.required or not covered or stamp > max(standing, default=0):
             self.backfilled.append(Pointer(*key, source.id, outref.target_id, stamp=stamp))
         return True
+
+    def _has_target(self, outref: Outref) -> bool:
+        (target,) = objects.by_numbers(self._old, [outref.target])
+        return self.made.get(target.number) == target.id or self._counterparts.survives(target)
 
     def _choose_unfinished(self, edited: set[int]) -> None:
         """Adds the objects that the group removed because their references never came."""

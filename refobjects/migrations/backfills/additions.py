@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 
-from refobjects.engine import deferred
 from refobjects.evolution import ranking
 from refobjects.evolution.backfill_queue import NewObject, Pointer, Work
 from refobjects.migrations.backfills.dataflow import Key, Sources
@@ -32,14 +31,13 @@ class Additions:
         self._stamps: defaultdict[Key, int] = defaultdict(int)
         """By model and id, the stamps of the inserted rows' values."""
 
-    def plan(self, before: Schema) -> tuple[Work, list[deferred.Write]]:
-        """The objects and references to make, and the writes to rows that another run has made."""
-        work, writes = self._work(), []
-        for model in self._written.rows.keys() - {table.key for table in before.tables}:
-            for id, found in self._past.find(model, ()).items():
-                if self._stamps[model, id]:
-                    writes += self._row(model, id).writes(found.number)
-        return work, writes
+    def work(self, before: Schema) -> Work:
+        """With the rows of new models that another run has made, if they stem from edits."""
+        work = self._work()
+        for model in sorted(self._written.rows.keys() - {table.key for table in before.tables}):
+            made = self._past.subjects[model]
+            work.objects += [self._row(model, id) for id in made if self._stamps[model, id]]
+        return work
 
     def _row(self, model: str, id: str) -> NewObject:
         row, table = self._written.rows[model][id], self._store.catalog.tables[model]

@@ -59,9 +59,9 @@ class Backfill:
         for table, field in new:
             reshape.reveal(store, table, field)
         self._reveal_references(known)
-        work, writes = Additions(self._workspace, self._past, written).plan(self._before)
+        work = Additions(self._workspace, self._past, written).work(self._before)
         results = Results(self._workspace, self._past, list(self._before.tables))
-        writes += [
+        writes = [
             write
             for table, field in new
             if field.backfilled

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from refobjects.engine import marks
+from refobjects.engine import deferred, marks
 from refobjects.engine.revisions import Cell, Records
 from refobjects.engine.writer import Writer
 from refobjects.migrations.backfills.workspace import UNSET, Workspace
@@ -29,8 +29,10 @@ class Subject(NamedTuple):
     """By field, the stamp of that write, if it stems from some time."""
 
     def stamp(self, sources: Collection[str]) -> int:
-        """For what a backfill makes of these fields. 0 if they are as they were created."""
-        latest = max((stamp for key, stamp in self.edits.items() if key in sources), default=0)
+        """For what a backfill makes of these fields. 0 if no write to them has a time."""
+        latest = max(
+            (stamp for key, stamp in self.edits.items() if key in ("", *sources)), default=0
+        )
         return latest and clocks.filled_stamp(latest)
 
 
@@ -45,6 +47,8 @@ class Provenance:
         """The dot of this upgrade."""
         self.subjects: defaultdict[str, dict[str, Subject]] = defaultdict(dict)
         self._backfilled_on = self.records.backfilled_on(revision)
+        self.deferred = deferred.winning(writer.store, deferred.load(writer.store))
+        """The results of earlier revisions that wait for a deletion to end."""
         self._owed = {id for record in self.records.all().values() for id in record.owed}
 
     def is_newer(self, dot: Dot, cell: Cell) -> bool:
@@ -112,10 +116,14 @@ class Provenance:
         for source, field, write in fields.all_stamps(store, numbers):
             key = store.catalog.key(field).field
             if marks.claim_of(store, field) == Claim.CREATED:
-                yield source, "", write.dot, 0
+                yield source, "", write.dot, write.stamp and clocks.creation_stamp(write.stamp)
             elif write.stamp >= clocks.DATED:
                 results[source, key] = write.stamp
                 yield source, key, write.dot, write.stamp
+        for waiting in self.deferred.values():
+            for number in waiting.keys() & {*numbers}:
+                if (result := waiting[number]).stamp >= clocks.DATED:
+                    yield number, result.field, self.now, result.stamp
         for made in outrefs.assignments(store, numbers):
             key, dot = store.catalog.key(made.field).field, (made.author, made.counter)
             if dot == self.now or self.records.is_backfill(dot):

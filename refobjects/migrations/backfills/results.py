@@ -49,7 +49,6 @@ class Results:
         self._ended = {
             (one.model, one.field): one for one in retired if one.revision == past.revision
         }
-        self._deferred = deferred.winning(store, deferred.load(store))
 
     def writes(self, model: str, field: str, column: dict[str, Value]) -> Iterator[deferred.Write]:
         store = self._store
@@ -102,13 +101,13 @@ class Results:
             some = [one for one in some if one.number in written or not ref.required]
         else:
             written = {n: (s.stamp, s.dot) for n, s in fields.stamps(store, field, numbers).items()}
-            waiting = self._deferred.get((model, key), {})
+            waiting = self._past.deferred.get((model, key), {})
             written |= {n: (write.stamp, self._past.now) for n, write in waiting.items()}
         converted = next((one.converted for one in table.fields if one.key == key), "")
         ended, times = self._ended.get((model, key)), marks.creation_times(store, numbers)
         in_place = ended and ended.is_rewrite and InPlace(store, self._past.records, ended)
         marked = self._workspace.stand_ins.get((model, key), ())
-        lacking = {one.number for one in marked} - self._deferred.get((model, key), {}).keys()
+        lacking = {one.number for one in marked} - self._past.deferred.get((model, key), {}).keys()
         found = {}
         for one in some:
             created = clocks.creation_stamp(times[one.number]) if times.get(one.number) else 0
