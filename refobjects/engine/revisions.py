@@ -51,7 +51,7 @@ class Record(Struct, omit_defaults=True):
     adopted: list[tuple[Retired, int]] = []
     """Those that it had kept after that revision, each with the first entry under the new key."""
     owed: list[bytes] = []
-    """The objects whose references it has yet to log, because a deletion is pending."""
+    """The objects whose results it has yet to log, because a deletion is pending."""
 
 
 class Carried(Struct, array_like=True, order=True):
@@ -96,6 +96,11 @@ class Records:
             with suppress(msgspec.DecodeError, RecursionError):
                 found[member] = {c: one.passed for one in _decode_carried(note) for c in one.cells}
         return found
+
+    @cached_property
+    def owed(self) -> set[bytes]:
+        """The objects that a run has seen, and not yet written."""
+        return {id for record in self.all().values() for id in record.owed}
 
     def carried(self, dot: Dot, cell: Cell) -> list[str] | None:
         return self._carried.get(dot[0], {}).get(cell) if dot[1] == REPLAY else None

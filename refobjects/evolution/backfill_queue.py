@@ -77,7 +77,8 @@ def perform(writer: Writer, work: Work) -> bool:
     _save(store, waiting)
     new = defaultdict(list)
     for one in ready.objects:
-        new[one.model, tuple(one.values)].append(one)
+        # Values given at creation would be ranked against another run's by the upgrades' times.
+        new[one.model, () if one.stamp else tuple(one.values)].append(one)
     for (model, keys), some in new.items():
         columns: list[list[Value]] = [[one.values[key] for one in some] for key in keys]  # type: ignore[misc]
         for part in edits.chunks(len(some), columns):
@@ -124,10 +125,11 @@ def take_over(
 
 
 def owed(store: Store) -> list[bytes]:
-    """The objects that the waiting work is for. Others must not count on it: a file can be lost."""
+    """The objects whose results wait in this file. Others must not count on it: it can be lost."""
     work = _load(store)
     made = {one.id for one in work.objects}
     named = {one.target if one.source in made else one.source for one in work.pointers}
+    named |= {one.id for one in objects.by_numbers(store, {w.object for w in deferred.load(store)})}
     return sorted(named)[:_MOST_OWED]
 
 
@@ -241,8 +243,9 @@ def catch_up(writer: Writer) -> None:
         pair = (source.id, winner.target_id)
         edits.assign(writer, *store.catalog.key(winner.field), [pair], checked=False)
     record = revisions.own(store)
-    if linked or restated or record.owed != owed(store):
+    still = sorted({*record.owed}.intersection(record.owed and owed(store)))
+    if linked or restated or record.owed != still:
         record.backfills += [writer.next_counter()] * bool(linked or restated)
-        record.owed = owed(store)
+        record.owed = still
         revisions.tell(writer, record)
     retiring.drop(writer, lost)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from refobjects.engine import deferred
 from refobjects.engine.revisions import Records
 from refobjects.protocol.schema import Field
 from refobjects.store import fields, objects
@@ -16,9 +17,12 @@ def of(store: Store) -> dict[int, list[Object]]:
     does not change, and a creation on another branch lacks a field that nothing backfills.
     """
     records, found = Records(store), {}
+    waiting = deferred.winning(store, deferred.load(store))
     for number, marked in fields.stand_ins(store, store.catalog.fields).items():
         field = store.catalog.fields[number]
-        if lacking := [one for one in marked if not _is_true(records, field, one)]:
+        given = waiting.get(store.catalog.key(number), {})
+        unfilled = (one for one in marked if one.number not in given)
+        if lacking := [one for one in unfilled if not _is_true(records, field, one)]:
             found[number] = lacking
     return found
 
@@ -37,6 +41,8 @@ def _is_true(records: Records, field: Field, one: Object) -> bool:
 
 
 def _passed(records: Records, one: Object, revision: str) -> bool:
+    if one.id in records.owed:
+        return False
     passed = records.carried(one.created, (one.id, ""))
     if passed is None:
         return records.has_passed(one.created, revision)

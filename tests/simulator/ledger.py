@@ -109,14 +109,13 @@ class Ledger:
         births = frozenset(birth for birth in self._births(id, vector) if birth.order < before)
         return births.difference(*(birth.ends for birth in births))
 
-    def replayed(self, old, group, dot, outcome):
-        """Notes a rejoin: what the `old` view had, and the `group` view lacked, follows `dot`."""
+    def replayed(self, old, group, span, outcome):
+        """Notes a rejoin: what the `old` view had, and the `group` view lacked, is in `span`."""
         recreated = {
             was.bytes: now.bytes
             for was, now in (outcome.recreated | outcome.discarded).items()
             if was.bytes in old.model  # The ledger knows nothing of labels.
         }
-        span = Span(*dot, dot[1])
         unrecorded = []
         for write, spans in self.spans.items():
             if not self.may_hold(old.seen, write):

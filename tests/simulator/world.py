@@ -431,8 +431,9 @@ class World:
                 f"  {spell(now.bytes)} is {spell(was.bytes)} again"
                 for was, now in outcomes[0].recreated.items()
             ]
-            counter = 1 if author == new.me else new.seen[author]
-            self.ledger.replayed(old, new, (author, counter), outcomes[0])
+            last = new.seen[author]
+            span = Span(author, 1 if author == new.me else last, last)
+            self.ledger.replayed(old, new, span, outcomes[0])
             return outcomes[0]
 
         with self._talking_to(sponsor, device), patch.object(replaying, "rejoin", replay_and_look):

@@ -22,6 +22,7 @@ from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import Claim
+from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.outrefs import Outref
@@ -61,7 +62,9 @@ class Choice:
         self._spare_claimed()
         self.edited = self._choose_references()
         """The references to add to objects that the group has."""
-        self.references = self.edited + self._outrefs(self.made)
+        self.references = self.edited + [
+            r for r in self._outrefs(self.made) if not self._defer_new(r)
+        ]
 
     def _choose_claimed(self) -> None:
         for edit in fields.edits_after(self._old, self._past.undelivered()):
@@ -179,14 +182,33 @@ class Choice:
         lacking = not outrefs.of(self._new, [other.theirs.number], self._new.catalog.number(*key))
         if ref.required and lacking and not other.hidden and not self._has_target(outref):
             return False
-        reached = (self._ours.of(outref.author) or Record()).reached
-        ran = (revision for revision, since in reached.items() if since == outref.counter)
-        stamp = ranking.stamps(self._old, *key, [source.number]).get(source.number, 0)
         standing = ranking.stamps(self._new, *key, [other.theirs.number]).values()
-        covered = any(self._theirs.is_covered(other.theirs.created, r) for r in ran)
-        if ref.required or not covered or stamp > max(standing, default=0):
-            self.backfilled.append(Pointer(*key, source.id, outref.target_id, stamp=stamp))
+        pointer = self._pointer(source.id, outref)
+        outranks = pointer.stamp > max(standing, default=0)
+        if ref.required or outranks or not self._is_covered(other.theirs, outref.dot):
+            self.backfilled.append(pointer)
         return True
+
+    def _defer_new(self, outref: Outref) -> bool:
+        """The same for a Ref of an object that is to be made."""
+        ref = self._old.catalog.references.get(outref.field)
+        if not ref or ref.many or not outref.target or not self._ours.is_backfill(outref.dot):
+            return False
+        if deferred := self._has_target(outref):
+            self.backfilled.append(self._pointer(self.made[outref.source], outref))
+        return deferred
+
+    def _pointer(self, source: bytes, outref: Outref) -> Pointer:
+        key = self._old.catalog.key(outref.field)
+        stamp = ranking.stamps(self._old, *key, [outref.source]).get(outref.source, 0)
+        return Pointer(*key, source, outref.target_id, stamp=stamp)
+
+    def _is_covered(self, theirs: Object, run: Dot) -> bool:
+        """Whether the group has put an object through every backfill that an entry ran."""
+        record = self._ours.of(run[0]) or Record()
+        ran = [revision for revision in record.seen if record.reached.get(revision) == run[1]]
+        covered = all(self._theirs.is_covered(theirs.created, revision) for revision in ran)
+        return bool(ran) and covered and theirs.id not in self._theirs.owed
 
     def _has_target(self, outref: Outref) -> bool:
         (target,) = objects.by_numbers(self._old, [outref.target])

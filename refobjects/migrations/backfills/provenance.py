@@ -49,7 +49,6 @@ class Provenance:
         self._backfilled_on = self.records.backfilled_on(revision)
         self.deferred = deferred.winning(writer.store, deferred.load(writer.store))
         """The results of earlier revisions that wait for a deletion to end."""
-        self._owed = {id for record in self.records.all().values() for id in record.owed}
 
     def is_newer(self, dot: Dot, cell: Cell) -> bool:
         """Whether a write was made at or beyond this revision."""
@@ -104,7 +103,9 @@ class Provenance:
                 for key, dot, stamp in writes[one.number]
                 if key in touched and not self.is_newer(dot, (one.id, key if stamp else ""))
             ]
-            done = not older or (one.id not in self._owed and self._is_seen([o[2] for o in older]))
+            done = not older or (
+                one.id not in self.records.owed and self._is_seen([o[2] for o in older])
+            )
             edits = {key: stamp for stamp, key, _ in sorted(older) if stamp}
             known[one.id.hex()] = Subject(one.number, done, edits)
         return known

@@ -106,8 +106,7 @@ class Results:
         converted = next((one.converted for one in table.fields if one.key == key), "")
         ended, times = self._ended.get((model, key)), marks.creation_times(store, numbers)
         in_place = ended and ended.is_rewrite and InPlace(store, self._past.records, ended)
-        marked = self._workspace.stand_ins.get((model, key), ())
-        lacking = {one.number for one in marked} - self._past.deferred.get((model, key), {}).keys()
+        lacking = {one.number for one in self._workspace.stand_ins.get((model, key), ())}
         found = {}
         for one in some:
             created = clocks.creation_stamp(times[one.number]) if times.get(one.number) else 0
