@@ -36,7 +36,7 @@ def owed(store: Store) -> set[str]:
 
 
 def _is_true(records: Records, field: Field, one: Object) -> bool:
-    known = records.is_known(one.created, (one.id, ""))
+    known = records.is_known(one.created, (one.id, "")) and one.id not in records.owed
     return known and (not field.backfilled or _passed(records, one, field.backfilled))
 
 

@@ -123,23 +123,19 @@ class Audit:
             if not self.may_follow(claim, deletion)
             # What the group has purged, a rejoin can bring back only as far as it has it.
             if self.as_written(claim) or creation in self.ledger.rescuable.get(claim, ())
+            if self.as_written(deletion) or not self.was_deleted_since(claim)
         ]
         if any(claim.kind == "keep" and claim.subject == id for claim in unseen):
             return "a merge keeps its survivor"
-        moved = {
-            (claim.subject, claim.value)
-            for claim in unseen
-            if claim.kind == "move"
-            if self.as_written(deletion) or not self.was_deleted_since(claim)
-        }
+        moved = {(claim.subject, claim.value) for claim in unseen if claim.kind == "move"}
         if moved and deletion.named and id not in cascade(deletion.edges - moved, deletion.named):
             return "a cascade spares what was moved out"
         return None
 
-    def was_deleted_since(self, move):
-        """Whether someone who knew of a move chose to delete that object, and it is gone."""
-        return move.subject not in self.final.model and any(
-            move.subject in one.value and self.as_written(one) and self.follows(one, move)
+    def was_deleted_since(self, claim):
+        """Whether someone who knew of a move or a merge chose to delete that object, now gone."""
+        return claim.subject not in self.final.model and any(
+            claim.subject in one.value and self.as_written(one) and self.follows(one, claim)
             for one in self.deletions
         )
 
