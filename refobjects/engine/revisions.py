@@ -9,7 +9,6 @@ from __future__ import annotations
 from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 import msgspec
 from msgspec import Struct
@@ -20,9 +19,6 @@ from refobjects.protocol.schema import Retired, Schema
 from refobjects.store import notes
 from refobjects.store.catalog import QualifiedKey
 from refobjects.store.store import Store
-
-if TYPE_CHECKING:
-    from refobjects.engine.writer import Writer
 
 TOPIC = "revisions"
 REPLAYED = "replayed"
@@ -249,5 +245,5 @@ def own(store: Store, record: Record | None = None) -> Record:
     return record
 
 
-def tell(writer: Writer, record: Record) -> None:
-    writer.emit(Note(TOPIC, msgspec.msgpack.encode(record)))
+def note(record: Record) -> Note:
+    return Note(TOPIC, msgspec.msgpack.encode(record))

@@ -247,5 +247,5 @@ def catch_up(writer: Writer) -> None:
     if linked or restated or record.owed != still:
         record.backfills += [writer.next_counter()] * bool(linked or restated)
         record.owed = still
-        revisions.tell(writer, record)
+        writer.emit(revisions.note(record))
     retiring.drop(writer, lost)

@@ -72,7 +72,7 @@ def adopt(writer: Writer, more: Collection[Retired] = ()) -> None:
         return
     record = revisions.own(store)
     record.adopted += [(one, writer.next_counter()) for one in adopted]
-    revisions.tell(writer, record)
+    writer.emit(revisions.note(record))
     absorb(writer)
     for table in store.catalog.schema.tables:
         for field in table.fields:

@@ -61,7 +61,7 @@ def news(store: Store, has_models: bool) -> Record | None:
 def announce(writer: Writer) -> None:
     has_models = writer.context.has_models
     if record := news(writer.store, has_models):
-        revisions.tell(writer, record)
+        writer.emit(revisions.note(record))
         if has_models:
             local_values.put(writer.store, USED, b"")
 

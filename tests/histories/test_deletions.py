@@ -153,3 +153,30 @@ def test_a_copy_from_another_group_is_merged_in_as_a_new_object(cast, project):
     with other.begin() as session:
         session.merge(copy)
     assert values(other, "SELECT name FROM person") == ["Ada"]
+
+
+def test_a_rejoins_merge_does_not_bring_back_a_referrer_that_the_group_deleted(cast):
+    m, a, b = cast(PEOPLE, "a", "b")
+    duplicate, kept = add(a, m.Person(name="duplicate")), add(a, m.Person(name="kept"))
+    task = add(a, m.Task(owner_id=duplicate))
+    settle(a, b)
+    a.evict("b")
+    remove(a, m.Task, task)
+    with b.begin() as session:
+        session.get_one(m.Person, duplicate).merge_into(session.get_one(m.Person, kept))
+    assert b.rejoin(a).recreated == {}
+    assert (values(a, "SELECT name FROM person"), values(a, "SELECT id FROM task")) == (
+        ["kept"],
+        [],
+    )
+
+
+def test_a_move_counts_in_a_backup_from_before_the_second_device(cast, project):
+    m, a = cast(TREE, "a")
+    old, keep = add(a, m.Folder(name="old")), add(a, m.Folder(name="keep"))
+    note = add(a, m.Note(folder_id=old))
+    a.backup(project.root / "restored.db")
+    remove(a, m.Folder, old)
+    restored = project.keep(Replica.open(project.root / "restored.db", m.Base))
+    edit(restored, m.Note, note, folder_id=keep)
+    assert list(restored.rejoin(project.keep(a.clone(project.root / "b.db"))).recreated) == [note]

@@ -186,3 +186,19 @@ def test_a_late_object_is_filled_from_the_first_revision_that_it_missed(project)
     a.apply(b.changes(a.summary()))
     project.revise('op.execute("UPDATE item SET slug = slug || 2")')
     assert values(project.upgrade(a), SLUGS) == ["late12"]
+
+
+def test_a_file_that_passed_for_a_hub_says_otherwise_before_its_first_write(project):
+    v1 = project.release(ITEM + EXTRA)
+    a, b = project.group(v1, "a", "b")
+    v2 = project.release(
+        ITEM + SLUG, ADD_SLUG + 'op.execute("UPDATE item SET slug = extra")\n' + DROP_EXTRA
+    )
+    a = project.upgrade(a, v2)
+    a.sync(b.path)
+    add(b, v1.Item(name="late", extra="kept"))
+    a.apply(b.changes(a.summary()))
+    project.revise('op.add_column("item", sa.Column("x", sa.Integer()))')
+    project.revise('op.execute("UPDATE item SET slug = slug || 1")')
+    project.keep(a.clone(project.root / "c.db")).sync(a)
+    assert values(project.upgrade(a), SLUGS) == ["kept1"]

@@ -4,6 +4,7 @@ import pytest
 
 from refobjects import Replica, SchemaMismatch
 from tests.helpers import add, assert_agree, edit, settle
+from tests.histories.test_ids import TODAY
 from tests.histories.test_stand_ins import ADD_SLUG, ITEM, NAMES, SLUG, SLUGS
 from tests.migrations.conftest import project
 from tests.migrations.project import values
@@ -15,6 +16,13 @@ UPGRADE = """
 import sys, refobjects
 with refobjects.Replica.open(sys.argv[1]) as replica:
     replica.upgrade(sys.argv[2])
+"""
+CREATE = """
+import importlib, sys, uuid, refobjects
+path, models, id = sys.argv[1:]
+models = importlib.import_module(models)
+with refobjects.Replica.open(path, models.Base) as replica, replica.begin() as session:
+    session.add(models.Item(id=uuid.UUID(id), name="Later!"))
 """
 JOIN = """
 import importlib, sys, refobjects
@@ -132,3 +140,18 @@ def test_an_old_app_that_joins_and_converts_on_release_1_blanks_nothing(
     settle(a, b := project.upgrade(b, v2), joined)
     assert_agree(a, b, joined)
     assert values(a, NAMES) == ["New!", "Red!"]
+
+
+@pytest.mark.parametrize("heard", [False, True])
+def test_one_id_that_both_releases_create_has_the_later_value_in_the_new_shape(
+    project, pair, release_1, upgrade_on_release_1, heard
+):
+    v1, a, b = pair
+    add(b, v1.Item(id=TODAY, name="Earlier"))
+    project.revise(EXCLAIM)
+    a, b = upgrade_on_release_1(a, v1), project.upgrade(b, v1)
+    run(release_1.python, "-c", CREATE, a.path, v1.__name__, str(TODAY), cwd=project.root)
+    if heard:
+        b.apply(a.changes(b.summary()))
+    settle(a, b)
+    assert values(a, NAMES) == values(b, NAMES) == ["Later!", "Red!"]

@@ -185,7 +185,7 @@ def test_a_rejoin_keeps_the_new_children_of_an_object_that_it_cannot_delete(stag
 def test_replayed_references_are_not_taken_for_a_backfill_of_the_former_member(stage):
     a, b = stage.cast(2)
     with b.database.write() as writer:
-        revisions.tell(writer, revisions.Record(backfills=[1]))
+        writer.emit(revisions.note(revisions.Record(backfills=[1])))
     stage.heal()
     b.create("note", folder=b.create("folder"))
     a.evicts(b)

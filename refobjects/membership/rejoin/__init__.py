@@ -5,9 +5,9 @@ itself alone has trimmed its log. Every object, edit and reference bears the dot
 the record of runs tells which dots the group has too.
 
 Start with `rejoin` below. `common_past` finds those dots, and `counterparts` the objects that both
-sides have. `replay` does the rest of the work again, with `choice`, `plain_values` and
-`carried_revisions`. `removed_work` finds the part of it that left no row, and `doubts` lists what
-is left out.
+sides have. `replay` does the rest of the work again, with `choice`, `backfilled`, `plain_values`
+and `carried_revisions`. `removed_work` finds the part of it that left no row, and `doubts` lists
+what is left out.
 """
 
 from __future__ import annotations

@@ -44,7 +44,7 @@ class CarriedRevisions:
                 revision: {a: min(c, past.delivered.get(a, 0)) for a, c in vector.items()}
                 for revision, vector in record.seen.items()
             }
-            revisions.tell(self._writer, record)
+            self._writer.emit(revisions.note(record))
 
     def replays(self, dot: Dot, was: Cell, now: Cell) -> None:
         """Notes a write that is replayed. It goes by another cell if its object is a copy."""

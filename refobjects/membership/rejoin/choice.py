@@ -1,9 +1,8 @@
 """Which objects and references a replay is to make. Nothing is written here.
 
-- A new object keeps its id. One that the work refers to, moved out of a deleted parent or kept in a
-  merge, and that the group has deleted, is created again from the old copy, under a new id. A mere
-  edit brings nothing back.
-- A reference that a backfill made stays a backfill's: it gives way to a user's in the group.
+A new object keeps its id. One that the work refers to, moved out of a deleted parent or kept in a
+merge, and that the group has deleted, is created again from the old copy, under a new id. A mere
+edit brings nothing back.
 """
 
 from __future__ import annotations
@@ -13,16 +12,15 @@ from collections.abc import Iterable
 from uuid import UUID
 
 from refobjects.engine import marks
-from refobjects.engine.revisions import Record, Records
+from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
-from refobjects.evolution import ranking, retiring
-from refobjects.evolution.backfill_queue import Pointer
+from refobjects.evolution import retiring
 from refobjects.generators import reachability, unfinished
+from refobjects.membership.rejoin.backfilled import Backfilled
 from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
-from refobjects.protocol import clocks, ids
+from refobjects.protocol import ids
 from refobjects.protocol.claims import Claim
-from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object
 from refobjects.store.outrefs import Outref
@@ -40,7 +38,7 @@ class Choice:
         self._writer = writer
         self._past = past
         self._counterparts = counterparts
-        self._ours, self._theirs = Records(old), Records(writer.store)
+        self._ours = Records(old)
         self._unused = {(one.model, one.field) for one in retiring.unused(writer.store)}
         self.made: dict[int, bytes] = {}
         """The objects to create, with their ids in the group."""
@@ -54,7 +52,7 @@ class Choice:
         """The objects to claim again."""
         self.left_out: dict[int, Object] = {}
         """The objects with an edited reference, which the group has deleted."""
-        self.backfilled: list[Pointer] = []
+        self.backfilled = Backfilled(old, writer.store, counterparts, self.made)
 
         self._choose_claimed()
         self.created = self._choose_new_objects()
@@ -62,9 +60,8 @@ class Choice:
         self._spare_claimed()
         self.edited = self._choose_references()
         """The references to add to objects that the group has."""
-        self.references = self.edited + [
-            r for r in self._outrefs(self.made) if not self._defer_new(r)
-        ]
+        own = [r for r in self._outrefs(self.made) if not self.backfilled.defer_new(r)]
+        self.references = self.edited + own
 
     def _choose_claimed(self) -> None:
         for edit in fields.edits_after(self._old, self._past.undelivered()):
@@ -86,24 +83,10 @@ class Choice:
                 displaced.append(found)
             elif other.kind is not Kind.SAME and own:
                 self.rivals.append((found, other))
-        self._leave_out_orphans()
+        self.backfilled.leave_out_orphans()
         count = len(self.made.keys() - hidden) + len(self.rivals)
         self._rescue(displaced)
         return count
-
-    def _leave_out_orphans(self) -> None:
-        """A row that a backfill made for an object brings nothing back, unless a user edited it."""
-        old = self._old
-        made = objects.by_numbers(old, self.made)
-        rows = {one.number for one in made if self._ours.is_backfill(one.created)}
-        rows -= {n for n, _, write in fields.all_stamps(old, rows) if write.stamp >= clocks.EDITED}
-        references = [r for r in self._outrefs(rows) if r.target]
-        rows -= {r.source for r in references if not self._ours.is_backfill(r.dot)}
-        targets = objects.by_numbers(old, {r.target for r in references} - self.made.keys())
-        gone = {one.number for one in targets if not self._counterparts.survives(one)}
-        while gone := {r.source for r in references if r.target in gone} & rows & self.made.keys():
-            for number in gone:
-                del self.made[number]
 
     def _spare_claimed(self) -> None:
         """Brings back what a claim would have spared, had it reached the group in time."""
@@ -149,7 +132,7 @@ class Choice:
         own = []
         for outref in self._outrefs(sources):
             source = sources[outref.source]
-            if self._past.is_undelivered(outref.author, outref.since) and not self._defer(
+            if self._past.is_undelivered(outref.author, outref.since) and not self.backfilled.defer(
                 source, outref
             ):
                 if self._counterparts.survives(source):
@@ -167,52 +150,6 @@ class Choice:
         """One in a field that nobody uses any more would bring its target back for nothing."""
         key = self._old.catalog.key
         return [r for r in outrefs.of(self._old, sources) if key(r.field) not in self._unused]
-
-    def _defer(self, source: Object, outref: Outref) -> bool:
-        """Takes a backfill's reference out of the replay, unless its source needs a copy to show.
-
-        It goes to the queue, unless a run in the group has seen what it was made from.
-        """
-        ref = self._old.catalog.references.get(outref.field)
-        if ref is None or not self._ours.is_backfill(outref.dot):
-            return False
-        other, key = self._counterparts.of(source), self._old.catalog.key(outref.field)
-        if other is None:
-            return True
-        lacking = not outrefs.of(self._new, [other.theirs.number], self._new.catalog.number(*key))
-        if ref.required and lacking and not other.hidden and not self._has_target(outref):
-            return False
-        standing = ranking.stamps(self._new, *key, [other.theirs.number]).values()
-        pointer = self._pointer(source.id, outref)
-        outranks = pointer.stamp > max(standing, default=0)
-        if ref.required or outranks or not self._is_covered(other.theirs, outref.dot):
-            self.backfilled.append(pointer)
-        return True
-
-    def _defer_new(self, outref: Outref) -> bool:
-        """The same for a Ref of an object that is to be made."""
-        ref = self._old.catalog.references.get(outref.field)
-        if not ref or ref.many or not outref.target or not self._ours.is_backfill(outref.dot):
-            return False
-        if deferred := self._has_target(outref):
-            self.backfilled.append(self._pointer(self.made[outref.source], outref))
-        return deferred
-
-    def _pointer(self, source: bytes, outref: Outref) -> Pointer:
-        key = self._old.catalog.key(outref.field)
-        stamp = ranking.stamps(self._old, *key, [outref.source]).get(outref.source, 0)
-        return Pointer(*key, source, outref.target_id, stamp=stamp)
-
-    def _is_covered(self, theirs: Object, run: Dot) -> bool:
-        """Whether the group has put an object through every backfill that an entry ran."""
-        record = self._ours.of(run[0]) or Record()
-        ran = [revision for revision in record.seen if record.reached.get(revision) == run[1]]
-        covered = all(self._theirs.is_covered(theirs.created, revision) for revision in ran)
-        return bool(ran) and covered and theirs.id not in self._theirs.owed
-
-    def _has_target(self, outref: Outref) -> bool:
-        (target,) = objects.by_numbers(self._old, [outref.target])
-        return self.made.get(target.number) == target.id or self._counterparts.survives(target)
 
     def _choose_unfinished(self, edited: set[int]) -> None:
         """Adds the objects that the group removed because their references never came."""

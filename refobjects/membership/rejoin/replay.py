@@ -78,7 +78,7 @@ class Replay:
         else:
             self._edit()  # Writes may have been deferred in the old file.
         self._values.restore_released(released)
-        backfill_queue.take_over(old, new, choice.backfilled, self._is_gone)
+        backfill_queue.take_over(old, new, choice.backfilled.pointers, self._is_gone)
         return outcome
 
     def _is_gone(self, ours: Object) -> bool:
@@ -107,7 +107,7 @@ class Replay:
         """A reference that a backfill replaced goes only when the queue replaces it."""
         new = self._new
         ids = {o.number: o.id for o in objects.by_numbers(new, {r.source for r in dropped})}
-        pointers = {(p.model, p.field, p.source): p for p in self._choice.backfilled}
+        pointers = {(p.model, p.field, p.source): p for p in self._choice.backfilled.pointers}
         others = []
         for outref in dropped:
             pointer = pointers.get((*new.catalog.key(outref.field), ids[outref.source]))

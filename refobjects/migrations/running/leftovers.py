@@ -74,7 +74,7 @@ def _prepare(
     """
     store, schema = writer.store, writer.store.catalog.schema
     if Records(store).of(store.group.me) is None:  # Or it would pass for one that kept its keys.
-        revisions.tell(writer, revisions.own(store))
+        writer.emit(revisions.note(revisions.own(store)))
     converted = [(t.key, f) for t in schema.tables for f in t.fields if f.converted]
     last = max((schema.lineage.index(field.converted) for _, field in converted), default=-1)
     earlier = missed.intersection(schema.lineage[: last + 1])
@@ -92,7 +92,7 @@ def _prepare(
     record = revisions.own(store)
     for revision in earlier:
         record.seen[revision] = clocks.join(record.seen.get(revision, {}), gone)
-    revisions.tell(writer, record)
+    writer.emit(revisions.note(record))
     return missed - earlier
 
 
@@ -121,7 +121,7 @@ def _convert(writer: Writer, script: ScriptDirectory, path: Path, missed: set[st
                 for effector in again.emitted():
                     if _is_used(effector, used):
                         writer.emit(effector)
-                revisions.tell(writer, revisions.own(store, migration.record))
+                writer.emit(revisions.note(revisions.own(store, migration.record)))
                 _copy_queues(again.store, store)
 
         runner.persist(attempt)

@@ -237,7 +237,7 @@ class Runner:
                         "drop the view, or create it anew. Nothing changed."
                     )
             self._writer.footprint.overflowed = True
-            revisions.tell(self._writer, revisions.own(store, self.record))
+            self._writer.emit(revisions.note(revisions.own(store, self.record)))
 
     def _before_statement(self, _: object, cursor: object, statement: str, *rest: object) -> None:
         if self._editor:

@@ -74,7 +74,7 @@ def _run(
         if store.catalog.schema == before or environment.context_opts.get("dont_mutate"):
             return False
         if not migration.gaps:
-            revisions.tell(writer, revisions.own(store))
+            writer.emit(revisions.note(revisions.own(store)))
         writer.commit()
     for revision, gaps in migration.gaps.items():
         if gaps:
@@ -137,7 +137,7 @@ def _target(schema: Schema) -> str:
 def _pour(database: Database, schema: Schema, statements: list[str]) -> None:
     with database.write() as writer:
         reshape.reshape(writer, schema, statements)
-        revisions.tell(writer, revisions.own(writer.store))
+        writer.emit(revisions.note(revisions.own(writer.store)))
 
 
 def _matched(stored: Schema, declared: Schema) -> Schema:
