@@ -128,6 +128,8 @@ class Ledger:
             purged = write.is_deletion and write.subject not in old.pending | old.cancelled
             if purged and (outcome.skipped or group.cancelled - old.cancelled):
                 self.blurred.add(write)
+            if write.is_deletion and _is_kept_in_doubt(write, group, outcome):
+                self.blurred.add(write)
             if purged and not theirs:
                 unrecorded.append(write)
             if write.kind in ("move", "keep") and not theirs:
@@ -180,15 +182,23 @@ class Ledger:
 def _is_excused(write, old, group, recreated, outcome):
     """Whether a rejoin may leave a write out. It has to say so, or put it in a copy."""
     if write.kind in ("move", "keep"):
-        return write.subject not in old.text or _is_listed(write, outcome, "cannot tell")
+        return write.subject not in old.text or _is_listed(write.subject, outcome, "cannot tell")
     if write.subject in recreated or write.subject not in old.model:
         return True
-    if _is_listed(write, outcome, "cannot tell"):
+    if _is_listed(write.subject, outcome, "cannot tell"):
         return True
     hidden = write.subject in group.hidden and write.kind not in ("create", "edit")
     return hidden and (bool(outcome.skipped) or write.kind == "remove")
 
 
-def _is_listed(write, outcome, reason):
-    id = str(UUID(bytes=write.subject))
-    return any(id in line and reason in line for line in outcome.skipped)
+def _is_kept_in_doubt(deletion, group, outcome):
+    """Whether a rejoin says that a reference which it cannot tell about has kept an object."""
+    return any(
+        _is_listed(source, outcome, "cannot tell") and _is_listed(target, outcome, "not deleted")
+        for (source, _), targets in group.refs.items()
+        for target in targets & deletion.value
+    )
+
+
+def _is_listed(id, outcome, reason):
+    return any(str(UUID(bytes=id)) in line and reason in line for line in outcome.skipped)
