@@ -123,7 +123,7 @@ def _cascade(
     store: Store, named: Sequence[Object], ignored: Ignored, referenced_only: bool
 ) -> dict[int, Object]:
     catalog = store.catalog
-    cascading = [n for n, ref in catalog.references.items() if ref.on_delete == "cascade"]
+    cascading = catalog.cascading
     group = {o.number: o for o in named}
     level = list(group)
     while level and cascading:

@@ -72,6 +72,11 @@ class Catalog:
         self.reload_numbers()
         return dict(self._keys)
 
+    @property
+    def cascading(self) -> list[int]:
+        """The numbers of the references that a deletion follows."""
+        return [number for number, ref in self.references.items() if ref.on_delete == "cascade"]
+
     def key(self, number: int) -> QualifiedKey:
         if number not in self._keys:
             self.reload_numbers()

@@ -52,3 +52,19 @@ def test_another_members_replay_is_not_replayed_if_the_group_has_the_work_itself
     assert remove(laptop, m.Note, id).status == "done"
     assert tablet.rejoin(laptop).created == 0
     assert values(laptop, "SELECT body FROM note") == []
+
+
+def test_nothing_comes_back_if_it_is_the_rejoiner_that_has_forgotten_the_runs(cast, project):
+    m, laptop = cast(NOTE, "laptop")
+    deleted, edited = add(laptop, m.Note(body="deleted")), add(laptop, m.Note(body="draft"))
+    laptop.backup(project.root / "copy.db")
+    copy = project.keep(type(laptop).open(project.root / "copy.db", m.Base))
+    add(copy, m.Note(body="from the copy"))
+    with copy._database.write() as writer:
+        last = log.runs(writer.store, writer.store.group.me)[-1]
+        writer.store.db.execute("DELETE FROM _ro_run WHERE start < ?", (last.start,))
+    laptop = project.reopen(laptop, m)
+    remove(laptop, m.Note, deleted)
+    edit(laptop, m.Note, edited, body="final")
+    copy.rejoin(laptop)
+    assert values(laptop, "SELECT body FROM note") == ["final", "from the copy"]

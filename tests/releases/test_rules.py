@@ -100,3 +100,19 @@ def test_a_later_conversion_follows_one_that_release_1_ran(cast):
     late = a.edit(NOTE, "a")
     stage.heal()
     assert b.view.values[NOTE, "a/r3"] == f"r3({late})"
+
+
+def test_a_rejoin_through_release_1_spares_what_the_group_has_moved(cast):
+    stage, old, mover, evicted = cast(3, "A")
+    parent, other = mover.create("folder"), mover.create("folder")
+    child = mover.create("note", folder=parent)
+    stage.heal()
+    mover.evicts(evicted)
+    evicted.delete(parent)
+    mover.assign(child, "folder", other)
+    for sender, receiver in [(mover, old), (old, mover)] * 3:
+        sender.tells(receiver)
+    (skipped,) = evicted.rejoins(old).skipped
+    assert "the group has moved it" in skipped
+    stage.heal()
+    assert (child, "folder", other) in old.view.cells

@@ -23,7 +23,7 @@ class Audit:
         self.deletions = [write for write in self.spans if write.is_deletion]
         self.creations = [write for write in self.spans if write.is_birth or write.kind == "copy"]
         self.adds = [write for write in self.spans if write.kind in ("assign", "add")]
-        self.claims = [write for write in self.spans if write.kind in ("move", "keep")]
+        self.claims = [write for write in self.spans if write.kind in ("move", "old move", "keep")]
         self.outlived = set()
         """The writes to an object whose id has since been used for another."""
         for birth in (write for write in self.creations if write.ends):

@@ -35,8 +35,8 @@ class Span(NamedTuple):
 class Write:
     kind: str
     """create or edit, of a plain column; assign, add or remove, of a reference; move (out of a
-    parent) or keep (by a merge); or a deletion: delete, collect (of stably unreferenced objects),
-    sweep (of unfinished ones) or unlabel."""
+    parent), old move (on release 1, which need not spare it) or keep (by a merge); or a deletion:
+    delete, collect (of stably unreferenced objects), sweep (of unfinished ones) or unlabel."""
     subject: bytes
     """The object written, or the deletion's id."""
     field: str = ""

@@ -138,9 +138,10 @@ class Transaction:
         self._run(told, writes, "link", kind, model, source, field, ref.target, target, self.bulk)
 
     def _moves(self, source, ref, dropped):
-        if ref.on_delete != "cascade" or self.old:
+        if ref.on_delete != "cascade":
             return []
-        return [Write("move", source, value=parent) for parent in sorted(dropped - {None})]
+        kind = "old move" if self.old else "move"
+        return [Write(kind, source, value=parent) for parent in sorted(dropped - {None})]
 
     def delete(self, *named):
         before, pairs = self.view, [(self.view.model[id], id) for id in named]

@@ -94,7 +94,7 @@ class Choice:
         parents: defaultdict[int, list[int]] = defaultdict(list)
         moves = [n for n, key in old.catalog.all_keys().items() if key.field == Claim.MOVED]
         # A merge claims the object itself. The reference that it dropped shows the parent.
-        for source, parent in inrefs.dropped_targets(old, [*moves, *self._cascading()]):
+        for source, parent in inrefs.dropped_targets(old, [*moves, *old.catalog.cascading]):
             parents[source] += [parent] * (parent != source)
 
         def cascaded(found: Object) -> bool:
@@ -105,13 +105,9 @@ class Choice:
         spared = [*self.claimed[Claim.KEPT], *filter(cascaded, self.claimed[Claim.MOVED])]
         self._rescue([found for found in spared if found.number not in self.made])
 
-    def _cascading(self) -> list[int]:
-        references = self._old.catalog.references
-        return [number for number, ref in references.items() if ref.on_delete == "cascade"]
-
     def _rescue(self, level: list[Object]) -> None:
         """Makes again those that the group has deleted, with all that cascades from them."""
-        cascading = self._cascading()
+        cascading = self._old.catalog.cascading
         while level:
             done = self.wanted | deletions.hidden(self._old, (one.number for one in level))
             gone = [

@@ -127,8 +127,11 @@ def _common(old: Store, new: Store, author: int) -> tuple[int, int]:
     if not matched:  # One side may be so far ahead that its record no longer reaches back.
         if theirs[-1].stop < ours[0].start:
             return theirs[-1].stop, theirs[-1].stop
-        most = min(ours[-1].stop, theirs[0].start - 1)
-        return min(old.group.frontier.get(author, 0), most), most
+        most = min(ours[-1].stop, max(ours[0].start, theirs[0].start) - 1)
+        stable = old.group.frontier.get(author, 0)
+        if ours[0].start > theirs[0].start:
+            stable = min(stable, new.group.frontier.get(author, 0))
+        return min(stable, most), most
     start, shared = matched[-1]
     # A running process can be rolled back too, and then it forks within a run.
     differed = False

@@ -82,7 +82,9 @@ def deleted_groups(
     ]
     for number, group in groups.items():
         cascade = [one for one in group if one.id != rows[number].object]
-        found += [(group, _objection(new, past, group, cascade))] if group else []
+        if group:
+            objection = _objection(new, past, group, cascade)
+            found.append((group, objection or _moved_out(old, new, past, cascade)))
     return found
 
 
@@ -102,6 +104,24 @@ def _objection(
                 f"{new.catalog.describe(new.catalog.key(one.model).model, one.id)} was not "
                 f"deleted: {new.group.name(dot[0])!r} has {claim.strip('()')} it."
             )
+    return None
+
+
+def _moved_out(old: Store, new: Store, past: CommonPast, cascade: list[Object]) -> str | None:
+    """Finds a move that left no mark, because it was made or received on release 1."""
+    ids = {one.number: one.id for one in cascade}
+    held = {(ids[r.source], new.catalog.key(r.field), r.target_id) for r in outrefs.of(new, ids)}
+    named = {(one.id, new.catalog.key(one.model)) for one in cascade}
+    found = objects.by_ids(old, list(ids.values()))
+    ours = {one.number: one.id for one in found if (one.id, old.catalog.key(one.model)) in named}
+    cascading = old.catalog.cascading
+    parents = [r for r in outrefs.of(old, ours) if r.field in cascading]
+    deleted = deletions.hidden(old, (r.target for r in parents))
+    for r in parents:
+        id, key = ours[r.source], old.catalog.key(r.field)
+        left = past.had_seen(r.author, r.since) and (id, key, r.target_id) not in held
+        if left and r.target in deleted:
+            return f"{old.catalog.describe(key.model, id)} was not deleted: the group has moved it."
     return None
 
 
