@@ -17,8 +17,8 @@ from refobjects.engine import deferred, revisions
 from refobjects.engine.writer import Writer
 from refobjects.evolution import ranking, retiring
 from refobjects.generators import edits
-from refobjects.protocol import ids
-from refobjects.protocol.effectors import Column, Create, Link, Value
+from refobjects.protocol import clocks, ids
+from refobjects.protocol.effectors import Column, Create, Value
 from refobjects.protocol.schema import Reference, result_key
 from refobjects.store import deletions, local_values, objects, outrefs
 from refobjects.store.objects import Object
@@ -90,14 +90,13 @@ def perform(writer: Writer, work: Work) -> bool:
     for pointer in ready.pointers:
         by_field[pointer.model, pointer.field].append(pointer)
     for (model, field), pointers in by_field.items():
-        many = edits.reference(writer, model, field).many
         sources = edits.require_objects(writer, model, [one.source for one in pointers], False)
         writes += [
-            deferred.Write(model, result_key(field), n, None if many else one.target, one.stamp)
+            deferred.Write(model, result_key(field), n, None, one.stamp)
             for n, one in zip(sources, pointers, strict=True)
             if one.stamp
         ]
-        if many:
+        if edits.reference(writer, model, field).many:
             pairs = sorted({(one.source, one.target) for one in pointers})
             edits.add(writer, model, field, pairs, checked=False)
         else:
@@ -214,38 +213,33 @@ def _sort(store: Store, work: Work) -> tuple[Work, Work]:
 
 def _assign(writer: Writer, model: str, field: str, pointers: dict[int, Pointer]) -> None:
     """Where a Ref holds only what the backfill saw, or outranks. `pointers` is by source."""
-    store, held = writer.store, set()
-    records, standing = revisions.Records(store), ranking.stamps(store, model, field, pointers)
+    store, records = writer.store, revisions.Records(writer.store)
+    standing = ranking.stamps(store, model, field, pointers)
+    best = {number for number, one in pointers.items() if one.stamp > standing.get(number, 0)}
     for outref in outrefs.of(store, pointers, store.catalog.number(model, field)):
-        held.add(outref.source)
-        if (one := pointers.get(outref.source)) and outref.dot not in one.replaces:
-            outranks = one.stamp >= standing.get(outref.source, 1)
-            if not (outranks and records.is_backfill(outref.dot)):
-                del pointers[outref.source]
-    pairs = [(one.source, one.target) for one in pointers.values()]
-    edits.assign(writer, model, field, pairs, checked=False)
-    # A None is logged too, so that it meets the target of a run that had not seen the edit.
-    cleared = [
-        (o.source, ids.NIL) for n, o in pointers.items() if o.target == ids.NIL and n not in held
-    ]
-    target = edits.reference(writer, model, field).target
-    for part in edits.chunks(len(cleared)):
-        writer.emit(Link(model, field, target, False, cleared[part], []))
-    writer.applier.flush()
+        outranked = outref.source in best and records.is_backfill(outref.dot)
+        if (one := pointers.get(outref.source)) and not (outranked or outref.dot in one.replaces):
+            del pointers[outref.source]
+    for anew in (False, True):  # The best value is known by having the dot of its stamp.
+        pairs = [(o.source, o.target) for number, o in pointers.items() if (number in best) is anew]
+        edits.assign(writer, model, field, pairs, checked=False, anew=anew)
 
 
 def catch_up(writer: Writer) -> None:
     """Does the work whose turn has come, and settles the conflicts that backfills have made."""
     store, linked = writer.store, perform(writer, Work())
     lost, restated = ranking.verdict(store)
-    for winner in restated:
-        (source,) = objects.by_numbers(store, [winner.source])
-        pair = (source.id, winner.target_id)
-        edits.assign(writer, *store.catalog.key(winner.field), [pair], checked=False)
+    if restated:
+        linked |= perform(writer, Work(pointers=[_again(store, *one) for one in restated]))
     record = revisions.own(store)
     still = sorted({*record.owed}.intersection(record.owed and owed(store)))
-    if linked or restated or record.owed != still:
-        record.backfills += [writer.next_counter()] * bool(linked or restated)
+    if linked or record.owed != still:
+        record.backfills += [writer.next_counter()] * linked
         record.owed = still
         writer.emit(revisions.note(record))
     retiring.drop(writer, lost)
+
+
+def _again(store: Store, winner: outrefs.Outref, stamp: int) -> Pointer:
+    (source,), key = objects.by_numbers(store, [winner.source]), store.catalog.key(winner.field)
+    return Pointer(*key, source.id, winner.target_id, stamp=clocks.moved_stamp(stamp))

@@ -1,8 +1,7 @@
 """Which of the backfills' values a Ref keeps.
 
-References have no stamps. So a backfill that works from an edit also writes its result, as a plain
-value with a stamp, to a field that no model has. That ranks the runs by the edits that they saw.
-A user's value beats them all.
+References have no stamps. So a backfill that works from an edit also stamps a field that no model
+has, in the same entry. That ranks the runs by the edits that they saw. A user's value beats them.
 """
 
 from __future__ import annotations
@@ -19,8 +18,8 @@ from refobjects.store.store import Store
 
 class Verdict(NamedTuple):
     lost: list[Outref]
-    restated: list[Outref]
-    """The winners that are not the latest. Release 1 would drop them, so they are assigned anew."""
+    restated: list[tuple[Outref, int]]
+    """The winners that release 1 would drop for a later value, each with its stamp."""
 
 
 def stamps(store: Store, model: str, field: str, numbers: Iterable[int]) -> dict[int, int]:
@@ -41,15 +40,13 @@ def verdict(store: Store) -> Verdict:
         weak = [value for value in values if records.is_backfill(value.dot)]
         if len(weak) < len(values):
             found.lost.extend(weak)
-        elif (best := _best(store, values)) is values[-1]:
-            found.lost.extend(values[:-1])
+            continue
+        model, key = store.catalog.key(field)
+        number = store.catalog.find(model, result_key(key)) or 0
+        stamp = fields.stamps(store, number, [source]).get(source)
+        best = next((value for value in values if stamp and value.dot == stamp.dot), values[-1])
+        if not stamp or best.target == values[-1].target:
+            found.lost.extend(value for value in values if value.target != best.target)
         elif not deletions.hidden(store, [source]):
-            found.restated.append(best)
+            found.restated.append((best, stamp.stamp))
     return found
-
-
-def _best(store: Store, values: list[Outref]) -> Outref:
-    source, (model, field) = values[0].source, store.catalog.key(values[0].field)
-    number = store.catalog.find(model, result_key(field)) or 0
-    target = fields.parked(store, [source]).get((source, number))
-    return next((value for value in reversed(values) if value.target_id == target), values[-1])

@@ -150,8 +150,12 @@ def assign(
     *,
     written: bool = False,
     checked: bool = True,
+    anew: bool = False,
 ) -> None:
-    """Assigns a Ref, replacing the values seen here. Each source may appear once."""
+    """Assigns a Ref, replacing the values seen here. Each source may appear once.
+
+    With `anew`, it is logged even where that changes nothing.
+    """
     ref = reference(writer, model, field)
     field_number = writer.store.catalog.number(model, field)
     sources = require_objects(writer, model, [source for source, _ in pairs], checked)
@@ -161,7 +165,7 @@ def assign(
     changing = [
         (source, target, seen[number])
         for (source, target), number in zip(pairs, sources, strict=True)
-        if ({old.target_id for old in seen[number]} or {ids.NIL}) != {target}
+        if anew or ({old.target_id for old in seen[number]} or {ids.NIL}) != {target}
     ]
     require_targets(writer, model, ref, {target for _, target, _ in changing}, checked)
     left = ((s, old.target_id) for s, new, olds in changing for old in olds if old.target_id != new)

@@ -16,6 +16,7 @@ Lifetime = Literal["explicit", "root", "referenced"]
 OnDelete = Literal["restrict", "cascade", "set_null"]
 NEWER_LIBRARY = " and a newer refobjects"
 """Ends what an entry needs, if release 1 would misread it. To that, it names a missing revision."""
+RESULTS = " (backfilled)"
 _REWRITTEN = re.compile(r"(.*) \(after ([^+]+(?:\+[^+]+)*)\)", re.S)
 
 
@@ -140,8 +141,8 @@ def rewritten_key(first: str, revisions: Iterable[str]) -> str:
 
 
 def result_key(reference: str) -> str:
-    """The key of the plain field that ranks the backfills of a Ref or a RefSet."""
-    return f"{reference} (backfilled)"
+    """The key of a field without values, whose stamps rank the backfills of a Ref or a RefSet."""
+    return reference + RESULTS
 
 
 def differences(

@@ -1,5 +1,6 @@
 """The long run: `make soak`."""
 
+import gc
 import logging
 import os
 import time
@@ -38,6 +39,7 @@ def main(count, first, jobs, keep_going, replay):
         click.echo(histories.explain(replay) if result.rule else "\n".join(result.story))
         raise SystemExit(bool(result.rule))
     total, failed = Counter(), []
+    gc.set_threshold(50_000)
     devices.release_1()  # Once, for all the processes. This one also cleans up after them.
     with Pool(jobs) as pool:
         for seed, rule, tally in pool.imap(_execute, range(first, first + count), chunksize=20):
