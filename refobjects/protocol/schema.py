@@ -6,7 +6,6 @@ for as long as its values keep their shape, so the key tells which conversions a
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from typing import Literal
 
@@ -16,8 +15,8 @@ Lifetime = Literal["explicit", "root", "referenced"]
 OnDelete = Literal["restrict", "cascade", "set_null"]
 NEWER_LIBRARY = " and a newer refobjects"
 """Ends what an entry needs, if release 1 would misread it. To that, it names a missing revision."""
-RESULTS = " (backfilled)"
-_REWRITTEN = re.compile(r"(.*) \(after ([^+]+(?:\+[^+]+)*)\)", re.S)
+RESULTS, _AFTER = "~_ro_backfilled", "~_ro_after:"
+"""These make a key from a key. No column's name has them, as it might have "(after tax)"."""
 
 
 class Field(Struct, frozen=True, omit_defaults=True):
@@ -132,12 +131,12 @@ class Schema(Struct, frozen=True, omit_defaults=True):
 
 def split_key(key: str) -> tuple[str, list[str]]:
     """A field's first key, and the last revision that rewrote it: one for each branch that did."""
-    match = _REWRITTEN.fullmatch(key)
-    return (match[1], match[2].split("+")) if match else (key, [])
+    first, _, revisions = key.partition(_AFTER)
+    return first, revisions.split("+") if revisions else []
 
 
 def rewritten_key(first: str, revisions: Iterable[str]) -> str:
-    return f"{first} (after {'+'.join(sorted(revisions))})"
+    return first + _AFTER + "+".join(sorted(revisions))
 
 
 def result_key(reference: str) -> str:

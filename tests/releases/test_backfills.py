@@ -29,6 +29,12 @@ import importlib, sys, refobjects
 sponsor, path, models, token = sys.argv[1:]
 refobjects.Replica.join(sponsor, path, importlib.import_module(models).Base, token=token).close()
 """
+SYNC = """
+import importlib, sys, refobjects
+path, models, peer = sys.argv[1:]
+with refobjects.Replica.open(path, importlib.import_module(models).Base) as replica:
+    replica.sync(peer)
+"""
 EXCLAIM = "op.execute(\"UPDATE item SET name = name || '!'\")"
 
 
@@ -155,3 +161,14 @@ def test_one_id_that_both_releases_create_has_the_later_value_in_the_new_shape(
         b.apply(a.changes(b.summary()))
     settle(a, b)
     assert values(a, NAMES) == values(b, NAMES) == ["Later!", "Red!"]
+
+
+@pytest.mark.parametrize("name", ["name (after tax)", "name (backfilled)"])
+def test_a_columns_name_does_not_make_it_a_backfills_result(project, release_1, name):
+    v1 = project.release(ITEM + f"    other: Mapped[int] = mapped_column({name!r})\n")
+    a, b, c = project.group(v1, "a", "b", "c")
+    edit(a, v1.Item, add(a, v1.Item(name="Red", other=6)), other=7)
+    run(release_1.python, "-c", SYNC, b.path, v1.__name__, a.path, cwd=project.root)
+    settle(a, b, c)
+    assert_agree(a, b, c)
+    assert values(c, f'SELECT "{name}" FROM item') == [7]
