@@ -9,6 +9,12 @@ from tests.migrations.project import values
 NOTE = "class Note(Base):\n    body: Mapped[str]\n"
 
 
+def forget_all_runs_but_the_last(replica):
+    with replica._database.write() as writer:
+        last = log.runs(writer.store, writer.store.group.me)[-1]
+        writer.store.db.execute("DELETE FROM _ro_run WHERE start < ?", (last.start,))
+
+
 @pytest.mark.parametrize("forgotten", [False, True], ids=["runs kept", "as release 1 forgets them"])
 def test_f28_a_phone_that_wrote_nothing_changes_nothing_however_late(cast, forgotten):
     m, laptop, phone, tablet = cast(NOTE, "laptop", "phone", "tablet")
@@ -60,11 +66,39 @@ def test_nothing_comes_back_if_it_is_the_rejoiner_that_has_forgotten_the_runs(ca
     laptop.backup(project.root / "copy.db")
     copy = project.keep(type(laptop).open(project.root / "copy.db", m.Base))
     add(copy, m.Note(body="from the copy"))
-    with copy._database.write() as writer:
-        last = log.runs(writer.store, writer.store.group.me)[-1]
-        writer.store.db.execute("DELETE FROM _ro_run WHERE start < ?", (last.start,))
+    forget_all_runs_but_the_last(copy)
     laptop = project.reopen(laptop, m)
     remove(laptop, m.Note, deleted)
     edit(laptop, m.Note, edited, body="final")
     copy.rejoin(laptop)
     assert values(laptop, "SELECT body FROM note") == ["final", "from the copy"]
+
+
+@pytest.mark.parametrize("stable", [False, True])
+@pytest.mark.parametrize("work", ["deletion", "removal"])
+def test_what_a_doubtful_entry_took_away_is_listed(cast, project, work, stable):
+    m, laptop = cast(NOTE + "class Pile(Base):\n    notes: RefSet[Note]\n", "laptop")
+    pile = add(laptop, m.Pile(notes={m.Note(body="piled")}))
+    note = add(laptop, m.Note(body="loose"))
+    phone = project.keep(laptop.clone(project.root / "phone.db"))
+    if not stable:
+        laptop.clone(project.root / "tablet.db").close()
+    settle(laptop, phone)
+    laptop.backup(project.root / "copy.db")
+    with laptop.begin() as session:
+        if work == "deletion":
+            session.get_one(m.Note, note).delete()
+        else:
+            session.get_one(m.Pile, pile).notes.clear()
+    laptop.sync(phone)
+    restored = project.keep(type(laptop).open(project.root / "copy.db", m.Base))
+    restored.evict("phone")
+    for _ in range(3):
+        add(restored, m.Pile())
+    restored = project.reopen(restored, m)
+    add(restored, m.Pile())
+    forget_all_runs_but_the_last(restored)
+
+    skipped = phone.rejoin(restored).skipped
+    assert any(str(note if work == "deletion" else pile) in line for line in skipped)
+    assert values(restored, "SELECT body FROM note") == ["loose", "piled"]

@@ -192,8 +192,8 @@ def _is_excused(write, old, group, recreated, outcome):
 
 
 def _is_kept_in_doubt(deletion, group, outcome):
-    """Whether a rejoin says that a reference which it cannot tell about has kept an object."""
-    return any(
+    """Whether a rejoin says that it cannot tell about a deletion, or a reference in its way."""
+    return any(_is_listed(id, outcome, "has had its deletion") for id in deletion.value) or any(
         _is_listed(source, outcome, "cannot tell") and _is_listed(target, outcome, "not deleted")
         for (source, _), targets in group.refs.items()
         for target in targets & deletion.value

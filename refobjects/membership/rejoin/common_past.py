@@ -128,7 +128,10 @@ def _common(old: Store, new: Store, author: int) -> tuple[int, int]:
         if theirs[-1].stop < ours[0].start:
             return theirs[-1].stop, theirs[-1].stop
         most = min(ours[-1].stop, max(ours[0].start, theirs[0].start) - 1)
-        stable = old.group.frontier.get(author, 0)
+        # A stable entry is not enough: its only other holder may have been restored from a backup.
+        former = new.group.members.get(old.group.me)
+        reported = former.heard.get(author, 0) if former else 0
+        stable = min(old.group.frontier.get(author, 0), reported)
         if ours[0].start > theirs[0].start:
             stable = min(stable, new.group.frontier.get(author, 0))
         return min(stable, most), most
