@@ -31,7 +31,7 @@ from refobjects.protocol.effectors import (
     Value,
 )
 from refobjects.protocol.entries import Origin, malformed
-from refobjects.protocol.schema import RESULTS, Field, Table
+from refobjects.protocol.schema import Field, Table
 from refobjects.store import app_tables, fields, notes, objects
 from refobjects.store.objects import ObjectCache
 from refobjects.store.outrefs import ReferenceId
@@ -188,7 +188,7 @@ class Applier:
         if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
             raise malformed("a write is stamped later than its entry")
         won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
-        if not (written or update.field.endswith(RESULTS)):
+        if not written and plain_fields.has_values(update.field):
             plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
         self._footprint.touch(update.model, edited, written)
         self._rows += len(edited)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
-from refobjects.protocol.claims import CLAIMS, Claim
+from refobjects.protocol.claims import CLAIMS, Claim, mark_key
 from refobjects.protocol.clocks import Dot
 from refobjects.store import fields
 from refobjects.store.store import Store
@@ -25,7 +25,7 @@ class Mark(NamedTuple):
 
 
 def put(store: Store, claim: str, model: str, numbers: Sequence[int], dot: Dot, time: int) -> None:
-    field = store.catalog.number(model, f"{claim} {dot[0]:x}")
+    field = store.catalog.number(model, mark_key(claim, dot[0]))
     fields.set_stamps(store, field, numbers, repeat(time), dot)
 
 

@@ -4,12 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import STAND_IN
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.entries import Origin
+from refobjects.protocol.schema import RESULTS
 from refobjects.store import app_tables, fields
 from refobjects.store.objects import Object, ObjectCache
 from refobjects.store.store import Store
+
+
+def has_values(key: str) -> bool:
+    """Some fields are only stamped. Release 1 parks a None for them."""
+    return not (key.endswith(RESULTS) or key.startswith(Claim.KEPT))
 
 
 def stamp_winners(
@@ -53,7 +60,8 @@ def read(store: Store, some: Sequence[Object]) -> dict[int, dict[str, Value]]:
     catalog = store.catalog
     values: dict[int, dict[str, Value]] = {one.number: {} for one in some}
     for (number, field), value in fields.parked(store, values).items():
-        values[number][catalog.key(field).field] = value
+        if has_values(key := catalog.key(field).field):
+            values[number][key] = value
     if some and (table := catalog.models.get(some[0].model)):
         shown = {one.id.hex(): one.number for one in some if one.shown}
         for id, *row in app_tables.select(store.db, table, shown):

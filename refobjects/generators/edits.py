@@ -128,7 +128,7 @@ def claim(writer: Writer, reason: Claim, model: str, target: str, pairs: Sequenc
     """Cancels the concurrent deletions of the pairs' targets."""
     for part in chunks(len(pairs)):
         dot = (writer.store.group.me, writer.next_counter())
-        writer.emit_together(claims.effectors(reason, model, target, pairs[part], dot))
+        writer.emit_together([*claims.effectors(reason, model, target, pairs[part], dot)])
 
 
 def claim_themselves(writer: Writer, reason: Claim, model: str, some: Iterable[bytes]) -> None:

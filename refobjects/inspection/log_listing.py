@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import Literal
 from uuid import UUID
 
+from refobjects.engine import plain_fields
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import entries, ids
 from refobjects.protocol.claims import CLAIMS
@@ -77,7 +78,8 @@ def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
         yield "create", table(effector.model), None, ids.unpack(effector.ids)
     elif isinstance(effector, Update):
         name = field_name(effector.model, effector.field)
-        yield "update", table(effector.model), name, ids.unpack(effector.ids)
+        if plain_fields.has_values(effector.field):
+            yield "update", table(effector.model), name, ids.unpack(effector.ids)
     elif isinstance(effector, Link) and effector.field in CLAIMS:
         if effector.added:
             yield (

@@ -6,11 +6,11 @@ understands it. It is made in a field that no model has, whose name gives the re
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import StrEnum
 
 from refobjects.protocol.clocks import Dot
-from refobjects.protocol.effectors import Link
+from refobjects.protocol.effectors import Link, Update
 
 
 class Claim(StrEnum):
@@ -27,9 +27,18 @@ class Claim(StrEnum):
 CLAIMS = frozenset(claim.value for claim in Claim)
 
 
+def mark_key(claim: str, author: int) -> str:
+    """The field without values whose stamps are one author's marks of one kind."""
+    return f"{claim} {author:x}"
+
+
 def effectors(
     claim: Claim, model: str, target: str, pairs: Sequence[tuple[bytes, bytes]], dot: Dot
-) -> tuple[Link, Link]:
-    """`dot` is that of the entry which will hold them both."""
+) -> Iterator[Link | Update]:
+    """`dot` is that of the entry which will hold them all."""
     head = (model, claim.value, target, True)
-    return Link(*head, list(pairs), []), Link(*head, [], [(*pair, *dot) for pair in pairs])
+    yield Link(*head, list(pairs), [])
+    yield Link(*head, [], [(*pair, *dot) for pair in pairs])
+    if claim is Claim.KEPT:  # Release 1 makes no marks, and nothing else would show a merge there.
+        kept = b"".join(source for source, _ in pairs)
+        yield Update(model, mark_key(claim, dot[0]), kept, [None] * len(pairs))

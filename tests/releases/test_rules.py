@@ -116,3 +116,18 @@ def test_a_rejoin_through_release_1_spares_what_the_group_has_moved(cast):
     assert "the group has moved it" in skipped
     stage.heal()
     assert (child, "folder", other) in old.view.cells
+
+
+def test_a_rejoin_through_release_1_spares_what_a_merge_has_kept(cast):
+    stage, old, merger, evicted = cast(3, "A")
+    kept, duplicate = merger.create("folder"), merger.create("folder")
+    stage.heal()
+    merger.evicts(evicted)
+    evicted.delete(kept)
+    merger.merge(duplicate, kept)
+    for sender, receiver in [(merger, old), (old, merger)] * 3:
+        sender.tells(receiver)
+    (skipped,) = evicted.rejoins(old).skipped
+    assert "has kept it" in skipped
+    stage.heal()
+    assert kept in old.view.text

@@ -7,6 +7,9 @@ from tests.simulator.models import spell
 from tests.simulator.view import Violation
 
 _ROUNDS = 14
+_PARKED = " UNION ALL SELECT '_ro_parked' FROM _ro_parked"
+_BUT_MARKS = " WHERE field NOT IN (SELECT number FROM _ro_key WHERE field GLOB '(kept) *')"
+"""Release 1 parks a None beside a merge's mark, for as long as the object lives."""
 _LEFTOVERS = " UNION ALL ".join(
     f"SELECT '{rows}' FROM {rows}"
     for rows in (
@@ -108,7 +111,7 @@ def _verify(world, apps):
             rule = "no trigger alters a replicated value" if slot == "tally" else "convergence"
             values = f"{ours.values[id, slot]!r} and {theirs.values[id, slot]!r}"
             raise Violation(rule, f"{device} and {first} show {values} for {spell(id)}.{slot}")
-        parked = "" if changed else " UNION ALL SELECT '_ro_parked' FROM _ro_parked"
+        parked = "" if changed else _PARKED + _BUT_MARKS * world.mixed
         for (rows,) in device.db.execute(_LEFTOVERS + parked).fetchall():
             raise Violation("liveness", f"{device} still has rows in {rows}")
         if local_sql.search_is_wrong(device.db):

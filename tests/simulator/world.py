@@ -48,6 +48,7 @@ class World:
         self.story = [*self.app.story]
         self.story += [f"{name} is a hub" for name in hubs]
         self.story += [f"{name} runs release 1" for name in old]
+        self.mixed = bool(old)
         self.in_flight = []
         self.skews = {}
         self.branches = Branches()
