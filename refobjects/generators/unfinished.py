@@ -6,9 +6,9 @@ their ids, and should their author come back after all, its rejoin creates them 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from refobjects.engine.revisions import REPLAYED
+from refobjects.engine.revisions import REPLAYED, Records
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Note
 from refobjects.store import inrefs, notes, objects, outrefs
@@ -27,8 +27,7 @@ def cut_off(store: Store) -> set[int]:
 def find(store: Store) -> list[Object]:
     """The unfinished objects, with those that cannot show without them."""
     group, catalog = store.group, store.catalog
-    authors = [m for m in cut_off(store) if group.members[m].revision == catalog.schema.revision]
-    if not authors or not group.evictions_stable():
+    if not (authors := cut_off(store)) or not group.evictions_stable():
         return []
     parked = {
         o.number: o
@@ -36,13 +35,25 @@ def find(store: Store) -> list[Object]:
         if o.model in catalog.models and group.is_stable(o.author, o.counter)
     }
     present = {(outref.source, outref.field) for outref in outrefs.of(store, parked)}
-    lacking = []
+    records, lacking = Records(store), []
     for found in parked.values():
-        table = catalog.models[found.model]
-        required = [catalog.number(table.key, ref.key) for ref in table.refs if ref.required]
-        if any((found.number, field) not in present for field in required):
+        if any((found.number, field) not in present for field in _due(store, records, found)):
             lacking.append(found.number)
     return [parked[number] for number in inrefs.with_all_referrers(store, lacking, parked)]
+
+
+def _due(store: Store, records: Records, found: Object) -> Iterator[int]:
+    """The Refs that an object's creation had to set. It may get any other from a backfill."""
+    schema, table = store.catalog.schema, store.catalog.models[found.model]
+    since = {key: known.split(",") for model, key, known in schema.required if model == table.key}
+    creation = found.created, (found.id, "")
+    for ref in (ref for ref in table.refs if ref.required):
+        if ref.key in since:
+            due = all(records.is_beyond(*creation, revision) for revision in since[ref.key])
+        else:
+            due = store.group.members[found.author].revision == schema.revision
+        if due and records.is_known(*creation):
+            yield store.catalog.number(table.key, ref.key)
 
 
 def note(store: Store, removed: Iterable[Object]) -> Note:

@@ -99,6 +99,8 @@ class Schema(Struct, frozen=True, omit_defaults=True):
     """If the group began without its history: the revision whose names it took as keys."""
     backfills: tuple[str, ...] = ()
     """The revisions that gave a plain field its values, even one that is gone again."""
+    required: tuple[tuple[str, str, str], ...] = ()
+    """For each required Ref, its model, its key, and a revision that is known to require it."""
 
     @property
     def managed(self) -> list[str]:
@@ -118,6 +120,12 @@ class Schema(Struct, frozen=True, omit_defaults=True):
     def rewrites(self) -> list[Retired]:
         return [one for one in self.retired if one.is_rewrite]
 
+    def required_after(self, before: Schema, revision: str) -> tuple[tuple[str, str, str], ...]:
+        """What `required` is, now that a revision has made this schema of another."""
+        since = dict.fromkeys(_required_refs(before), before.revision)
+        since |= {(model, key): earlier for model, key, earlier in before.required}
+        return tuple((*ref, since.get(ref, revision)) for ref in _required_refs(self))
+
     def stated_needs(self) -> str:
         """What the head of an entry says that it needs."""
         rewritten = any(split_key(f.key)[1] for table in self.tables for f in table.fields)
@@ -127,6 +135,10 @@ class Schema(Struct, frozen=True, omit_defaults=True):
         """The revisions among an entry's needs that are not in the lineage."""
         needed = needs.removesuffix(NEWER_LIBRARY).split(",")
         return ",".join(one for one in needed if one and one not in self.lineage)
+
+
+def _required_refs(schema: Schema) -> list[tuple[str, str]]:
+    return [(table.key, ref.key) for table in schema.tables for ref in table.refs if ref.required]
 
 
 def split_key(key: str) -> tuple[str, list[str]]:

@@ -176,3 +176,30 @@ def test_nobody_counts_on_a_reference_that_waits_in_a_lost_file(project):
     project.upgrade(lost, v2).sync(a)
     a.sync(c)
     assert values(project.upgrade(a, v2), MAINS) == ["A", "A"]
+
+
+def test_collect_takes_a_lost_devices_cut_object_but_not_one_that_awaits_a_backfill(project):
+    required = TAGGED + "    tag: Ref[Tag]\n"
+    v1 = project.release(required)
+    a, lost = project.group(v1, "a", "lost")
+    tag = add(lost, v1.Tag(name="red"))
+    add(lost, v1.Item(name="whole", tag_id=tag))
+    whole = lost.changes(a.summary())
+    with lost.begin(delivery="causal") as session:
+        session.add(v1.Item(name="cut", tag_id=tag))
+    v2 = project.release(
+        required + "    main: Ref[Tag]\n",
+        """
+        op.add_ref("item", "main", "tag", required=True)
+        op.execute("UPDATE item SET main_id = tag_id")
+        """,
+    )
+    a = project.upgrade(a, v2)
+    a.apply(whole)
+    a.apply(lost.changes(a.summary(), limit=1))
+    a.evict("lost")
+    assert a.status().parked == 2
+    assert a.collect() == 1
+    a = project.upgrade(a, v2)
+    assert values(a, "SELECT name FROM item") == ["whole"]
+    assert a.status().parked == 0

@@ -183,7 +183,7 @@ def keyed_by_name(schema: Schema) -> Schema:
     same = [(t.key, [f.key for f in t.fields], t.references) for t in (*keyed, *schema.tables)]
     if same[: len(keyed)] == same[len(keyed) :] and not schema.retired:
         return schema
-    return replace(schema, tables=keyed, retired=(), origin=schema.revision)
+    return replace(schema, tables=keyed, retired=(), required=(), origin=schema.revision)
 
 
 def recognise(store: Store, script: ScriptDirectory, path: object) -> Schema:

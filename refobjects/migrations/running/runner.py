@@ -321,6 +321,7 @@ class Runner:
             revision=",".join(head for (head,) in rows),
             lineage=(*schema.lineage, revision),
             needs=_needs(schema.needs, revision, bool(editor.gaps), ancestors),
+            required=schema.required_after(store.catalog.schema, revision),
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
         outcome = Backfill(self._writer, workspace, revision).finish(schema)
