@@ -27,10 +27,12 @@ class Audit:
         self.outlived = set()
         """The writes to an object whose id has since been used for another."""
         for birth in (write for write in self.creations if write.ends):
+            # Once the later object is gone too, a rejoin may bring back the earlier one, merged.
+            stands = self.as_written(birth) and self.came_once(birth) and not self.is_undone(birth)
             for write in self.spans:
                 if birth not in write.born and not birth.ends.isdisjoint(write.born):
                     self.whole.discard(write)
-                    if self.as_written(birth) and self.came_once(birth):
+                    if stands:
                         self.outlived.add(write)
 
         # A rejoin may bring another creation of an id whose object the group has purged.
@@ -41,6 +43,12 @@ class Audit:
 
     def is_cancelled(self, deletion):
         return deletion.subject in self.final.cancelled and self.came_once(deletion)
+
+    def is_undone(self, birth):
+        return any(
+            birth.subject in one.value and self.follows(one, birth) and not self.is_cancelled(one)
+            for one in self.deletions
+        )
 
     def run(self):
         """Returns how many deletions ended done, and how many cancelled."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from refobjects.engine import plain_fields
 from refobjects.membership.rejoin import removed_work
@@ -20,8 +20,13 @@ _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 200
 
 
-def listed(old: Store, new: Store, past: CommonPast, counterparts: Counterparts) -> Iterator[str]:
-    """The objects that the doubtful entries touch, on either side, where the sides differ."""
+def listed(
+    old: Store, new: Store, past: CommonPast, counterparts: Counterparts, kept: Collection[bytes]
+) -> Iterator[str]:
+    """The objects that the doubtful entries touch, on either side, where the sides differ.
+
+    `kept` has the ids of those that the replay creates as the old replica has them.
+    """
     if not past.doubtful:
         return
     deleted = _deleted(old, past)
@@ -32,7 +37,7 @@ def listed(old: Store, new: Store, past: CommonPast, counterparts: Counterparts)
         ours = objects.one(old, model, id)
         if ours is None:
             yield told(new, model, id, "whether this replica has deleted it")
-        elif not past.is_undelivered(*ours.created):
+        elif not (id in kept or past.is_undelivered(*ours.created)):
             if (model, id) in deleted and counterparts.survives(ours):
                 yield told(old, model, id, "whether the group has had its deletion")
             other = counterparts.of(ours)

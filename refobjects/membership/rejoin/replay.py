@@ -71,7 +71,9 @@ class Replay:
         outcome.recreated = {
             UUID(bytes=was.id): UUID(bytes=id) for id, was in choice.copies.items()
         }
-        outcome.skipped += doubts.listed(old, new, self._past, self._counterparts)
+        outcome.skipped += doubts.listed(
+            old, new, self._past, self._counterparts, {*self._made.values()}
+        )
         self._repeat_notes()
         if self._past.undelivered():
             self._replay()
