@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
-from refobjects.protocol.claims import CLAIMS, Claim, mark_key
+from refobjects.protocol.claims import MARK, Claim, mark_key
 from refobjects.protocol.clocks import Dot
 from refobjects.store import fields
 from refobjects.store.store import Store
@@ -31,8 +31,8 @@ def put(store: Store, claim: str, model: str, numbers: Sequence[int], dot: Dot, 
 
 def claim_of(store: Store, field: int) -> str | None:
     """Which claim's marks a field holds, if any."""
-    claim = store.catalog.key(field).field.partition(" ")[0]
-    return claim if claim in CLAIMS else None
+    claim, marked, _ = store.catalog.key(field).field.partition(MARK)
+    return claim if marked else None
 
 
 def of(store: Store, claim: Claim, numbers: Iterable[int]) -> Iterator[Mark]:

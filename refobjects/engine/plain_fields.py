@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from refobjects.protocol.claims import Claim
+from refobjects.protocol.claims import MARK
 from refobjects.protocol.clocks import STAND_IN
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.entries import Origin
@@ -16,7 +16,7 @@ from refobjects.store.store import Store
 
 def has_values(key: str) -> bool:
     """Some fields are only stamped. Release 1 parks a None for them."""
-    return not (key.endswith(RESULTS) or key.startswith(Claim.KEPT))
+    return not (key.endswith(RESULTS) or MARK in key)
 
 
 def stamp_winners(

@@ -26,16 +26,18 @@ def cut_off(store: Store) -> set[int]:
 
 def find(store: Store) -> list[Object]:
     """The unfinished objects, with those that cannot show without them."""
-    group, catalog = store.group, store.catalog
+    group, catalog, records = store.group, store.catalog, Records(store)
     if not (authors := cut_off(store)) or not group.evictions_stable():
         return []
+    if any(record.reached.keys() - catalog.schema.lineage for record in records.all().values()):
+        return []  # A later revision may do without a Ref that is required here.
     parked = {
         o.number: o
         for o in objects.parked_unhidden_by(store, authors)
         if o.model in catalog.models and group.is_stable(o.author, o.counter)
     }
     present = {(outref.source, outref.field) for outref in outrefs.of(store, parked)}
-    records, lacking = Records(store), []
+    lacking = []
     for found in parked.values():
         if any((found.number, field) not in present for field in _due(store, records, found)):
             lacking.append(found.number)
@@ -52,7 +54,7 @@ def _due(store: Store, records: Records, found: Object) -> Iterator[int]:
             due = all(records.is_beyond(*creation, revision) for revision in since[ref.key])
         else:
             due = store.group.members[found.author].revision == schema.revision
-        if due and records.is_known(*creation):
+        if due:
             yield store.catalog.number(table.key, ref.key)
 
 

@@ -25,11 +25,12 @@ class Claim(StrEnum):
 
 
 CLAIMS = frozenset(claim.value for claim in Claim)
+MARK = "~_ro_by:"
 
 
 def mark_key(claim: str, author: int) -> str:
     """The field without values whose stamps are one author's marks of one kind."""
-    return f"{claim} {author:x}"
+    return f"{claim}{MARK}{author:x}"
 
 
 def effectors(

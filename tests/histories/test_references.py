@@ -203,3 +203,16 @@ def test_collect_takes_a_lost_devices_cut_object_but_not_one_that_awaits_a_backf
     a = project.upgrade(a, v2)
     assert values(a, "SELECT name FROM item") == ["whole"]
     assert a.status().parked == 0
+
+
+def test_a_hub_collects_no_object_whose_ref_a_later_revision_has_dropped(project):
+    v1 = project.release(TAGGED + "    tag: Ref[Tag]\n")
+    a, hub, lost = project.group(v1, "a", "hub", "lost")
+    hub = project.reopen(hub)
+    add(lost, v1.Item(name="kept", tag=v1.Tag(name="red")))
+    settle(a, hub, lost)
+    a.evict("lost")
+    a = project.upgrade(a, project.release(TAGGED))
+    settle(a, hub)
+    assert hub.status().parked == 1
+    assert hub.collect() == 0

@@ -163,8 +163,8 @@ def test_one_id_that_both_releases_create_has_the_later_value_in_the_new_shape(
     assert values(a, NAMES) == values(b, NAMES) == ["Later!", "Red!"]
 
 
-@pytest.mark.parametrize("name", ["name (after tax)", "name (backfilled)"])
-def test_a_columns_name_does_not_make_it_a_backfills_result(project, release_1, name):
+@pytest.mark.parametrize("name", ["name (after tax)", "name (backfilled)", "(kept) 1"])
+def test_a_columns_name_is_not_taken_for_a_key_that_the_library_made(project, release_1, name):
     v1 = project.release(ITEM + f"    other: Mapped[int] = mapped_column({name!r})\n")
     a, b, c = project.group(v1, "a", "b", "c")
     edit(a, v1.Item, add(a, v1.Item(name="Red", other=6)), other=7)
