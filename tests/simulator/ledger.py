@@ -192,11 +192,12 @@ def _is_excused(write, old, group, recreated, outcome):
 
 
 def _is_kept_in_doubt(deletion, group, outcome):
-    """Whether a rejoin says that it cannot tell about a deletion, or a reference in its way."""
+    """Whether a rejoin says that it cannot tell about a deletion, or about what is in its way."""
+    referred = [(source, id) for (source, _), ids in group.refs.items() for id in ids]
     return any(_is_listed(id, outcome, "has had its deletion") for id in deletion.value) or any(
-        _is_listed(source, outcome, "cannot tell") and _is_listed(target, outcome, "not deleted")
-        for (source, _), targets in group.refs.items()
-        for target in targets & deletion.value
+        _is_listed(doubted, outcome, "cannot tell") and _is_listed(id, outcome, "not deleted")
+        for doubted, id in [*referred, *((id, id) for id in deletion.value)]
+        if id in deletion.value
     )
 
 
