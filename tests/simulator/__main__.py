@@ -41,7 +41,7 @@ def main(count, first, jobs, keep_going, replay):
     total, failed = Counter(), []
     gc.set_threshold(50_000)
     devices.release_1()  # Once, for all the processes. This one also cleans up after them.
-    with Pool(jobs) as pool:
+    with Pool(jobs, maxtasksperchild=25) as pool:  # Each generated app leaves its classes behind.
         for seed, rule, tally in pool.imap(_execute, range(first, first + count), chunksize=20):
             total.update(tally)
             if rule:
