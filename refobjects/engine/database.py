@@ -15,6 +15,7 @@ from pathlib import Path
 from refobjects.engine.writer import Context, Delivery, Writer
 from refobjects.errors import StorageError
 from refobjects.protocol import entries
+from refobjects.store.connecting import address
 from refobjects.store.file_format import verify_format
 from refobjects.store.store import DAMAGED, Store, inode, moved
 
@@ -127,16 +128,16 @@ class Database:
     def connect(self, factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
         if self.closed:
             raise StorageError(f"The replica at {self.path} is closed. Open it again.")
-        address = ":memory:"
+        uri = ":memory:"
         if self.path:
             if inode(self.path) != self._inode:
                 raise moved(self.path)
             # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
             # file it would leave a read-only one, which goes on refusing writes later.
             mode = "immutable=1" if _is_frozen(self.path) else "mode=rw"
-            address = f"{self.path.as_uri()}?{mode}"
+            uri = address(self.path, mode)
         db = sqlite3.connect(
-            address,
+            uri,
             uri=True,
             timeout=self.timeout,
             isolation_level=None,

@@ -16,6 +16,8 @@ from pathlib import Path
 
 from refobjects.engine.database import TIMEOUT, explained
 from refobjects.errors import StorageError
+from refobjects.store.connecting import address
+from refobjects.store.disk import sync_to_disk as sync_to_disk
 
 _LOCK = re.compile(r"(.+)\.[0-9a-f]{8}\.partial-lock", re.S)
 _COMPANIONS = ("-wal", "-shm", "-journal")
@@ -34,10 +36,9 @@ def new_file(path: Path) -> Iterator[Path]:
         yield partial
         with _writing(path), explained(path):
             _absorb_wal(partial)
-            _sync_to_disk(partial)
+            sync_to_disk(partial)
             _publish(partial, path)
-            if os.name == "posix":
-                _sync_to_disk(path.parent)
+            sync_to_disk(path.parent)
 
 
 @contextmanager
@@ -84,8 +85,8 @@ def _locks(folder: Path) -> list[tuple[str, Path]]:
 @contextmanager
 def _hold(lock: Path, timeout: float) -> Iterator[None]:
     """Only a maker waits, and only a maker brings back a lock that was swept before it held it."""
-    address = f"{lock.absolute().as_uri()}?mode={'rwc' if timeout else 'rw'}"
-    with closing(sqlite3.connect(address, timeout, check_same_thread=False, uri=True)) as db:
+    uri = address(lock, "mode=rwc" if timeout else "mode=rw")
+    with closing(sqlite3.connect(uri, timeout=timeout, check_same_thread=False, uri=True)) as db:
         db.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         yield
 
@@ -132,11 +133,3 @@ def _companions(path: Path) -> list[Path]:
 def _discard(path: Path) -> None:
     for each in (path, *_companions(path)):
         each.unlink(missing_ok=True)
-
-
-def _sync_to_disk(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
