@@ -174,6 +174,7 @@ class Replica:
         if delivery not in get_args(Delivery):
             raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
         usage.mark_used(self._database)
+        self._watcher.revive()
         return ReplicaSession(self._binding, delivery, lock, **options)
 
     @contextmanager

@@ -15,9 +15,11 @@ from pathlib import Path
 from refobjects.engine.writer import Context, Delivery, Writer
 from refobjects.errors import StorageError
 from refobjects.protocol import entries
-from refobjects.store.connecting import address
+from refobjects.store.connecting import forking
+from refobjects.store.connecting.addresses import inode, moved
+from refobjects.store.connecting.connection import Connection
 from refobjects.store.file_format import verify_format
-from refobjects.store.store import DAMAGED, Store, inode, moved
+from refobjects.store.store import DAMAGED, Store
 
 TIMEOUT = 30.0
 _OLDEST_SQLITE = (3, 38)
@@ -79,7 +81,7 @@ def configure(db: sqlite3.Connection) -> None:
     # FULL, because nothing may leave a replica before it would survive a power cut.
     db.executescript(
         "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
-        "PRAGMA cache_size = -32000; PRAGMA journal_size_limit = 16777216;"
+        "PRAGMA cache_size = -32000;"
     )
 
 
@@ -104,7 +106,9 @@ class Database:
         self.closed = False
         self._inode = inode(self.path) if self.path else None
         self._idle: list[Store] = []
-        self._lock = threading.Lock()
+        if self.path:
+            with forking.gate:
+                forking.pools.add(self)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, timeout: float = TIMEOUT) -> Database:
@@ -118,59 +122,57 @@ class Database:
             with database.borrow() as store:
                 verify_format(store.db, path)
                 # Backup tools may leave a copy in another mode, where readers wait for writers.
+                if store.db.execute("PRAGMA journal_mode").fetchall() == [("wal",)]:
+                    return database
                 with suppress(sqlite3.OperationalError):
                     store.db.execute("PRAGMA journal_mode = WAL")
+            database.close_idle()  # A connection takes its locks on the WAL as it opens.
         except BaseException:
             database.close()
             raise
         return database
 
-    def connect(self, factory: type[sqlite3.Connection] = sqlite3.Connection) -> sqlite3.Connection:
+    def connect(self, factory: type[Connection] = Connection) -> Connection:
         if self.closed:
             raise StorageError(f"The replica at {self.path} is closed. Open it again.")
-        uri = ":memory:"
-        if self.path:
-            if inode(self.path) != self._inode:
-                raise moved(self.path)
-            # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
-            # file it would leave a read-only one, which goes on refusing writes later.
-            mode = "immutable=1" if _is_frozen(self.path) else "mode=rw"
-            uri = address(self.path, mode)
-        db = sqlite3.connect(
-            uri,
-            uri=True,
-            timeout=self.timeout,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=512,
-            factory=factory,
-        )
-        try:
-            configure(db)
-        except BaseException:
-            db.close()
-            raise
-        return db
+        if self.path and inode(self.path) != self._inode:
+            raise moved(self.path)
+        # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
+        # file it would leave a read-only one, which goes on refusing writes later.
+        mode = "immutable=1" if self.path and _is_frozen(self.path) else "mode=rw"
+        return factory(self.path, mode, self.timeout, configure)
 
     @contextmanager
     def borrow(self) -> Iterator[Store]:
         """A connection outside any transaction."""
-        with explained(self.path):
-            with self._lock:
-                store = self._idle.pop() if self._idle else None
-            if store is None:
-                store = Store(self.connect(), insists=True)
-                # An application's constraint must never reject another replica's entry.
-                store.db.execute("PRAGMA ignore_check_constraints = ON")
-            try:
-                yield store
-            finally:
-                store.rollback()
-                with self._lock:
-                    if self.closed:
-                        store.db.close()
-                    else:
-                        self._idle.append(store)
+        thread = threading.get_ident()
+        with forking.gate:
+            forking.borrowers.append(thread)
+            store = self._idle.pop() if self._idle else None
+        try:
+            with explained(self.path):
+                store = store or self._new_store()
+                try:
+                    yield store
+                finally:
+                    store.rollback()
+                    self._take_back(store)
+        finally:
+            with forking.gate, suppress(ValueError):
+                forking.borrowers.remove(thread)
+
+    def _new_store(self) -> Store:
+        store = Store(self.connect(), insists=True)
+        # An application's constraint must never reject another replica's entry.
+        store.db.execute("PRAGMA ignore_check_constraints = ON")
+        return store
+
+    def _take_back(self, store: Store) -> None:
+        with forking.gate:
+            if not self.closed:
+                self._idle.append(store)
+                return
+        store.db.close()
 
     @contextmanager
     def read(self) -> Iterator[Store]:
@@ -188,11 +190,12 @@ class Database:
         self.context.committed()
 
     def close(self) -> None:
-        with self._lock:
-            self.closed = True
+        self.closed = True
+        self.close_idle()
+
+    def close_idle(self) -> None:
+        with forking.gate:
             idle, self._idle = self._idle, []
         for store in idle:
-            if store.has_moved():  # SQLite would leave the latest commits behind, in the WAL.
-                with suppress(sqlite3.Error):
-                    store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            store.db.take_wal_along()
             store.db.close()

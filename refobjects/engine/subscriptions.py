@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import threading
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ from refobjects.engine.database import Database
 from refobjects.errors import RefObjectsError
 from refobjects.store import feed
 from refobjects.store.catalog import Catalog
+from refobjects.store.connecting import forking
 
 POLL_SECONDS = 0.1
 PATIENCE = 2.0
@@ -27,14 +29,32 @@ class Watcher:
         self._database = database
         self._listeners: dict[Listener, int] = {}
         """Each listener, with the last commit before it."""
+        self._seen = 0
+        self._begin_in_process()
+
+    def _begin_in_process(self) -> None:
         self._lock = threading.Lock()
         self._turn = threading.RLock()
         self._stop = threading.Event()
-        self._seen = 0
         self._delivering = False
+        self._process = os.getpid()
+
+    def revive(self) -> None:
+        """A fork leaves the watching thread behind. A child that uses the replica needs its own."""
+        if self._process != os.getpid():
+            with forking.gate:
+                if self._process != os.getpid():
+                    self._begin_in_process()
+                    if self._listeners:
+                        self._watch()
+
+    def _watch(self) -> None:
+        name = "refobjects-watcher"
+        threading.Thread(target=self._run, args=[self._stop], name=name, daemon=True).start()
 
     def add(self, listener: Listener) -> Callable[[], None]:
         """Returns the function that removes the listener."""
+        self.revive()
         with self._database.read() as store:
             commit = store.state.commits
             leased = not feed.needs_lease(store, self._database.context.wall())
@@ -44,14 +64,12 @@ class Watcher:
             if not self._listeners:
                 self._seen, self._stop = commit, threading.Event()
                 self._database.context.listeners.append(self.poll)
-                name = "refobjects-watcher"
-                threading.Thread(
-                    target=self._run, args=[self._stop], name=name, daemon=True
-                ).start()
+                self._watch()
             self._listeners[listener] = commit
         return lambda: self._remove(listener)
 
     def _remove(self, listener: Listener) -> None:
+        self.revive()
         with self._lock:
             if self._listeners.pop(listener, None) is not None and not self._listeners:
                 self._stop.set()
@@ -84,6 +102,7 @@ class Watcher:
                 stop.wait(5)
 
     def poll(self) -> None:
+        self.revive()
         if not self._turn.acquire(timeout=PATIENCE):
             return
         nested, self._delivering = self._delivering, True

@@ -34,7 +34,7 @@ def clone(database: Database, path: Path, name: str) -> None:
 
 def backup(database: Database, path: Path) -> None:
     """Copies the whole database as it is at one moment, into one file. Writers need not wait."""
-    with new_file(path) as partial, database.borrow() as store, explained(path):
+    with new_file(path) as partial, database.read() as store, explained(path):
         with suppress(OSError):  # It holds this member's secret, so it is just as private.
             partial.chmod(os.stat(store.path).st_mode & 0o777 | 0o600)
         with closing(sqlite3.connect(partial)) as copy:

@@ -6,7 +6,6 @@ keeps in memory as `state` and `group`, and saves with each commit.
 
 from __future__ import annotations
 
-import os
 import secrets
 import sqlite3
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from refobjects.protocol.group import Group, Member
 from refobjects.protocol.schema import Schema
 from refobjects.store import file_format, sql
 from refobjects.store.catalog import Catalog
+from refobjects.store.connecting.connection import Connection
 
 DAMAGED = "is damaged. Keep a copy, and clone a new replica from another member"
 _SPARE_PAGES = 64
@@ -71,20 +71,6 @@ _encode_vector = msgspec.msgpack.Encoder().encode
 _decode_vector = msgspec.msgpack.Decoder(dict[int, int]).decode
 
 
-def inode(path: str | os.PathLike[str]) -> int | None:
-    try:
-        return os.stat(path).st_ino
-    except OSError:
-        return None
-
-
-def moved(path: object) -> StorageError:
-    return StorageError(
-        f"{path} was moved, replaced or deleted while it was open. Nothing more is written to it: "
-        "close the replica, and open it where it is now."
-    )
-
-
 def new_mark() -> int:
     """A value that no cache can have seen, even in a transaction that was rolled back."""
     return secrets.randbits(47) + 1
@@ -97,14 +83,13 @@ def _is_misshapen(error: BaseException) -> bool:
 class Store:
     """`state`, `group` and `catalog` are valid between a begin and its commit or rollback."""
 
-    def __init__(self, db: sqlite3.Connection, insists: bool = False) -> None:
+    def __init__(self, db: Connection, insists: bool = False) -> None:
         self.db = db
         self.insists = insists
         """It writes what other replicas have committed, which nothing here may reject."""
         self.survey: Any = None
         """What `local_sql` knows of the file's triggers and indexes."""
         self.path: str = db.execute("PRAGMA database_list").fetchall()[0][2]
-        self._inode = inode(self.path)
         self.state = State()
         self.writing = False
         self._identity_mark = -1
@@ -123,18 +108,12 @@ class Store:
         self.db.execute("INSERT INTO _ro_identity VALUES (?, ?, '{}')", (group, me))
         self.db.commit()
 
-    def has_moved(self) -> bool:
-        """SQLite would go on committing to a WAL that no longer lies beside its database."""
-        return inode(self.path) != self._inode
-
     def begin_read(self) -> None:
-        self.db.execute("BEGIN")
+        self.db.begin_read()
         self._begin(_READ_STATE)
 
     def begin_write(self) -> None:
-        if self.has_moved():
-            raise moved(self.path)
-        self.db.execute("BEGIN IMMEDIATE")
+        self.db.begin_write()
         self.writing = True
         self._begin(_OPEN_GUARDS)
 
@@ -202,7 +181,7 @@ class Store:
             self.db.execute(_SAVE_MEMBER, (self.state.commits, *plain, *vectors))
         group.changed.clear()
         self.db.execute(_SAVE_STATE, astuple(self.state))
-        self.db.commit()
+        self.db.commit_write()
         self._group_commits = self.state.commits
         self.writing = False
 

@@ -41,6 +41,7 @@ class _Context(SQLiteExecutionContext):
 
 def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, context: Any) -> None:
     db, selects = cast(SessionConnection, cursor.connection), statement.startswith("SELECT")
+    db.require_own()
     try:
         if selects:
             if compat.locks_rows(context):

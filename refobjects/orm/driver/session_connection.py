@@ -6,7 +6,6 @@ takes the write lock, waiting its turn, so preconditions are checked against the
 
 from __future__ import annotations
 
-import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,13 +19,14 @@ from refobjects.protocol.schema import Schema
 from refobjects.results import Deletion
 from refobjects.store import outrefs
 from refobjects.store.catalog import Catalog
+from refobjects.store.connecting.connection import Connection
 from refobjects.store.store import Store
 
 Conflicts = dict[tuple[str, str], set[UUID]]
 """The ids of the objects in conflict, by table and Ref name."""
 
 
-class SessionConnection(sqlite3.Connection):
+class SessionConnection(Connection):
     def setup(
         self,
         database: Database,

@@ -11,6 +11,7 @@ from refobjects.orm.declaring.family import Family
 from refobjects.orm.driver.dialect import make_engine
 from refobjects.orm.driver.session_connection import Conflicts
 from refobjects.protocol.schema import Schema, differences
+from refobjects.store.connecting import forking
 
 
 class Binding:
@@ -22,6 +23,11 @@ class Binding:
         with database.read() as store:
             self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
+        with forking.gate:
+            forking.pools.add(self)
+
+    def close_idle(self) -> None:
+        self.engine.pool.dispose()  # The pool itself stays, for the connections now in use.
 
     def verify(self, stored: Schema) -> None:
         if found := differences(stored, self.declared):

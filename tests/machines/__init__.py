@@ -1,0 +1,1 @@
+"""What real machines and real apps do to a file: forks, lost locks, power cuts, other systems."""
