@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo app soak bench
+.PHONY: test lint demo app soak crashes bench
 
 # Each target sets up what it needs, in $(VENV).
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -26,6 +26,9 @@ app: $(VENV)/.installed
 
 soak: $(VENV)/.installed
 	$(BIN)/python -m tests.simulator $(ARGS)
+
+crashes: $(VENV)/.installed
+	$(BIN)/python -m tests.crashes $(ARGS)
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -48,4 +48,4 @@ def member(replica, name):
 
 
 def leftovers(folder):
-    return sorted(path.name for path in folder.iterdir() if ".partial" in path.name)
+    return sorted(path.name for path in folder.rglob("*") if ".partial" in path.name)

@@ -2,17 +2,31 @@
 
 `run` calls `begin` once its replicas are open, and yields what has been acknowledged. `recover`
 inspects the wreck, finishes the job as a user would, and returns how far the operation had got.
+Each device has a folder of its own, so that it can lose power alone.
 """
 
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
+from demo_app import models as board
 from refobjects import NotAMember, Replica, ReplicaForked
+from tests.demo import first_models
 from tests.files import leftovers, members
 from tests.helpers import add, column, contents, edit, query, remove
 from tests.music import Album, Artist, Base, Track
+from tests.sync.http.network import served
 
 TRACKS = 40
+ALEMBIC = Path(__file__).parents[2] / "alembic.ini"
+
+
+def file(folder, name):
+    return folder / name / f"{name}.db"
+
+
+def top(replica):
+    return replica.path.parents[1]
 
 
 def record(replica, name):
@@ -34,7 +48,7 @@ def records(replica):
 
 @contextmanager
 def pair(folder, base=None):
-    with Replica.open(folder / "a.db", base) as a, Replica.open(folder / "b.db", base) as b:
+    with Replica.open(file(folder, "a"), base) as a, Replica.open(file(folder, "b"), base) as b:
         yield a, b
 
 
@@ -45,11 +59,18 @@ def converge(a, b):
 
 
 class Scenario:
+    machines, base = ("a", "b"), Base
+
     def prepare(self, folder):
-        with Replica.create(folder / "a.db", Base) as a, a.clone(folder / "b.db") as b:
-            self.first = record(a, "first")
+        for name in self.machines:
+            (folder / name).mkdir()
+        with Replica.create(file(folder, "a"), self.base) as a, a.clone(file(folder, "b")) as b:
+            self.first = self.populate(a)
             a.sync(b)
             self.diverge(a, b)
+
+    def populate(self, a):
+        return record(a, "first")
 
     def diverge(self, a, b):
         pass
@@ -59,6 +80,7 @@ class Scenario:
             assert a.check() == b.check() == []
             reached = self.finish(a, b, acknowledged)
             converge(a, b)
+            assert a.check() == b.check() == []
             assert members(a) == ["a", "b"]
         return reached
 
@@ -67,11 +89,17 @@ class Commit(Scenario):
     NAMES = ("one", "three", "two")
 
     def run(self, folder, begin):
-        with Replica.open(folder / "a.db", Base) as a:
+        with Replica.open(file(folder, "a"), Base) as a:
             begin()
             for name in self.NAMES:
                 record(a, name)
                 yield name
+
+    def tell(self, folder, begin):
+        """The next start of the app, which passes on what it finds and writes nothing itself."""
+        with pair(folder) as (a, b):
+            b.apply(a.changes(since=b.summary()))
+            yield "told"
 
     def finish(self, a, b, acknowledged):
         written = records(a)[1:]
@@ -106,14 +134,16 @@ class Sync(Scenario):
 
 
 class Clone(Scenario):
+    machines = ("a", "b", "c")
+
     def run(self, folder, begin):
-        with Replica.open(folder / "a.db") as a:
+        with Replica.open(file(folder, "a")) as a:
             begin()
-            a.clone(folder / "c.db").close()
+            a.clone(file(folder, "c")).close()
             yield "cloned"
 
     def finish(self, a, b, acknowledged):
-        path = a.path.with_name("c.db")
+        path = file(top(a), "c")
         reached = (path.exists(), "c" in members(a))
         assert path.exists() or not acknowledged
         a.sync(b)
@@ -175,9 +205,100 @@ class Rejoin(Scenario):
             b.sync(a)
         except (ReplicaForked, NotAMember):
             assert b.rejoin(a).name == "b"
-            assert (leftovers(a.path.parent), b.check()) == ([], [])
+            assert (leftovers(b.path.parent), b.check()) == ([], [])
         assert records(a) == everything
         assert query(a, "SELECT count(*) FROM album WHERE title = 'edited'") == [(1,)]
+        return str(reached)
+
+
+class Join(Scenario):
+    machines = ("a", "b", "c")
+
+    def diverge(self, a, b):
+        (top(a) / "c" / "invitation").write_text(a.invite())
+
+    def join(self, url, folder):
+        token = (folder / "c" / "invitation").read_text()
+        return Replica.join(url, file(folder, "c"), Base, token=token)
+
+    def run(self, folder, begin):
+        with Replica.open(file(folder, "a")) as a, served(a) as url:
+            begin()
+            with self.join(url, folder) as c:
+                yield "joined"
+                record(c, "from c")
+                yield "from c"
+                c.sync(url)
+
+    def finish(self, a, b, acknowledged):
+        path = file(top(a), "c")
+        reached = (path.exists(), "c" in members(a), records(a))
+        assert reached[:2] == (True, True) or not acknowledged
+        with served(a) as url, Replica.open(path) if path.exists() else self.join(url, top(a)) as c:
+            c.sync(url)
+            assert (c.name, c.check(), members(a)) == ("c", [], ["a", "b", "c"])
+            assert records(a) == records(c) == ["first", "from c"][: len(records(c))]
+            assert "from c" in records(c) or "from c" not in acknowledged
+            c.leave(url)
+        return str(reached)
+
+
+class Upgrade(Scenario):
+    """The demo's revisions, which rebuild tables and backfill a column."""
+
+    base = first_models.Base
+
+    def populate(self, a):
+        project = first_models.Project(name="Launch", team=first_models.Team(name="Team"))
+        tasks = [first_models.Task(name=f"{n:02}", done=n % 2, project=project) for n in range(20)]
+        return add(a, *tasks)
+
+    def diverge(self, a, b):
+        edit(b, first_models.Task, self.first, done=True)
+
+    def run(self, folder, begin):
+        with pair(folder) as (a, b):
+            begin()
+            a.upgrade(ALEMBIC)
+            yield "upgraded"
+            a.sync(b)
+
+    def finish(self, a, b, acknowledged):
+        reached = a.status().revision
+        assert reached in (("0004",) if acknowledged else ("0001", "0004"))
+        for replica in (a, b):
+            replica.upgrade(ALEMBIC)
+        a.sync(b)
+        with Replica.open(a.path, board.Base):
+            done = query(a, "SELECT title FROM task WHERE status = 'done' ORDER BY 1")
+        assert [int(title) for (title,) in done] == [0, *range(1, 20, 2)]
+        return reached
+
+
+class Folder(Scenario):
+    """The shared folder is on a machine of its own, and starts empty."""
+
+    machines = ("a", "b", "relay")
+
+    def diverge(self, a, b):
+        record(a, "from a")
+        record(b, "from b")
+
+    def run(self, folder, begin):
+        with pair(folder) as (a, b):
+            begin()
+            for turn, replica in enumerate((a, b, a, b, a)):
+                replica.sync(f"folder://{folder / 'relay'}")
+                yield turn
+
+    def finish(self, a, b, acknowledged):
+        address, reached = f"folder://{top(a) / 'relay'}", (records(a), records(b))
+        b.sync(address)
+        assert "from a" in records(b) or not acknowledged
+        for replica in (a, b, a, b, a, b):
+            replica.sync(address)
+        assert records(a) == records(b) == ["first", "from a", "from b"]
+        assert a.status().log_entries == b.status().log_entries == 0
         return str(reached)
 
 
@@ -186,7 +307,7 @@ class Read(Scenario):
         record(a, "unsynced")
 
     def run(self, folder, begin):
-        with Replica.open(folder / "a.db", Base) as a:
+        with Replica.open(file(folder, "a"), Base) as a:
             begin()
             yield column(a, Artist.name), a.status().objects, a.check(), a.conflicts()
 
@@ -197,6 +318,9 @@ SCENARIOS = {
     "clone": Clone(),
     "purge": Purge(),
     "rejoin": Rejoin(),
+    "join": Join(),
+    "upgrade": Upgrade(),
+    "folder": Folder(),
     "read": Read(),
 }
 WRITING = [name for name in SCENARIOS if name != "read"]

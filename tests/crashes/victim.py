@@ -4,6 +4,7 @@ Importing and warming up happen once, so a child starts in a few milliseconds. A
 of JSON on standard input, and its result one line on standard output.
 """
 
+import ctypes
 import json
 import os
 import resource
@@ -15,10 +16,14 @@ import time
 import traceback
 from pathlib import Path
 
-from tests.engine.scenarios import SCENARIOS
+from refobjects.engine import database
+from refobjects.store.connecting import checkpoints
+from tests.crashes import tracing
+from tests.crashes.scenarios import SCENARIOS
 
 NOBODY = 65534
-FILE_CALLS = (os.fsync, os.link, os.rename, os.unlink)
+FILE_CALLS = (os.fsync, os.link, os.rename, os.replace, os.unlink)
+PR_SET_PTRACER, ANYONE = 0x59616D61, ctypes.c_ulong(-1)
 
 
 def child(job, pipe):
@@ -48,9 +53,13 @@ def child(job, pipe):
         os.setuid(NOBODY)
     if "file_size" in job:
         resource.setrlimit(resource.RLIMIT_FSIZE, (job["file_size"],) * 2)
+    checkpoints.LIMIT = job.get("wal_limit", checkpoints.LIMIT)
+    if "pragma" in job:
+        usual = database.configure
+        database.configure = lambda db: (usual(db), db.execute(f"PRAGMA {job['pragma']}"))
     try:
         scenario = SCENARIOS[job["scenario"]]
-        for acknowledgement in scenario.run(Path(job["folder"]), begin):
+        for acknowledgement in getattr(scenario, job.get("act", "run"))(Path(job["folder"]), begin):
             tell("acknowledged", acknowledgement)
         sys.setprofile(None)
         tell("end", calls)
@@ -59,14 +68,25 @@ def child(job, pipe):
 
 
 def serve(job):
-    reading, writing = os.pipe()
+    (reading, writing), (waiting, going) = os.pipe(), os.pipe()
     pid = os.fork()
     if not pid:
         try:
+            if "trace" in job:
+                ctypes.CDLL(None).prctl(PR_SET_PTRACER, ANYONE, 0, 0, 0)
+                os.write(writing, b"\n")
+                os.read(waiting, 1)
             child(job, writing)
         finally:
             os._exit(0)
     os.close(writing)
+    strace = None
+    if "trace" in job:
+        os.read(reading, 1)
+        strace = tracing.attach(pid, job["trace"], job.get("inject"))
+        os.write(going, b"\n")
+    os.close(waiting)
+    os.close(going)
     events = []
     with open(reading) as lines:
         for line in lines:
@@ -74,6 +94,8 @@ def serve(job):
             if events[-1][0] == "moment" and "delay" in job:
                 time.sleep(job["delay"])
                 os.kill(pid, signal.SIGKILL)
+    if strace:
+        strace.communicate()
     return {"events": events, "exit": os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])}
 
 

@@ -4,10 +4,12 @@ import pytest
 
 from refobjects import StorageError
 from refobjects.engine import database
-from tests.engine.scenarios import TRACKS, WRITING
+from tests.crashes.scenarios import TRACKS
 from tests.files import dump, leftovers
 from tests.helpers import add, assert_agree, column
 from tests.music import Artist
+
+BETWEEN_FILES = ["commit", "sync", "clone", "purge", "rejoin"]
 
 
 def refusal(fate):
@@ -16,7 +18,7 @@ def refusal(fate):
     return message
 
 
-@pytest.mark.parametrize("name", WRITING)
+@pytest.mark.parametrize("name", BETWEEN_FILES)
 def test_a_disk_that_fills_up_at_any_point(stage, name):
     stage, limit, failures = stage(name), 20_000, 0
     while True:
@@ -87,14 +89,13 @@ MODES = {"file": (0o444, 0o777), "folder": (0o666, 0o555), "both": (0o444, 0o555
 
 def play_read_only(stage, what):
     file_mode, folder_mode = MODES[what]
+    stage.folder.chmod(0o755)
     for path in stage.files:
-        path.chmod(file_mode)
-    stage.folder.chmod(folder_mode)
+        path.chmod(folder_mode if path.is_dir() else file_mode)
     fate = stage.play(unprivileged=True)
-    stage.folder.chmod(0o700)
-    assert {path: path.read_bytes() for path in stage.folder.iterdir()} == stage.files
     for path in stage.files:
-        path.chmod(0o644)
+        path.chmod(0o755)
+    assert stage.contents() == stage.files
     return fate
 
 
@@ -106,7 +107,7 @@ def test_a_read_only_replica_can_be_read(stage, what):
 
 
 @pytest.mark.parametrize("what", ["file", "folder"])
-@pytest.mark.parametrize("name", WRITING)
+@pytest.mark.parametrize("name", BETWEEN_FILES)
 def test_a_read_only_replica_refuses_writes_and_no_byte_changes(stage, name, what):
     stage = stage(name)
     fate = play_read_only(stage, what)
