@@ -1,18 +1,19 @@
 """Adopting a SQLite database: models for its tables, and a replica with its rows.
 
-Start with `adopt` below. Its steps are `copying`, `source`, `relations`, `planner` (with `kinds`,
-`defaults` and `rules`), `rendering` and `filling`. The source is only read, no file is overwritten,
-and the two results appear together or not at all.
+Start with `adopt` below. Its steps are `copying`, `source`, `relations`, `undeclared` (with
+`naming` and `fitting`), `planner` (with `kinds`, `defaults` and `rules`), `rendering` and
+`filling`. The source is only read, no file is overwritten, and the two results appear together or
+not at all.
 """
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from refobjects.adopt import copying, filling, relations, rendering
+from refobjects.adopt import copying, filling, relations, rendering, undeclared
 from refobjects.adopt.planner import Planner
 from refobjects.adopt.report import OnDangling, Report
 from refobjects.adopt.source import Source
@@ -31,9 +32,12 @@ def adopt(
     *,
     name: str | None = None,
     on_dangling: OnDangling = "stop",
+    infer_refs: bool = False,
+    refs: Iterable[str] = (),
     dry_run: bool = False,
     progress: Progress = lambda stage, done, total: None,
 ) -> Report:
+    """Each of `refs` declares a relation, as in "book.author_id=author"."""
     name = replica.stem if name is None else name
     identities.require_name(name)
     _require_free(source, replica, models)
@@ -46,7 +50,10 @@ def adopt(
         read.read_structure()
         if not read.tables:
             raise RefObjectsError(f"{source} has no ordinary table to adopt. Check the path.")
-        planner = Planner(read, relations.resolve(read, on_dangling, report), report)
+        found = relations.declared(read, report)
+        found += undeclared.find(read, found, refs, infer_refs, report)
+        relations.resolve(read, found, on_dangling, report)
+        planner = Planner(read, found, report)
         rows = sum(table.count for table in read.tables.values())
         surveyed = _counter(progress, "Choosing types", rows)
         planned = planner.plan(lambda table: surveyed(table.count))

@@ -53,7 +53,8 @@ class Planner:
         return list(self._models.values())
 
     def _of(self, table: Table) -> list[Relation]:
-        return [one for one in self._relations if one.table is table]
+        own = (one for one in self._relations if one.table is table)
+        return sorted(own, key=lambda one: table.columns.index(one.columns[0]))
 
     def _link(self, table: Table) -> tuple[Relation, Relation] | None:
         """The foreign keys of a pure link table: to the set's owner, and to its element."""
@@ -122,7 +123,11 @@ class Planner:
             if not replacing:
                 field.default = defaults.carry(table, column, default, found.kind, report)
             model.fields.append(field)
-            if any(one.dangling or one.respelled for one in replacing):
+            if any(one.blanks_differ for one in replacing):
+                report.change(
+                    table.label(column), f"It has several values for none, so {name} keeps all."
+                )
+            elif any(one.is_lossy for one in replacing):
                 report.change(
                     table.label(column),
                     f"Some values dangle or are spelled unlike their targets, so {name} keeps all.",
@@ -141,7 +146,7 @@ class Planner:
     def _must_stay(self, column: Column, replacing: list[Relation]) -> bool:
         return (
             replacing[0].table.key == [column]
-            or any(one.dangling or one.respelled for one in replacing)
+            or any(one.is_lossy for one in replacing)
             or any(column in one.target_columns for one in self._relations)
         )
 
@@ -158,7 +163,8 @@ class Planner:
             model.attributes.taken.add(f"{name}_id")
             sql_names.taken.add(f"ix_{model.table_name}_{name}_id")
             declared = all(column.not_null or column in table.key for column in one.columns)
-            optional = not declared or one.resolved < table.count or one.sets_null
+            lacking = one.resolved < table.count or bool(one.blanks)
+            optional = not declared or lacking or one.sets_null
             rule = self._rule(one, on_cascade="cascade")
             model.refs.append(Reference(name, one, self._models[one.target], rule, optional))
 
@@ -199,7 +205,7 @@ class Planner:
         model.sets.append(Reference(name, element, self._models[element.target], rule, owner=owner))
         for column in owner.table.columns:
             defaults.leave(owner.table, column, "A RefSet takes no default.", self._report)
-        if owner.on_delete != "CASCADE":
+        if owner.on_delete not in ("CASCADE", ""):
             self._report.leave(
                 f"ON DELETE {owner.on_delete} of {owner.label}",
                 f"A set goes with its owner: {model.name} can be deleted while it has {name}.",

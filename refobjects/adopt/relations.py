@@ -7,7 +7,7 @@ The results are tables in the private copy, so that memory does not grow with th
 from __future__ import annotations
 
 import sqlite3
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from refobjects.adopt.report import (
     ROWS_LISTED,
@@ -20,6 +20,7 @@ from refobjects.adopt.report import (
 from refobjects.adopt.source import COLLATIONS, Column, Source, Table, as_hex
 from refobjects.adopt.sqltext import fold
 from refobjects.protocol.ids import new_id
+from refobjects.store.sql import literal
 
 
 @dataclass(eq=False)
@@ -29,7 +30,11 @@ class Relation:
     target: Table
     target_columns: list[Column]
     on_delete: str
-    """As SQL spells it."""
+    """As SQL spells it. Empty if the source does not declare the relation."""
+    blanks: list[int | str] = field(default_factory=list)
+    """The values that stand for no target, as NULL does. Only an undeclared relation has any."""
+    blanks_differ: bool = False
+    """Its rows say "no target" in several ways, which may mean several things."""
     matches: str = ""
     """A table of (row, target), for the rows with a whole key. `target` is NULL if it dangles."""
     resolved: int = 0
@@ -43,6 +48,11 @@ class Relation:
         return self.table.label(*self.columns)
 
     @property
+    def is_lossy(self) -> bool:
+        """Whether some of its values could not be had from the Ref again."""
+        return bool(self.dangling or self.respelled or self.blanks_differ)
+
+    @property
     def sets_null(self) -> bool:
         """Whether the source would set it to NULL if its target were deleted."""
         if any(column.not_null for column in self.columns):
@@ -51,8 +61,25 @@ class Relation:
         return self.on_delete == "SET NULL" or (self.on_delete == "SET DEFAULT" and no_default)
 
 
-def resolve(source: Source, on_dangling: OnDangling, report: Report) -> list[Relation]:
-    """Gives each adopted row its id, and each foreign key its targets."""
+def declared(source: Source, report: Report) -> list[Relation]:
+    """The source's foreign keys that can be followed, matched."""
+    relations = []
+    for one in [one for t in source.tables.values() for one in _declared(source, t, report)]:
+        if match(source, one):
+            relations.append(one)
+        else:
+            report.leave(
+                f"foreign key {one.label}",
+                f"Some of its values match several rows of {one.target.name}. They stay, as plain "
+                "data.",
+            )
+    return relations
+
+
+def resolve(
+    source: Source, relations: list[Relation], on_dangling: OnDangling, report: Report
+) -> None:
+    """Gives each adopted row its id, and settles the rows that dangle in the matched relations."""
     db = source.db
     db.create_function("adopt_new_id", 0, lambda: new_id().bytes)
     for table in source.tables.values():
@@ -62,12 +89,12 @@ def resolve(source: Source, on_dangling: OnDangling, report: Report) -> list[Rel
             f"INSERT INTO {table.ids} SELECT {table.rowid}, adopt_new_id() "
             f"FROM {table.rows} NOT INDEXED ORDER BY {table.rowid}"
         )
-    declared = [one for table in source.tables.values() for one in _declared(source, table, report)]
-    relations = [one for one in declared if _match(source, one, report)]
     for one in relations:
         _list(source, one, "m.target IS NULL", on_dangling, False, report)
     if report.dangling and on_dangling == "stop":
-        raise DanglingRows(report.dangling)
+        failing = {(one.table, *one.columns) for one in report.dangling}
+        asked = [one for one in report.undeclared if one.status == "given"]
+        raise DanglingRows(report.dangling, [u for u in asked if (u.table, u.column) in failing])
     if report.dangling and on_dangling == "drop":
         _drop(source, relations, report)
     for one in relations:
@@ -76,7 +103,6 @@ def resolve(source: Source, on_dangling: OnDangling, report: Report) -> list[Rel
             "count(*) FILTER (WHERE m.target IS NOT NULL AND m.respelled) "
             f"FROM {one.matches} m CROSS JOIN {one.table.ids} i ON i.row = m.row"
         ).fetchone()
-    return relations
 
 
 def _declared(source: Source, table: Table, report: Report) -> list[Relation]:
@@ -108,22 +134,29 @@ def _declared(source: Source, table: Table, report: Report) -> list[Relation]:
     return sorted(found.values(), key=lambda one: table.columns.index(one.columns[0]))
 
 
-def _match(source: Source, one: Relation, report: Report) -> bool:
-    """Fills `one.matches`. False if some key matches several rows."""
-    db, table, target = source.db, one.table, one.target
-    keys, one.matches = source.scratch_name(), source.scratch_name()
-    parts = ", ".join(f"k{at}" for at in range(len(one.columns)))
+def key_table(source: Source, target: Table, columns: list[Column]) -> str:
+    """Makes a table of (k0, k1, ..., row), in which keys are found as SQLite would find them."""
+    db, keys = source.db, source.scratch_name()
+    parts = ", ".join(f"k{at}" for at in range(len(columns)))
     definitions = ", ".join(
         f"k{at} {c.affinity} COLLATE {c.collation if c.collation in COLLATIONS else 'BINARY'}"
-        for at, c in enumerate(one.target_columns)
+        for at, c in enumerate(columns)
     )
     db.execute(
         f"CREATE TABLE {keys} ({definitions}, row, PRIMARY KEY ({parts}, row)) WITHOUT ROWID"
     )
     db.execute(
-        f"INSERT INTO {keys} SELECT {', '.join(c.sql for c in one.target_columns)}, {target.rowid} "
-        f"FROM {target.rows} t NOT INDEXED WHERE {_whole(one.target_columns)}"
+        f"INSERT INTO {keys} SELECT {', '.join(c.sql for c in columns)}, {target.rowid} "
+        f"FROM {target.rows} t NOT INDEXED WHERE {_whole(columns)}"
     )
+    return keys
+
+
+def match(source: Source, one: Relation) -> bool:
+    """Fills `one.matches`. False if some key matches several rows."""
+    db, table = source.db, one.table
+    keys, one.matches = key_table(source, one.target, one.target_columns), source.scratch_name()
+    blanks = ", ".join(literal(b) if isinstance(b, str) else str(b) for b in one.blanks)
     # The unary plus takes away the affinity of the referring column.
     equal = " AND ".join(f"k.k{at} = +t.{c.sql}" for at, c in enumerate(one.columns))
     differ = " OR ".join(
@@ -134,13 +167,10 @@ def _match(source: Source, one: Relation, report: Report) -> bool:
         db.execute(
             f"INSERT OR FAIL INTO {one.matches} SELECT t.{table.rowid}, k.row, {differ} "
             f"FROM {table.rows} t NOT INDEXED LEFT JOIN {keys} k ON {equal} "
-            f"WHERE {_whole(one.columns)}"
+            f"WHERE {_whole(one.columns)} "
+            f"AND +t.{one.columns[0].sql} COLLATE BINARY NOT IN ({blanks})"
         )
     except sqlite3.IntegrityError:
-        report.leave(
-            f"foreign key {one.label}",
-            f"Some of its values match several rows of {target.name}. They stay, as plain data.",
-        )
         return False
     finally:
         db.execute(f"DROP TABLE {keys}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -41,6 +42,19 @@ class Dangling:
 
 
 @dataclass(frozen=True)
+class Undeclared:
+    """A column that is a reference, or may be one, though the source has no foreign key for it."""
+
+    table: str
+    column: str
+    targets: list[str]
+    """The likeliest first. Each is a table, with its column if that is not its key."""
+    status: Literal["given", "inferred", "offered", "doubtful"]
+    """The first two became Refs. `infer_refs` would take the third."""
+    message: str
+
+
+@dataclass(frozen=True)
 class Adopted:
     table: str
     becomes: str
@@ -59,6 +73,7 @@ class Report:
     """Conversions, and whatever else is not as the source declared it."""
     left_behind: list[Note] = field(default_factory=list)
     dangling: list[Dangling] = field(default_factory=list)
+    undeclared: list[Undeclared] = field(default_factory=list)
 
     def change(self, subject: str, message: str) -> None:
         self.changed.append(Note(subject, message))
@@ -70,11 +85,15 @@ class Report:
 class DanglingRows(RefObjectsError):
     """The source has rows that refer to nothing, and the user has not said what to do."""
 
-    def __init__(self, dangling: list[Dangling]) -> None:
+    def __init__(self, dangling: list[Dangling], given: Sequence[Undeclared] = ()) -> None:
+        asked = "".join(
+            f" Or check --ref {one.table}.{one.column}={one.targets[0]}: {one.message}"
+            for one in given
+        )
         super().__init__(
             f"The source has dangling references ({sum(one.count for one in dangling):,}), so "
             "nothing was written. Mend them, or pass --dangling null to keep those rows without "
-            "the reference, or --dangling drop to leave them out."
+            f"the reference, or --dangling drop to leave them out.{asked}"
         )
         self.dangling = dangling
 

@@ -18,11 +18,17 @@ from refobjects.cli.shared import (
 )
 
 if TYPE_CHECKING:
-    from refobjects.adopt.report import Dangling, OnDangling, Report
+    from refobjects.adopt.report import Dangling, OnDangling, Report, Undeclared
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _ROWS_SHOWN = 10
 _OUTCOMES = {"stop": "", "null": ", kept without the reference", "drop": ", left out"}
+_UNDECLARED = {
+    "given": "References given by --ref",
+    "inferred": "References inferred from names and values",
+    "offered": "Undeclared references, which nothing protects: --infer-refs takes them",
+    "doubtful": "Possible references, left as plain data",
+}
 
 
 @click.command()
@@ -38,6 +44,18 @@ _OUTCOMES = {"stop": "", "null": ", kept without the reference", "drop": ", left
     help="For rows that refer to nothing: list them and stop, keep them without the reference, "
     "or leave them out with all that depends on them.",
 )
+@click.option(
+    "--infer-refs",
+    is_flag=True,
+    help="Take the relations that names and values give away, though no foreign key declares them.",
+)
+@click.option(
+    "--ref",
+    "refs",
+    multiple=True,
+    metavar="TABLE.COLUMN=TARGET",
+    help="Declare a relation, as in book.author_id=author. May be repeated.",
+)
 @click.option("--dry-run", is_flag=True, help="Print the report, and write nothing.")
 @json_option
 def adopt(
@@ -46,6 +64,8 @@ def adopt(
     models: Path,
     name: str | None,
     dangling: OnDangling,
+    infer_refs: bool,
+    refs: tuple[str, ...],
     dry_run: bool,
     as_json: bool,
 ) -> None:
@@ -63,6 +83,8 @@ def adopt(
                 models,
                 name=name,
                 on_dangling=dangling,
+                infer_refs=infer_refs,
+                refs=refs,
                 dry_run=dry_run,
                 progress=lambda stage, done, total: bar.update(
                     task, description=stage, completed=done, total=total
@@ -97,6 +119,10 @@ def _print_report(report: Report) -> None:
         ("Renamed", renamed),
         ("Converted or changed", [f"{n.subject}: {n.message}" for n in report.changed]),
         ("Left behind", [f"{n.subject}: {n.message}" for n in report.left_behind]),
+        *(
+            (title, [_describe(one) for one in report.undeclared if one.status == status])
+            for status, title in _UNDECLARED.items()
+        ),
     ):
         if lines:
             say(title, style="bold")
@@ -104,6 +130,11 @@ def _print_report(report: Report) -> None:
                 say(f"  {line}")
             say()
     _print_dangling(report.dangling)
+
+
+def _describe(one: Undeclared) -> str:
+    target = "" if one.status == "doubtful" else f" -> {one.targets[0]}"
+    return f"{one.table}.{one.column}{target}: {one.message}"
 
 
 def _is_alike(column: str, attribute: str) -> bool:
