@@ -20,6 +20,7 @@ _SPARSE = 1000
 _LONG = 8
 """Nor is text of this length."""
 _EXAMPLES = 5
+_KINDS = 1000
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,6 @@ class Fit:
     blanks_differ: bool
     """The rows have several, counting NULL."""
     telling: bool
-    """Some value would hardly be a key by chance."""
 
     @property
     def is_plausible(self) -> bool:
@@ -59,18 +59,23 @@ class Fitter:
         return self._unique[key]
 
     def holds_all(self, table: Table, column: Column, key: Key) -> bool:
-        """Whether there are values other than blanks, and all are keys. Quick where they are not."""
+        """Whether there are values other than blanks, and all are keys. It stops at a misfit."""
         values = f"SELECT 1 FROM {self._values_of(table, column)} t WHERE NOT {_IS_BLANK}"
         query = f"SELECT EXISTS ({values}) AND NOT EXISTS ({values} AND NOT {self._is_key(key)})"
         return bool(self._source.scalar(query))
 
+    def is_telling(self, table: Table, column: Column, key: Key) -> bool:
+        """Whether some value is a key, and would hardly be one by chance."""
+        query = (
+            f"SELECT 1 FROM {self._values_of(table, column)} t WHERE iif(typeof(value) IN "
+            f"('text', 'blob'), length(value) >= {_LONG}, value >= {_SPARSE * key.table.count}) "
+            f"AND {self._is_key(key)}"
+        )
+        return bool(self._source.scalar(f"SELECT EXISTS ({query})"))
+
     def fit(self, table: Table, column: Column, key: Key) -> Fit:
         source, values, is_key = self._source, self._values_of(table, column), self._is_key(key)
-        found, telling = source.db.execute(
-            "SELECT count(*), max(iif(typeof(value) IN ('text', 'blob'), length(value) >= ?, "
-            f"value >= ?)) FROM {values} t WHERE {is_key}",
-            (_LONG, _SPARSE * key.table.count),
-        ).fetchone()
+        found = source.scalar(f"SELECT count(*) FROM {values} t WHERE {is_key}")
         others = f"FROM {values} t WHERE NOT {is_key} AND"
         missing = source.scalar(f"SELECT count(*) {others} NOT {_IS_BLANK}")
         examples = source.db.execute(
@@ -78,16 +83,16 @@ class Fitter:
             f"LIMIT {_EXAMPLES}"
         ).fetchall()
         held = [value for (value,) in source.db.execute(f"SELECT value {others} {_IS_BLANK}")]
-        nulls = source.scalar(
-            f"SELECT EXISTS (SELECT 1 FROM {table.rows} t WHERE typeof(t.{column.sql}) = 'null')"
-        )
-        differ = len(held) + nulls > 1
+        nulls = f"SELECT 1 FROM {table.rows} t WHERE typeof(t.{column.sql}) = 'null'"
+        differ = len(held) > 1 or bool(held and source.scalar(f"SELECT EXISTS ({nulls})"))
         if (default := defaults.evaluate(column)) and default.value in _BLANKS:
             query = f"SELECT value FROM (SELECT ? AS value) t WHERE NOT {is_key}"
             held += [value for (value,) in source.db.execute(query, (default.value,))]
         blanks: list[int | str] = [blank for blank in _BLANKS if blank in held]
         decoded = [source.decode(value) for (value,) in examples]
-        return Fit(key, found, missing, decoded, blanks, differ, bool(telling))
+        return Fit(
+            key, found, missing, decoded, blanks, differ, self.is_telling(table, column, key)
+        )
 
     def is_tree(self, table: Table, column: Column, key: Key) -> bool:
         """Whether some row has no parent in its own table, and none is its own parent."""
@@ -97,6 +102,14 @@ class Fitter:
             f"t LEFT JOIN {self._keys_of(key)} k ON k.k0 = t.value"
         ).fetchone()
         return bool(roots and not loops)
+
+    def beside(self, table: Table, column: Column, other: Column) -> list[Any]:
+        """The first distinct values of `other`, in the rows where `column` has one."""
+        rows = self._source.db.execute(
+            f"SELECT DISTINCT {as_hex(other)} FROM {table.rows} t NOT INDEXED "
+            f"WHERE +t.{column.sql} NOT IN {_BLANKS!r} AND t.{other.sql} NOT NULL LIMIT {_KINDS}"
+        )
+        return [self._source.decode(value) for (value,) in rows]
 
     def _is_key(self, key: Key) -> str:
         return f"EXISTS (SELECT 1 FROM {self._keys_of(key)} k WHERE k.k0 = +t.value)"
@@ -112,6 +125,7 @@ class Fitter:
             name = self._values[column] = self._source.scratch_name()
             self._source.db.execute(f"CREATE TABLE {name} (value PRIMARY KEY) WITHOUT ROWID")
             self._source.db.execute(  # This skips NULL too.
-                f"INSERT OR IGNORE INTO {name} SELECT t.{column.sql} FROM {table.rows} t NOT INDEXED"
+                f"INSERT OR IGNORE INTO {name} "
+                f"SELECT t.{column.sql} FROM {table.rows} t NOT INDEXED"
             )
         return self._values[column]

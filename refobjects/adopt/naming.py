@@ -111,15 +111,14 @@ class Naming:
         same = [key for key in others if _words(key.table, key.column.name) == words]
         if same and stem and mark:
             return Lead(same)
+        near = [key for key in others if mark and self._is_near(stem, key.table)]
         marked = (
             (mark in _KEY_MARKS and mark in words)
+            or (bool(near) and (mark in ("code", "key") or len("".join(stem)) == 1))
             or words[-1] in _ROLES
             or (_is_core_data(table) and column.affinity == "INTEGER" and _indexed(table, column))
         )
-        if mark not in _KEY_MARKS and not marked:
-            return None
-        near = [key for key in others if self._is_near(stem, key.table)]
-        return Lead(near, marked=marked, faint=True)
+        return Lead(near, marked=marked, faint=True) if marked or mark in _KEY_MARKS else None
 
     def kind_column(self, table: Table, column: Column) -> Column | None:
         """The column that says which table this one refers to, as in Rails and Django."""
@@ -130,6 +129,13 @@ class Naming:
         if stem[-1] == "object":
             names.add("".join([*stem[:-1], "contenttypeid"]))
         return next((c for c in table.columns if "".join(_words(table, c.name)) in names), None)
+
+    def names_others(self, kind_column: Column, kinds: list[object], target: Table) -> bool:
+        """Whether the values of a kind column show that `target` is not the only one."""
+        if fold(kind_column.name).endswith("content_type_id"):
+            return len(kinds) > 1
+        named = (self._named(target, _words(target, str(kind))) for kind in kinds)
+        return any(tables and target not in tables for tables in named)
 
     def likeliest(self, table: Table, column: Column, lead: Lead) -> list[Key]:
         """All keys, for a name that gives none away. A small table fits by chance least often."""
@@ -180,11 +186,14 @@ class Naming:
         ranks: list[list[Table]] = [[], [], []]
         for target, at in self._ending_in(stem):
             prefix = self._words[target][:at]
+            shared = at == 1 and prefix[0] in self._prefixes
             if not prefix:
                 ranks[0].append(target)
+            elif not shared and (target is table or _belongs_to(target, prefix[-1])):
+                continue  # `auth_user_groups` is no table of groups.
             elif own[:at] == prefix or "".join(prefix) in _nouns(own):
                 ranks[1].append(target)
-            elif at == 1 and prefix[0] in self._prefixes:
+            elif shared:
                 ranks[2].append(target)
         return next(filter(None, ranks), [])
 
@@ -232,7 +241,14 @@ def _nouns(words: list[str]) -> set[str]:
 
 def _is_plural_of(stem: list[str], table_words: list[str]) -> bool:
     last = stem[-1]
-    return [last] == table_words[-1:] and bool(re.search("(?<![su])(?<!serie|specie)s$", last))
+    singular = last.endswith(("ss", "us", "is", "series", "species"))
+    return [last] == table_words[-1:] and last.endswith("s") and not singular
+
+
+def _belongs_to(table: Table, word: str) -> bool:
+    """Whether a column is named after the word, as `user_id` is after `users`."""
+    stems = (_split(_words(table, column.name)) for column in table.columns)
+    return any(mark and "".join(stem) in _nouns([word]) for stem, mark in stems)
 
 
 def _indexed(table: Table, column: Column, unique: bool = False) -> bool:

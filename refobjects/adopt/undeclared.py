@@ -57,9 +57,10 @@ class _Finder:
         (table, column), key = self._parse(text)
         for other in known:
             if other.columns == [column]:
-                if other.target is key.table:
+                if other.target_columns == [key.column]:
                     return []
-                raise _refusal(text, f"{other.label} refers to {other.target.name} already")
+                target = self._label(Key(other.target, other.target_columns[0]))
+                raise _refusal(text, f"{other.label} refers to {target} already")
         if column is key.column:
             raise _refusal(text, "that is the key itself. Name the column that refers to it")
         fit = self._fitter.fit(table, column, key)
@@ -72,7 +73,14 @@ class _Finder:
             )
         message = self._account(fit)
         if kind := self._naming.kind_column(table, column):
-            message += f" Each is taken for one, whatever {kind.name} says."
+            kinds = self._fitter.beside(table, column, kind)
+            if self._naming.names_others(kind, kinds, key.table):
+                raise _refusal(
+                    text,
+                    f"by {kind.name}, some rows refer to other tables than {key.table.name}. "
+                    "Give it a column for each table in the source",
+                )
+            message += f" {kind.name} is not heeded."
         self._report.undeclared.append(
             Undeclared(table.name, column.name, [self._label(key)], "given", message)
         )
@@ -147,20 +155,18 @@ class _Finder:
             )
         fitter = self._fitter
         fits = [fitter.fit(table, column, key) for key in lead.keys if fitter.is_unique(key)]
-        likely = [fit for fit in fits if fit.is_plausible and (fit.telling or not lead.faint)]
-        if len(likely) > 1:
-            keys = [fit.key for fit in sorted(likely, key=lambda fit: fit.missing)]
-            return _Doubt(keys, f"Its name and its values suit {self._listed(keys)}.")
-        if likely:
-            return self._weigh(table, column, lead, likely[0])
-        if fits and not lead.faint and not lead.parent:
-            best = max(fits, key=lambda fit: fit.found)
-            if lead.marked or (not best.missing and column.affinity == best.key.column.affinity):
-                return self._weigh(table, column, lead, best)
-            return None
-        if lead.parent and fits and not fits[0].missing:
-            return self._weigh(table, column, lead, fits[0])
-        return self._by_values(table, column, lead)
+        fits = [fit for fit in fits if fit.telling or not lead.faint]
+        fits.sort(key=lambda fit: (not fit.is_plausible, fit.missing))
+        if len(likely := [fit.key for fit in fits if fit.is_plausible]) > 1:
+            return _Doubt(likely, f"Its name and its values suit {self._listed(likely)}.")
+        if not fits:
+            return self._by_values(table, column, lead)
+        best = fits[0]
+        # A name such as `rating` is worth a word only while the values do not speak against it.
+        agrees = not best.missing and column.affinity == best.key.column.affinity
+        if likely or agrees or lead.marked or best.telling:
+            return self._weigh(table, column, lead, best)
+        return None
 
     def _weigh(self, table: Table, column: Column, lead: Lead, fit: Fit) -> Fit | _Doubt:
         if fit.missing:
@@ -181,7 +187,7 @@ class _Finder:
             for key in self._naming.likeliest(table, column, lead)
             if fitter.holds_all(table, column, key)
             and fitter.is_unique(key)
-            and (lead.marked or fitter.fit(table, column, key).telling)
+            and (lead.marked or fitter.is_telling(table, column, key))
         ]
         if not keys:
             return None

@@ -1,8 +1,13 @@
+import re
+import shutil
 import sqlite3
+from collections import defaultdict
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
+from itertools import chain
 
+from tests.cli.running import data
 from tests.helpers import add, assert_agree, remove, settle
 
 
@@ -46,3 +51,44 @@ def test_chinook_is_adopted_whole(adopt, chinook_path, tmp_path):
         settle(made.replica, phone)
         assert deletion.status == "done"
         assert_agree(made.replica, phone)
+
+
+def test_f55_chinook_without_its_foreign_keys_gets_them_back(chinook_path, tmp_path):
+    source = shutil.copyfile(chinook_path, tmp_path / "bare.db")
+    listing = (
+        'SELECT name, "from", "table" FROM sqlite_master, pragma_foreign_key_list(name) '
+        "WHERE type = 'table'"
+    )
+    with closing(sqlite3.connect(source)) as db, db:
+        declared = set(db.execute(listing))
+        for (index,) in db.execute(
+            "SELECT name FROM sqlite_master WHERE name GLOB 'IFK*'"
+        ).fetchall():
+            db.execute(f"DROP INDEX {index}")
+        db.create_function("bare", 1, lambda sql: re.sub(r"(?s),\s*FOREIGN KEY.*", ")", sql))
+        db.execute("PRAGMA writable_schema = ON")
+        db.execute("UPDATE sqlite_master SET sql = bare(sql) WHERE type = 'table'")
+
+    def found(*options):
+        paths = [source, tmp_path / "app.db", "--models", tmp_path / "models.py"]
+        report = data("adopt", *paths, "--infer-refs", *options)
+        by_status = defaultdict(set)
+        for one in report["undeclared"]:
+            by_status[one["status"]].add((one["table"], one["column"], one["targets"][0]))
+        return report, by_status
+
+    unnamed = {("Customer", "SupportRepId", "Employee"), ("Employee", "ReportsTo", "Employee")}
+    report, statuses = found("--dry-run")
+    assert statuses == {"inferred": declared - unnamed, "doubtful": unnamed}
+    assert len(statuses["inferred"]) == 9
+
+    advice = re.findall(
+        r"pass (--ref) (\S+)\.$", "\n".join(one["message"] for one in report["undeclared"]), re.M
+    )
+    report, statuses = found("--dry-run", *chain(*advice))
+    assert statuses == {"inferred": declared - unnamed, "given": unnamed}
+    whole = data(
+        "adopt", chinook_path, tmp_path / "a.db", "--models", tmp_path / "a.py", "--dry-run"
+    )
+    assert (report["tables"], report["references"]) == (whole["tables"], whole["references"])
+    assert whole["undeclared"] == []
