@@ -16,6 +16,7 @@ from pathlib import Path
 from refobjects.engine.database import TIMEOUT
 from refobjects.engine.files import scratch_file
 from refobjects.errors import StorageError
+from refobjects.store.connecting import address
 from refobjects.store.file_format import APPLICATION_ID
 
 COMPANIONS = ("-wal", "-shm", "-journal")
@@ -89,8 +90,8 @@ def _copy(source: Path, copy: Path, wal: bool) -> None:
 
 
 def _back_up(source: Path, copy: Path) -> None:
-    address = f"{source.as_uri()}?mode=ro&readonly_shm=1"
-    with closing(sqlite3.connect(address, TIMEOUT, uri=True)) as db:
+    uri = address(source, "mode=ro&readonly_shm=1")
+    with closing(sqlite3.connect(uri, timeout=TIMEOUT, uri=True)) as db:
         db.execute("BEGIN")  # The backup itself would wait for a lock for ever.
         db.execute("SELECT count(*) FROM sqlite_master").fetchall()
         with closing(sqlite3.connect(copy)) as target:

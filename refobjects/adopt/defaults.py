@@ -10,8 +10,10 @@ from refobjects.adopt.kinds import Kind
 from refobjects.adopt.model_plan import Sql
 from refobjects.adopt.report import Report
 from refobjects.adopt.source import Column, Table
+from refobjects.store.sql import literal
 
 _CLOCKS = ("current_timestamp", "current_date", "current_time")
+_UTC = "+00:00"
 
 
 class Default(NamedTuple):
@@ -42,12 +44,16 @@ def carry(
 ) -> str | Sql | None:
     if default is None:
         leave(table, column, "SQLite alone cannot compute it.", report)
-    elif default.value is None or (default.expression and _is_readable(default.value, kind)):
+    elif default.value is None:
         return default.expression
-    elif not default.expression and kind.fits(default.value):
-        return _literal(kind.store(default.value))
-    else:
+    elif not kind.fits(default.value):
         leave(table, column, "It does not fit the type of the column's values.", report)
+    elif not default.expression:
+        return _literal(kind.store(default.value))
+    elif spelled := _spelled(default.expression, default.value, kind):
+        return spelled
+    else:
+        leave(table, column, "It writes another spelling than queries look for.", report)
     return None
 
 
@@ -56,15 +62,17 @@ def leave(table: Table, column: Column, reason: str, report: Report) -> None:
         report.leave(f"default {column.default} of {table.label(column)}", reason)
 
 
-def _is_readable(value: Any, kind: Kind) -> bool:
-    """Whether the model could read a value that SQLite has computed, and nothing has respelled."""
-    if kind.parse is None:
-        return kind.fits(value)
-    try:
-        kind.parse(value)
-    except (ValueError, TypeError):
-        return False
-    return True
+def _spelled(expression: Sql, value: Any, kind: Kind) -> Sql | None:
+    """The expression, made to write what the models would store for a value such as this one."""
+    stored = kind.store(value)
+    if stored == value:
+        return expression
+    if not kind.format:
+        return None
+    format = literal(kind.format + _UTC * stored.endswith(_UTC))
+    if sqltext.attempt(f"SELECT strftime({format}, {literal(value)})") != [(stored,)]:
+        return None
+    return Sql(f"(strftime({format}, {expression.text}))")
 
 
 def _literal(value: str | bytes | float) -> str | Sql:

@@ -135,7 +135,7 @@ class _Filler:
     def _stored(self, field: Field, values: list[Any]) -> list[Any]:
         if field.column.raw_text:
             values = list(map(self._source.decode, values))
-        if field.kind.parse:
+        if field.kind.respells:
             return [None if value is None else field.kind.store(value) for value in values]
         return values
 

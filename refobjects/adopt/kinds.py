@@ -8,12 +8,12 @@ several types gets a type that keeps each as it is.
 from __future__ import annotations
 
 import json
+import math
 import re
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time
 from decimal import Decimal
 from typing import Any
 
@@ -25,6 +25,7 @@ _NAMES = {int: "int", float: "float", str: "str", bytes: "bytes"}
 _WORDS = {int: "integer", float: "real", str: "text", bytes: "blob"}
 _AFFINITIES: dict[str, type] = {"INTEGER": int, "REAL": float, "TEXT": str, "BLOB": bytes}
 _MOST_PLACES = 10
+_TRUTHS = {"t": 1, "true": 1, "y": 1, "yes": 1, "f": 0, "false": 0, "n": 0, "no": 0}
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,10 @@ class Kind:
     """From a value in the source to the one in the replica. Raises if it does not fit."""
     type: str = ""
     """The code of its SQLAlchemy type, unless the annotation implies that."""
-    parse: Callable[[str], date | time] | None = None
-    """For dates and times, which alone are stored in another spelling: how SQLAlchemy reads one."""
+    respells: bool = False
+    """Whether `store` may return another value than it was given."""
+    format: str = ""
+    """For dates and times, how SQLite's `strftime` writes the spelling that the models use."""
 
     def fits(self, value: object) -> bool:
         try:
@@ -58,6 +61,13 @@ def _exactly(kind: type) -> Kind:
     return Kind(_NAMES[kind], _only(lambda value: type(value) is kind))
 
 
+def _is_decimal(value: int | float) -> bool:
+    """Whether it survives a Decimal with no scale, which keeps 15 digits of a double."""
+    if type(value) is int:
+        return True
+    return math.isfinite(value) and Decimal(f"{value:.15g}") == Decimal(repr(value))
+
+
 def _decimal(precision: int, scale: int) -> Kind:
     def fits(value: int | float) -> bool:
         # The models round to the scale, and to the 15 digits that a double always keeps.
@@ -78,14 +88,24 @@ def _is_json(value: object) -> bool:
     )
 
 
+def _truth(value: object) -> int:
+    if type(value) is int and value in (0, 1):
+        return value
+    if isinstance(value, str) and value.lower() in _TRUTHS:
+        return _TRUTHS[value.lower()]
+    raise ValueError(value)
+
+
 _FLOAT = Kind("float", _only(lambda value: type(value) in (int, float) and float(value) == value))
-_BOOL = Kind("bool", _only(lambda value: type(value) is int and value in (0, 1)))
+_BOOL = Kind("bool", _truth)
+_WORDED_BOOL = replace(_BOOL, respells=True)
+_DECIMAL = Kind("Decimal", _only(_is_decimal))
 _JSON = Kind("Any", _only(_is_json), "sa.JSON(none_as_null=True)")
-_DATE = Kind("dt.date", lambda v: dates.day(v).isoformat(), "", date.fromisoformat)
+_DATE = Kind("dt.date", lambda v: dates.day(v).isoformat(), "", True, "%Y-%m-%d")
 _TIME = Kind(
-    "dt.time", lambda v: dates.time_of_day(v).isoformat("microseconds"), "", time.fromisoformat
+    "dt.time", lambda v: dates.time_of_day(v).isoformat("microseconds"), "", True, "%H:%M:%f000"
 )
-_DATETIME = Kind("dt.datetime", dates.stamp, "", datetime.fromisoformat)
+_DATETIME = Kind("dt.datetime", dates.stamp, "", True, "%Y-%m-%d %H:%M:%f000")
 
 
 @dataclass(frozen=True)
@@ -104,17 +124,25 @@ def survey(source: Source, table: Table, column: Column, default: object, report
     def values() -> Iterator[Any]:
         return source.values(table, column)
 
+    # With no row to go by, a required column gets a type that its default fits.
+    needed = [default] * (not present and column.not_null and default is not None)
     misfit = None
     for wish in _wishes(column, present):
         if [_NAMES[type_] for type_ in present] == [wish.annotation]:
             break
-        if (found := next((v for v in values() if not wish.fits(v)), None)) is None:
+        if (found := next((v for v in needed or values() if not wish.fits(v)), None)) is None:
             break
         misfit = found if misfit is None else misfit
     else:
         wish = _by_values(present or Counter([type(default)] * (default is not None)), values)
     kind = _with_collation(source, table, column, wish, report)
-    if misfit is not None:
+    if misfit is not None and needed:
+        report.change(
+            label,
+            f"Declared {column.declared}, it has no values, and the default {column.default}. It "
+            f"is read as {kind.annotation.removeprefix('dt.')}, so that the default is kept.",
+        )
+    elif misfit is not None:
         counts = ", ".join(f"{n:,} {_WORDS[type_]}" for type_, n in present.items())
         report.change(
             label,
@@ -163,14 +191,14 @@ def _wishes(column: Column, present: Counter[type]) -> list[Kind]:
     if "TIME" in words:
         return [_TIME]
     if words & {"BOOL", "BOOLEAN", "BIT"}:
-        return [_BOOL]
+        return [_WORDED_BOOL if str in present else _BOOL]
     if words & {"JSON", "JSONB"}:
         return [_JSON]
     if words & {"DECIMAL", "NUMERIC", "MONEY"}:
         sizes = [int(size) for size in re.findall("[0-9]{1,3}", declared)]
-        if not sizes and "NUMERIC" in words:
-            return []
-        precision, scale = [*sizes, 0][:2] if sizes else (18, 2)
+        if not sizes:
+            return [] if "NUMERIC" in words else [_DECIMAL]
+        precision, scale = [*sizes, 0][:2]
         wider = range(scale + 1, _MOST_PLACES + 1) if float in present else ()
         return [_decimal(precision + more - scale, more) for more in (scale, *wider)]
     if column.affinity == "REAL":
@@ -222,7 +250,7 @@ def _report_reading(
 ) -> None:
     if not present:
         return
-    if kind.parse:
+    if kind.format:
         count, example = 0, ""
         for value in values():
             if (stored := kind.store(value)) != value:
@@ -233,7 +261,12 @@ def _report_reading(
     elif kind is _FLOAT and int in present:
         report.change(label, f"Its integers ({present[int]:,}) are read as equal floats.")
     elif kind.annotation == "Decimal":
-        report.change(label, f"Its numbers are read as equal Decimals, by {kind.type[3:]}.")
+        scale = f"by {kind.type[3:]}" if kind.type else "with no fixed scale"
+        report.change(label, f"Its numbers are read as equal Decimals, {scale}.")
+    elif kind is _WORDED_BOOL:
+        words = sorted({value for value in values() if isinstance(value, str)})
+        read = ", ".join(f"{word!r} as {bool(_truth(word))}" for word in words)
+        report.change(label, f"Its text is read as bool, and stored as 0 or 1: {read}.")
     elif kind is _BOOL:
         report.change(label, "Its 0 and 1 are read as False and True.")
     elif kind is _JSON:

@@ -3,7 +3,8 @@
 - A table becomes a model, unless it only links two others: then it becomes a RefSet.
 - A foreign key becomes a Ref. A key of one column gives way to its Ref, unless the value could
   not be had from the target again; the columns of a composite key stay.
-- A primary key stays, as optional columns that are unique together.
+- A primary key stays, as columns that are unique together. They are required, unless the key only
+  tells rows apart.
 """
 
 from __future__ import annotations
@@ -103,7 +104,8 @@ class Planner:
     def _add_fields(self, model: ModelPlan) -> None:
         table, report = model.table, self._report
         own = self._of(table)
-        keys = {*table.key, *(column for one in own for column in one.columns)}
+        unfilled = {column for one in own for column in one.columns}
+        unfilled.update(table.key if table.has_surrogate_key else ())
         # Columns whose names need no change choose first.
         for column in sorted(
             table.columns, key=lambda c: identifiers.snake(c.name, "column") != c.name
@@ -118,7 +120,8 @@ class Planner:
             found = kinds.survey(self._source, table, column, default and default.value, report)
             old = bool(replacing) or stem == "id"
             name = model.attributes.claim(*([f"old_{stem}"] if old else [stem, f"{stem}_"]))
-            optional = not column.not_null or found.has_nulls or column in keys or column.generated
+            required = (column.not_null or column in table.key) and not found.has_nulls
+            optional = not required or column in unfilled or column.generated
             field = Field(name, column, found.kind, optional)
             if not replacing:
                 field.default = defaults.carry(table, column, default, found.kind, report)
@@ -167,6 +170,12 @@ class Planner:
             optional = not declared or lacking or one.sets_null
             rule = self._rule(one, on_cascade="cascade")
             model.refs.append(Reference(name, one, self._models[one.target], rule, optional))
+            if len(one.columns) > 1:
+                self._report.change(
+                    one.label,
+                    f"They become the Ref {name}. Their values stay in optional columns, which "
+                    "setting it does not fill.",
+                )
 
     def _stem(self, one: Relation) -> str:
         """What to call a reference: its column without the key's name, or else its target."""
@@ -228,6 +237,11 @@ class Planner:
                 f"automatic numbering of {', '.join(numbered)}",
                 "New objects get a UUID `id`, and None as their old key.",
             )
+        for table in self._models:
+            if table.has_surrogate_key and not table.is_numbered:
+                report.change(
+                    table.label(*table.key), "It becomes optional, as new objects get a UUID `id`."
+                )
         for table, model in self._models.items():
             fields = {
                 column.name: [ref.name for ref in model.refs if column in ref.relation.columns]

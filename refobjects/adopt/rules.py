@@ -10,6 +10,7 @@ from sqlite_utils.db import XIndexColumn
 
 from refobjects.adopt import identifiers, sqltext
 from refobjects.adopt.identifiers import Names
+from refobjects.adopt.kinds import Kind
 from refobjects.adopt.model_plan import Index, ModelPlan, Sql
 from refobjects.adopt.report import Report
 from refobjects.adopt.source import COLLATIONS, Column, Source, Table
@@ -34,6 +35,8 @@ def carry(source: Source, model: ModelPlan, sql_names: Names, report: Report) ->
             model.checks.append(_check(source, model, check.check))
         except _Unportable as reason:
             report.leave(f"CHECK ({check.check}) of {table.name}", str(reason))
+    if table.strict:
+        report.leave(f"STRICT of {table.name}", "SQLite no longer refuses a value of another type.")
     pairs = set(pairwise(sqltext.words(table.details.schema)))
     if pairs & {("conflict", "replace"), ("conflict", "ignore")}:
         report.leave(f"ON CONFLICT of {table.name}", "A write that breaks a constraint is refused.")
@@ -118,6 +121,8 @@ class _Indexes:
         if places in self._made:
             return
         self._made.add(places)
+        if unique:
+            self._report_weakening(columns, places)
         ref = next((ref for ref in model.refs if places == (f"{ref.name}_id",)), None)
         field = next((field for field in model.fields if places == (field.name,)), None)
         usual = "_".join(["uq" if unique else "ix", model.table_name, *places])
@@ -128,6 +133,22 @@ class _Indexes:
             field.unique, field.indexed = unique, not unique
         else:
             model.indexes.append(Index(self._name(name or usual), [*places], None, unique))
+
+    def _report_weakening(self, columns: list[Column], places: tuple[str, ...]) -> None:
+        """Says where the replica has None for the source's value, as None is no duplicate."""
+        model, subject = self._model, f"uniqueness of {self._model.table.label(*columns)}"
+        for ref in model.refs:
+            parts = [f.name for f in model.fields if f.column in ref.relation.columns]
+            if unfilled := [name for name in parts if name in places]:
+                self._report.leave(
+                    subject,
+                    f"It holds only for objects that are given {' and '.join(unfilled)}, which "
+                    f"setting {ref.name} does not do. Set both, or check it in Python.",
+                )
+            elif ref.relation.blanks and f"{ref.name}_id" in places:
+                self._report.leave(
+                    subject, f"It does not hold where {ref.name} is None: check that in Python."
+                )
 
     def _places(self, columns: list[Column]) -> tuple[str, ...]:
         """The columns of the replica that stand for these. A Ref's stands for all of its key."""
@@ -188,9 +209,15 @@ def _expression(model: ModelPlan, text: str) -> tuple[Sql, list[Column]]:
             continue
         if model.ref_for(column):
             raise _Unportable(f"It uses {column.name}, which becomes a Ref.")
-        if (field := model.field_for(column)) and field.kind.parse:
+        if (field := model.field_for(column)) and _is_respelled(field.kind, made):
             raise _Unportable(f"It uses the text of {column.name}, whose spelling changes.")
     return Sql(made), [table.by_name[name] for name in used]
+
+
+def _is_respelled(kind: Kind, expression: str) -> bool:
+    """A bool's source may have no 't' in its rows so far, and yet compare it with one."""
+    texts = [word[1:-1] for word in sqltext.words(expression) if word.startswith("'")]
+    return kind.respells or (kind.annotation == "bool" and any(map(kind.fits, texts)))
 
 
 def _only_asks_for_null(text: str, name: str) -> bool:
@@ -223,7 +250,7 @@ def _check(source: Source, model: ModelPlan, text: str) -> Sql:
             "Two valid edits could break it when they merge: check it in Python."
         ) from None
     _try(model, f", CHECK ({made.text})")
-    if {*used} & {*table.key}:
+    if any(f.optional and f.column in used and f.column in table.key for f in model.fields):
         try:
             _try(model, f", CHECK ({made.text})", "INSERT INTO t DEFAULT VALUES")
         except _Unportable:

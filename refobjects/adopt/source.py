@@ -50,6 +50,7 @@ class Table:
     """A table with these rows and a rowid: this one, or else a copy."""
     rowid: str
     count: int
+    strict: bool
     ids: str = ""
     """A table of (row, id), for the rows that are adopted."""
     by_name: dict[str, Column] = field(init=False)
@@ -61,6 +62,11 @@ class Table:
     def is_numbered(self) -> bool:
         """Whether its key is the rowid, which SQLite fills in. Any other key has an index."""
         return bool(self.key) and all(index.origin != "pk" for index in self.details.indexes)
+
+    @property
+    def has_surrogate_key(self) -> bool:
+        """Whether its key only tells rows apart, as a new object's `id` will."""
+        return self.is_numbered or [fold(c.name).strip("_") for c in self.key] == ["id"]
 
     def label(self, *columns: Column) -> str:
         names = ", ".join(column.name for column in columns)
@@ -123,9 +129,7 @@ class Source:
             elif kind == "shadow" and fold(name) not in named:
                 leave(f"table {name}", "It is the storage of a virtual table.")
             elif fold(name) == VERSION_TABLE:
-                leave(
-                    f"table {name}", "The replica starts a history of its own: `refobjects init`."
-                )
+                leave(f"table {name}", self._about_history())
             else:
                 self.tables[fold(name)] = self._table(name, without_rowid, strict)
         for view in self._utils.view_names():
@@ -136,6 +140,14 @@ class Source:
             leave("user_version", f"It is {version}. A replica keeps its format number there.")
         if self.encoding != "UTF-8":
             self._report.change("all text", f"It is {self.encoding}, and becomes UTF-8.")
+
+    def _about_history(self) -> str:
+        rows = self.db.execute(f"SELECT * FROM {VERSION_TABLE}").fetchall()
+        state = f"at revision {', '.join(str(row[0]) for row in rows)}" if rows else "empty"
+        return (
+            f"It is {state}. The app's revisions describe the old tables, so never run them on "
+            "the replica, or stamp it. `refobjects init` starts a new history."
+        )
 
     def _table(self, name: str, without_rowid: bool, strict: bool) -> Table:
         details, rows = self._utils.table(name), quote(name)
@@ -166,7 +178,7 @@ class Source:
         if without_rowid or rowid is None:
             rows, rowid = self._numbered_copy(rows, columns), "rowid"
         size = self.db.execute(f"SELECT count(*) FROM {rows} NOT INDEXED").fetchone()[0]
-        return Table(name, columns, key, details, rows, rowid, size)
+        return Table(name, columns, key, details, rows, rowid, size, bool(strict))
 
     def _numbered_copy(self, rows: str, columns: list[Column]) -> str:
         copy, originals = self.scratch_name(), ", ".join(column.sql for column in columns)

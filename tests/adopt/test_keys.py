@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from sqlalchemy.exc import IntegrityError
 
 from refobjects import DuplicateValue, StillReferenced
 from tests.cli.running import invoke, run
@@ -64,13 +65,43 @@ def test_composite_keys_and_tables_without_rowid(adopt):
     books = made.all("Book")
     assert [b.shelf and (b.shelf.room, b.shelf.n) for b in books] == [("b", 1), ("a", 2), None]
     assert [(b.room, b.n) for b in books] == [("b", 1), ("a", 2), ("c", None)]
-    add(made.replica, made.models.Shelf(), made.models.Shelf())
+    add(made.replica, made.models.Shelf(room="c", n=1))
+    assert "uniqueness" not in made.left
     for twin in (
         made.models.Shelf(room="a", n=1),
         made.models.Book(shelf_id=books[0].shelf_id, slot=1),
     ):
         with pytest.raises(DuplicateValue):
             add(made.replica, twin)
+
+
+def test_f60_a_natural_key_stays_required_and_one_that_does_not_is_reported(adopt):
+    made = adopt(
+        """CREATE TABLE country (code TEXT NOT NULL PRIMARY KEY CHECK (code IS NOT NULL));
+        CREATE TABLE rate (currency TEXT, day INT, PRIMARY KEY (currency, day));
+        CREATE TABLE note (id TEXT NOT NULL PRIMARY KEY);
+        CREATE TABLE lax (code TEXT PRIMARY KEY); INSERT INTO lax VALUES (NULL);"""
+    )
+    for keyless in (made.models.Country(), made.models.Rate(currency="EUR")):
+        with pytest.raises(IntegrityError, match="NOT NULL"):
+            add(made.replica, keyless)
+    add(made.replica, made.models.Note(), made.models.Lax())
+    assert made.changed == "note.id: It becomes optional, as new objects get a UUID `id`."
+    assert made.left == ""
+
+
+def test_f60_uniqueness_over_part_of_a_composite_foreign_key_is_reported(adopt):
+    made = adopt(
+        """CREATE TABLE project (tenant INT NOT NULL, no INT NOT NULL, PRIMARY KEY (tenant, no));
+        CREATE TABLE task (tenant INT NOT NULL, no INT NOT NULL, slug TEXT NOT NULL,
+            UNIQUE (tenant, slug), FOREIGN KEY (tenant, no) REFERENCES project);
+        INSERT INTO project VALUES (1, 1); INSERT INTO task VALUES (1, 1, 'a');"""
+    )
+    assert "task (tenant, no): They become the Ref project" in made.changed
+    assert "task (tenant, slug): It holds only for objects that are given tenant" in made.left
+    [project] = made.values("Project", "id")
+    with pytest.raises(DuplicateValue):
+        add(made.replica, made.models.Task(project_id=project, tenant=1, slug="a"))
 
 
 def test_keys_to_other_columns_match_as_sqlite_matches_them(adopt):

@@ -1,4 +1,4 @@
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pytest
@@ -33,6 +33,46 @@ def test_defaults_carry_over_and_replicate(adopt, tmp_path):
         "long",
         "own",
     ]
+
+
+def test_f59_a_default_writes_the_spelling_that_queries_look_for(adopt):
+    made = adopt(
+        """CREATE TABLE t (at DATETIME DEFAULT CURRENT_TIMESTAMP, hour TIME DEFAULT CURRENT_TIME,
+            iso DATETIME DEFAULT (strftime('%Y-%m-%dT%H:%M:%fZ', 'now')),
+            local TIMESTAMP DEFAULT (datetime('now', 'localtime')), day DATE DEFAULT CURRENT_DATE,
+            midnight DATETIME DEFAULT CURRENT_DATE, zoned DATETIME DEFAULT ('2024-01-02 03:04' ||
+            '+05:30'), slashes DATE DEFAULT (strftime('%Y/%m/%d', 'now')))"""
+    )
+    add(made.replica, made.models.T())
+    [new] = made.all("T")
+    for name in ("at", "hour", "iso", "local", "day", "midnight", "zoned"):
+        value = getattr(new, name)
+        assert value and made.session.query(made.models.T).filter_by(**{name: value}).count(), name
+    assert new.zoned == datetime(2024, 1, 1, 21, 34, tzinfo=UTC) and not new.at.tzinfo
+    assert made.left.endswith("of t.slashes: It writes another spelling than queries look for.")
+
+
+def test_f61_an_empty_table_keeps_the_defaults_that_its_inserts_need(adopt):
+    made = adopt(
+        """CREATE TABLE t (admin BOOLEAN NOT NULL DEFAULT 'f' CHECK (admin IN ('t', 'f')),
+            shown BOOLEAN DEFAULT 't', at DATETIME NOT NULL DEFAULT (strftime('%s', 'now')),
+            day DATE NOT NULL DEFAULT CURRENT_TIMESTAMP, n INTEGER NOT NULL DEFAULT '')"""
+    )
+    add(made.replica, made.models.T())
+    [new] = made.all("T")
+    assert (new.admin, new.shown, new.n) == (False, True, "")
+    assert (type(new.at), type(new.day)) == (int, datetime)
+    assert "t.at: Declared DATETIME, it has no values, and the default" in made.changed
+    assert [note["subject"][:5] for note in made.report["left_behind"]] == ["CHECK"]
+
+
+def test_f61_a_strict_table_is_adopted_and_its_strictness_listed(adopt):
+    made = adopt(
+        """CREATE TABLE item (n INTEGER, v ANY) STRICT; CREATE TABLE lax (n INTEGER);
+        INSERT INTO item VALUES (5, '05');"""
+    )
+    assert [(one.n, one.v) for one in made.all("Item")] == [(5, "05")]
+    assert [note["subject"] for note in made.report["left_behind"]] == ["STRICT of item"]
 
 
 def test_unique_constraints_carry_over(adopt):
@@ -141,6 +181,7 @@ def test_whatever_else_is_left_behind_is_listed(adopt):
         "ON CONFLICT of note",
         "user_version",
     }
+    assert "table alembic_version: It is at revision abc." in made.left
 
 
 def test_two_spellings_of_a_unique_date_are_both_kept(adopt):

@@ -29,7 +29,10 @@ CASES = [
     ("", [1, 1.0, "1", b"1"], SAME, "no one type"),
     ("BOOLEAN", [0, 1, None], [False, True, None], "False and True"),
     ("BOOLEAN", [0, 1, -1], SAME, "such as -1"),
-    ("BOOLEAN", ["t", "f"], SAME, "such as 't'"),
+    ("BOOLEAN", ["t", "f", 1, "FALSE"], [True, False, True, False], "'f' as False, 't' as True"),
+    ("BOOLEAN", ["t", "maybe"], SAME, "such as 'maybe'"),
+    ("decimal", [1.5, 2**53 + 1], [Decimal("1.5"), Decimal(2**53 + 1)], "no fixed scale"),
+    ("decimal", [0.1 + 0.2], SAME, "read as float"),
     ("DECIMAL(10,2)", [1.98, 2], [Decimal("1.98"), Decimal(2)], "Numeric(10, 2)"),
     ("DECIMAL(10,2)", [1.98, 0.125], [Decimal("1.98"), Decimal("0.125")], "Numeric(11, 3)"),
     ("DECIMAL(10,2)", [0.1 + 0.2, float("inf")], SAME, "read as float"),
@@ -105,7 +108,8 @@ def test_any_mixture_of_values_under_any_type_survives(adopt, make_source, seed)
     types = sorted({case[0] for case in CASES} - {"JSON"})
     pool = [value for case in CASES if case[2] is SAME for value in case[1]]
     pool += [round(rng.uniform(-1e6, 1e6), places) for places in range(12)]
-    # A value that the models would read as a date is not equal to its text.
+    # A value that the models would read as a date or a bool is not equal to its text.
+    pool.remove("t")
     pool = [value for value in pool if not (isinstance(value, str) and value[4:5] == "-")]
     columns = [rng.choices(rng.sample(pool, rng.randint(1, 3)), k=5) for _ in range(150)]
     declared = ", ".join(f"c{n} {rng.choice(types)}" for n in range(150))
@@ -136,6 +140,25 @@ def test_times_with_offsets_keep_their_moment_and_their_text(adopt, tmp_path):
     later = datetime(2025, 1, 1, tzinfo=timezone(timedelta(hours=1)))
     add(made.replica, made.models.Event(at=later))
     assert column(made.replica, made.models.Event.at)[-1] == later
+
+
+def test_f61_a_bare_decimal_gets_no_guessed_scale(adopt):
+    made = adopt("CREATE TABLE rate (a decimal, b MONEY); INSERT INTO rate VALUES (1.5, 2)")
+    add(made.replica, made.models.Rate(a=Decimal("1.2345"), b=Decimal("0.0001")))
+    assert column(made.replica, made.models.Rate.a) == [Decimal("1.2345"), Decimal("1.5")]
+
+
+def test_f61_words_for_true_and_false_are_stored_as_queries_spell_them(adopt):
+    made = adopt(
+        """CREATE TABLE account (name TEXT, admin BOOLEAN NOT NULL DEFAULT 'f'
+            CHECK (admin GLOB '[tf]'));
+        INSERT INTO account VALUES ('ann', 't'), ('bob', 'f');"""
+    )
+    account = made.models.Account
+    add(made.replica, account(name="cy"))
+    others = made.session.query(account).filter_by(admin=False)
+    assert sorted(one.name for one in others) == ["bob", "cy"]
+    assert "admin, whose spelling changes" in made.left
 
 
 def test_a_converted_date_is_found_by_a_query(adopt):
