@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import random
-import socket
 import sqlite3
 import threading
 import time
@@ -12,9 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from refobjects.engine.places import place
 from refobjects.engine.writer import Context, Delivery, Writer
 from refobjects.errors import StorageError
-from refobjects.protocol import entries
 from refobjects.store.connecting import forking
 from refobjects.store.connecting.addresses import inode, moved
 from refobjects.store.connecting.connection import Connection
@@ -51,17 +50,6 @@ def explained(path: object) -> Iterator[None]:
         if clearer := storage_error(error, path):
             raise clearer from error
         raise
-
-
-def place(path: Path | None) -> int:
-    """A hash of where a file is. It tells a file that replaced another from a copy beside it."""
-    machine = socket.gethostname()
-    try:
-        machine += Path("/etc/machine-id").read_text("ascii", "replace")
-    except OSError:
-        if path and machine == "localhost":  # Phones share that name, and an app's path too.
-            machine += str(inode(path.parent))
-    return entries.chain(0, [f"{machine}:{path}".encode(errors="replace")])
 
 
 def _is_frozen(path: Path) -> bool:

@@ -11,7 +11,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from refobjects.engine import files
-from refobjects.engine.database import Database, place
+from refobjects.engine.database import Database
+from refobjects.engine.places import place
 from refobjects.engine.writer import Writer
 from refobjects.errors import OtherGroup, RefObjectsError
 from refobjects.membership import invitations
