@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 from refobjects.cli.shared import safe
 from refobjects.inspection.neighbourhood import Edge, Graph, Node
 
 _RED, _GREY = "#cc2222", "#888888"
+_MARKDOWN = re.compile(r"^[-+#>=\s]|^\d+[.)]|[*~`@:\[\\]|\b_|www\.", re.I)
+_FORMULA_OR_ICON = re.compile(r"(?<=\$)(?=\$)|(?=:fa-)")
 
 
 def mermaid(graph: Graph) -> Iterator[str]:
     names = {node.id: f"n{at}" for at, node in enumerate(graph.nodes)}
     yield "flowchart LR"
     for node in graph.nodes:
-        yield f'    {names[node.id]}["{"<br/>".join(map(_for_mermaid, _lines(node)))}"]'
+        yield f'    {names[node.id]}["{_for_mermaid(*_lines(node))}"]'
     absent = {node.id for node in graph.nodes if node.state != "visible"}
     for edge in graph.edges:
         arrow = "-.->" if edge.source in absent else "-->"
@@ -72,9 +75,15 @@ def _caption(edge: Edge) -> str:
     return f"{edge.field} (conflict)" if edge.conflicted else edge.field
 
 
-def _for_mermaid(text: str) -> str:
-    """Whatever Mermaid could read as syntax, HTML or Markdown becomes a character code."""
-    text = safe(text).replace("$$", "$\u200b$\u200b")  # Even as codes, two would start a formula.
+def _for_mermaid(*lines: str) -> str:
+    """Mermaid 11 finds Markdown even in character codes, but not within a block of HTML."""
+    text = "<br/>".join(map(_coded, lines))
+    return f"<p>{text}</p>" if any(map(_MARKDOWN.search, lines)) else text
+
+
+def _coded(text: str) -> str:
+    """Whatever Mermaid could read as its own syntax or as HTML becomes a character code."""
+    text = _FORMULA_OR_ICON.sub("\u200b", safe(text))  # Even as codes, these would be drawn.
     return "".join(c if c.isalnum() or c in " ,.'/()+-?" else f"#{ord(c)};" for c in text)
 
 

@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from tests.cli.running import data, invoke, run
 from tests.helpers import add, edit, remove, settle
 from tests.music import Album, Artist, Genre, Track
@@ -67,8 +69,19 @@ def test_labels_stay_text(group):
     [laptop] = group("laptop")
     name = '"]; x --> <b>`#1`</b> &lt; %% \\'
     id = add(laptop, Artist(name=name))
-    [label] = re.findall(r'n0\["([^"<>`%&]*)<br/>', run("graph", laptop, id))
+    [label] = re.findall(r'n0\["<p>([^"<>`%&]*)<br/>', run("graph", laptop, id))
     assert re.sub(r"#(\d+);", lambda code: chr(int(code[1])), label) == name
     assert "#36;#36;" not in run("graph", laptop, add(laptop, Artist(name="$$$x$$")))
     dot = run("graph", laptop, id, "--format", "dot")
     assert 'n0 [label="\\"]; x --> <b>`#1`</b> &amp;lt; %% \\\\\\nartist' in dot
+
+
+@pytest.mark.parametrize(
+    "name", ["1. Intro", "- todo", "12) a", "# h", "a `b`", "a *b*", "__b__", "a@b.co", "[a](b)"]
+)
+def test_f54_a_name_that_reads_as_markdown_is_put_in_a_block_of_html(group, name):
+    """Mermaid 11.4, 11.12, 11.17 and 12.4 draw these as they are written."""
+    [laptop] = group("laptop")
+    drawn = run("graph", laptop, add(laptop, Artist(name=name)))
+    [label] = re.findall(r'n0\["<p>(.*)<br/>artist \w+</p>"\]', drawn)
+    assert re.sub(r"#(\d+);", lambda code: chr(int(code[1])), label) == name
