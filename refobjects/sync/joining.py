@@ -90,7 +90,7 @@ def rejoin(
 
 
 def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinReport:
-    _, kept = _kept_files(attempt.target)
+    (_, kept), former = _kept_files(attempt.target), attempt.application.former
     # The sponsor evicts the former identity, so a file that cannot be written must fail first.
     with database.borrow() as store:
         store.begin_write()
@@ -99,10 +99,15 @@ def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinRe
         with closing(Database.open(partial_file)) as fresh:
             snapshot.take_over(fresh, attempt.identity)
             with fresh.read() as store:
-                name = store.group.own.name
+                name, was_known = store.group.own.name, former in store.group.members
                 if store.group.id != attempt.application.group:
                     raise OtherGroup("The peer belongs to another group. Rejoin a former peer.")
             done = replaying.rejoin(database, fresh, partial(snapshot.backup, database, kept))
+    if attempt.application.replace and not was_known:
+        # Its admission has only now come along, out of the old log, so no sponsor evicted it.
+        with database.write() as writer:
+            if (member := writer.store.group.members.get(former)) and member.active:
+                departures.evict(writer, member)
     return RejoinReport(
         name, kept, done.created, done.edited, done.deleted, done.recreated, done.skipped
     )

@@ -41,8 +41,9 @@ def identify(database: Database, bearer: str, *, active: bool = True) -> int:
         if member is None:
             raise Unauthorized(
                 "This member's admission has not arrived here. Sync the replica that it was "
-                "cloned from with the hub first. If the hub was restored from a backup, rejoin "
-                "the hub; if the admission is lost, rejoin this replica with an invitation."
+                "cloned from with the hub first. If the hub was replaced or restored, sync the "
+                "other devices first. If that does not help, rejoin this one with an invitation "
+                "and replace=True."
             )
         if not hmac.compare_digest(member.credential, identities.credential(credential.secret)):
             raise Unauthorized("The credential is wrong. Rejoin with a new invitation.")
