@@ -121,4 +121,6 @@ class Unauthorized(RefObjectsError):
 
 
 class PeerUnavailable(RefObjectsError):
-    """The peer cannot be reached just now."""
+    """The peer cannot be reached just now. `retry_after` is the seconds that it asked to wait."""
+
+    retry_after: float | None = None

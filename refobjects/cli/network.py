@@ -141,7 +141,7 @@ def join(
     as_json: bool,
 ) -> None:
     """Make DATABASE a new member, through the hub at ADDRESS. Run it again to resume."""
-    if re.match(r"https?:/", str(database)):
+    if re.match(r"https?:/", database.as_posix()):
         raise click.UsageError("The new database comes first, and then the hub's address.")
     token = _read_token(token, required=True)
     with _progress("Downloading") as progress:
@@ -219,6 +219,8 @@ def _watch(
     states: SimpleQueue[SyncState] = SimpleQueue()
     logging.getLogger("refobjects").setLevel(logging.ERROR)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
     shown = None
     with (
         suppress(KeyboardInterrupt),

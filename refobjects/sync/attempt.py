@@ -1,4 +1,8 @@
-"""A newcomer's side of its admission, kept beside its future file so that a cut join can resume."""
+"""A newcomer's side of its admission, kept beside its future file so that a cut join can resume.
+
+The state is on disk, whole and under its name, before a sponsor hears of it. The download is not:
+its digest shows whether a power cut has torn it.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from refobjects.engine import files
 from refobjects.errors import StorageError
 from refobjects.membership import identities
 from refobjects.membership.admissions import Application
@@ -57,6 +62,7 @@ class Attempt:
         self.progress = progress
         self.download = target.with_name(f"{target.name}.join-download")
         self._file = target.with_name(f"{target.name}.join-state")
+        self._scratch = target.with_name(f"{target.name}.join-state.new")
         self._new_identity = new_identity
         self._terms: dict[str, object] = {}
         token_hash, kept = identities.credential(self.token.encode(errors="replace")), self._load()
@@ -70,8 +76,13 @@ class Attempt:
     def _load(self) -> _Kept | None:
         try:
             return msgspec.msgpack.decode(self._file.read_bytes(), type=_Kept)
-        except (OSError, msgspec.DecodeError):
+        except (FileNotFoundError, NotADirectoryError, msgspec.DecodeError, UnicodeError):
             return None
+        except OSError as error:  # To start afresh would overwrite what the invitation is tied to.
+            raise StorageError(
+                f"{self._file} cannot be read: {error.strerror}. Try again once it can, or remove "
+                "it and use a new invitation."
+            ) from error
 
     @property
     def identity(self) -> Identity:
@@ -84,6 +95,11 @@ class Attempt:
     @property
     def snapshot(self) -> str:
         return self._kept.snapshot
+
+    @property
+    def downloaded(self) -> int:
+        """The bytes of that snapshot that are here."""
+        return self.download.stat().st_size if self.snapshot and self.download.exists() else 0
 
     @property
     def application(self) -> Application:
@@ -105,16 +121,16 @@ class Attempt:
         self.save()
 
     def save(self) -> None:
-        scratch = self._file.with_name(f"{self._file.name}.new")
         with self.writing():
-            with open(scratch, "wb", opener=private) as file:
+            self._scratch.unlink(missing_ok=True)  # A leftover would keep its permissions.
+            with open(self._scratch, "xb", opener=private) as file:
                 file.write(msgspec.msgpack.encode(self._kept))
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(scratch, self._file)
+            files.sync_to_disk(self._scratch)
+            os.replace(self._scratch, self._file)
+            files.sync_to_disk(self._file.parent)
 
     def discard(self) -> None:
-        for path in (self.download, self._file):
+        for path in (self.download, self._scratch, self._file):
             with suppress(OSError):
                 path.unlink()
 
@@ -130,5 +146,5 @@ class Attempt:
 
 
 def private(path: str, flags: int) -> int:
-    """An opener for files that only their owner may read."""
+    """An opener for files that only their owner may read. On Windows their folder decides that."""
     return os.open(path, flags, 0o600)

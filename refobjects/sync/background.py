@@ -1,12 +1,14 @@
 """Syncing on a thread: at once after a change on either side, and ever more rarely while it fails.
 
 Nothing makes it give up, since every failure can be mended from outside: the network returns, the
-hub hears of an admission, the app upgrades or rejoins.
+hub hears of an admission, the app upgrades or rejoins. A wait that a peer asks for is cut short
+only by the app. In a forked child it is stopped, and leaves the parent's connection alone.
 """
 
 from __future__ import annotations
 
 import logging
+import os
 import random
 import threading
 import time
@@ -15,6 +17,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Self
+from weakref import WeakSet
 
 from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
@@ -34,6 +37,10 @@ FIRST_RETRY = 0.5
 LONGEST_RETRY = 60.0
 _GATHER = 0.02
 """A burst of commits goes out in one sync."""
+_INHERITED = (
+    "This background sync was started before a fork(), and runs only in the parent process. "
+    "Call sync_in_background() again in this one."
+)
 
 
 class _Halted(Exception):
@@ -69,9 +76,13 @@ class BackgroundSync:
         self._paused, self._stopped, self._resting = paused, False, paused
         self._peer: Peer | None = None
         self._listening: Peer | None = None
+        self._put_off: PeerUnavailable | None = None
+        """The answer to a request for news, if it asked for a wait."""
+        self._inherited = False
         self._asked = self._begun = self._done = self._failures = 0
         self._thread = threading.Thread(target=self._run, name="refobjects-sync", daemon=True)
         database.context.listeners.append(self._nudge)
+        _running.add(self)
         self._thread.start()
 
     @property
@@ -86,6 +97,7 @@ class BackgroundSync:
 
     def wait(self, timeout: float | None = None) -> bool:
         """Asks for a sync. True once it has succeeded; False after `timeout`, a pause or a stop."""
+        self._require_own()
         if threading.current_thread() is self._thread:
             raise RefObjectsError("A callback on the sync thread cannot wait. Call sync_now().")
         with self._changed:
@@ -103,6 +115,7 @@ class BackgroundSync:
                 self._changed.wait_for(lambda: self._resting or not self._paused)
 
     def resume(self) -> None:
+        self._require_own()
         with self._changed:
             self._paused = False
             self.sync_now()
@@ -112,7 +125,7 @@ class BackgroundSync:
         with self._changed:
             self._stopped = True
             self._interrupt()
-        if threading.current_thread() is not self._thread:
+        if threading.current_thread() is not self._thread and not self._inherited:
             self._thread.join()
 
     def __enter__(self) -> Self:
@@ -127,6 +140,16 @@ class BackgroundSync:
     @property
     def _halted(self) -> bool:
         return self._paused or self._stopped
+
+    def _disown(self) -> None:
+        """In a forked child the thread is gone, perhaps with the lock, and the socket is shared."""
+        self._changed, self._peer = threading.Condition(), None
+        self._inherited = self._stopped = self._resting = True
+        self._state = SyncState("stopped", error=RefObjectsError(_INHERITED))
+
+    def _require_own(self) -> None:
+        if self._inherited:
+            raise RefObjectsError(_INHERITED)
 
     def _nudge(self) -> None:
         with self._changed:
@@ -173,7 +196,7 @@ class BackgroundSync:
         with self._connect() as peer:
             try:
                 with self._changed:
-                    self._peer = peer
+                    self._peer, self._put_off = peer, None
                 # A retry or a routine sync shows as "syncing" only once it has work.
                 prompted = not self._failures or self._state.phase == "paused"
                 while True:
@@ -235,6 +258,8 @@ class BackgroundSync:
                 break
             with self._changed:
                 self._require(peer)
+                if self._put_off:
+                    raise self._put_off
                 if self._asked != self._begun:
                     break
                 self._changed.wait(POLL_SECONDS)
@@ -250,6 +275,13 @@ class BackgroundSync:
             except Exception as error:  # The next sync finds out what is wrong, if anything is.
                 logger.debug("Cannot wait for news: %s", error)
                 with self._changed:
+                    if (
+                        isinstance(error, PeerUnavailable)
+                        and error.retry_after
+                        and self._peer is peer
+                    ):
+                        self._put_off = error
+                        return
                     self._changed.wait_for(lambda: self._peer is not peer, POLLED_INTERVAL)
             with self._changed:
                 if self._peer is peer:
@@ -264,6 +296,10 @@ class BackgroundSync:
     def _back_off(self, error: Exception) -> None:
         self._failures += 1
         offline, delay = isinstance(error, PeerUnavailable), retry_delay(self._failures)
+        if isinstance(error, PeerUnavailable) and error.retry_after:
+            delay = max(delay, error.retry_after * random.uniform(1, 1.1))
+            with self._changed:
+                self._begun = self._asked  # What was asked before this answer waits too.
         if not isinstance(error, RefObjectsError):
             logger.error("Background sync failed", exc_info=error)
         elif str(error) != str(self._state.error):
@@ -287,3 +323,15 @@ class BackgroundSync:
                 self._on_state(state)
             except Exception:
                 logger.exception("A listener to the state of background sync failed")
+
+
+_running: WeakSet[BackgroundSync] = WeakSet()
+
+
+def _disown_all() -> None:
+    for background in _running:
+        background._disown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_all)

@@ -16,7 +16,7 @@ from refobjects.engine.footprint import Footprint
 from refobjects.engine.inbox import Dismissed, Receipt, SenderIsOut
 from refobjects.engine.outbox import Outgoing
 from refobjects.engine.writer import require_undismissed
-from refobjects.errors import NotAMember, SchemaMismatch
+from refobjects.errors import NotAMember, PeerUnavailable, SchemaMismatch
 from refobjects.protocol import limits, messages
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.messages import Header
@@ -50,6 +50,28 @@ class Tally:
 
 
 Progress = Callable[[Tally], None]
+
+
+class Oversized(PeerUnavailable):
+    """The way to a peer refuses a message for its size."""
+
+
+@dataclass
+class Pace:
+    """The entries' bytes in a step. They double after each full step, until one is refused."""
+
+    limit: int = limits.ROUND
+    ceiling: int = limits.ROUND
+
+    def grow(self) -> None:
+        self.limit = min(2 * self.limit, self.ceiling)
+
+    def shrink(self, refused: int) -> bool:
+        """False if the steps are as small as can be: one entry, or one piece of an entry."""
+        if self.limit == 1:
+            return False
+        self.limit = self.ceiling = max(1, min(self.limit, refused) // 2)
+        return True
 
 
 def compose(database: Database, peer: Header | None = None, limit: int = limits.ROUND) -> Outgoing:
@@ -92,14 +114,25 @@ def respond(database: Database, data: bytes) -> bytes:
 
 
 def run(
-    database: Database, send: Callable[[bytes], bytes], progress: Progress | None = None
+    database: Database,
+    send: Callable[[bytes], bytes],
+    progress: Progress | None = None,
+    pace: Pace | None = None,
 ) -> Tally:
     """The active side. `send` carries a message to the peer's `respond`, and returns the answer."""
-    tally, steps, before = Tally(), _SETTLING_STEPS, None
-    outgoing = compose(database)
+    tally, steps, before, peer = Tally(), _SETTLING_STEPS, None, None
+    outgoing, pace = compose(database), pace or Pace()
     while True:
-        answer = send(outgoing.data)
+        try:
+            answer = send(outgoing.data)
+        except Oversized:
+            if peer and (smaller := _smaller(database, peer, pace, len(outgoing.data))):
+                outgoing = smaller
+                continue
+            raise
         tally.note_sent(outgoing)
+        if outgoing.header.more:
+            pace.grow()
         try:
             receipt = inbox.receive(database, answer)
         except Dismissed as dismissal:
@@ -117,7 +150,7 @@ def run(
             now = [(h.counters, h.unstable, h.unheard, h.partial) for h in (mine, peer)]
             finished = now == before or not steps or not (peer.more or _has_news(mine, peer))
             if not peer_may_go and not finished:
-                outgoing = outbox.pack(store, mine, peer, limits.ROUND)
+                outgoing = outbox.pack(store, mine, peer, pace.limit)
         if peer_may_go:
             with suppress(NotAMember):  # That is how it learns that it may go.
                 send(compose(database).data)
@@ -129,6 +162,14 @@ def run(
             require_unblocked(database, mine, peer)
             return tally
         before = now
+
+
+def _smaller(database: Database, peer: Header, pace: Pace, refused: int) -> Outgoing | None:
+    while pace.shrink(refused):
+        outgoing = compose(database, peer, pace.limit)
+        if len(outgoing.data) < refused:
+            return outgoing
+    return None
 
 
 def _has_handed_over(leaver: Header, peer: Header) -> bool:

@@ -1,5 +1,7 @@
 """`interval=NEVER` leaves a change, or news from the peer, as the only cause of a sync."""
 
+import multiprocessing
+import os
 import socket
 import threading
 from itertools import pairwise
@@ -208,6 +210,41 @@ def test_stopping_leaves_no_thread_behind(link, join):
     background.stop()
     until(lambda: not any(thread.is_alive() for thread in ours))
     assert a._database.context.listeners == []
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_a_forked_child_neither_waits_for_the_parents_sync_nor_cuts_it(hub):
+    """F41. The fork comes while a request is open, and another thread holds the lock."""
+    held, forked = threading.Event(), threading.Event()
+
+    def hold():
+        with background._changed:
+            held.set()
+            forked.wait()
+
+    def child():
+        background._nudge()
+        background.pause()
+        for call in (background.wait, background.resume):
+            with pytest.raises(RefObjectsError, match="fork"):
+                call()
+        background.stop()
+        assert background.state.phase == "stopped"
+
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        background = hub.sync_in_background(f"http://127.0.0.1:{silent.getsockname()[1]}")
+        with silent.accept()[0] as connection:
+            assert connection.recv(4) == b"POST"
+            threading.Thread(target=hold).start()
+            held.wait()
+            process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+            process.start()
+            forked.set()
+            process.join(PATIENCE)
+            assert process.exitcode == 0
+            connection.sendall(b"HTTP/1.1 502 Still there\r\nContent-Length: 0\r\n\r\n")
+            assert "HTTP 502" in str(until(lambda: background.state.error))
 
 
 def test_a_callback_may_fail_or_stop_it(url, join, caplog):

@@ -22,7 +22,13 @@ from starlette.types import Receive, Scope, Send
 from refobjects.engine import outbox
 from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
-from refobjects.errors import BadMessage, PeerUnavailable, RefObjectsError, StorageError
+from refobjects.errors import (
+    BadMessage,
+    PeerUnavailable,
+    RefObjectsError,
+    StorageError,
+    Unauthorized,
+)
 from refobjects.inspection import digest
 from refobjects.membership import admissions
 from refobjects.protocol.entries import UNREADABLE
@@ -251,7 +257,7 @@ async def _answer(handler: Handler, request: Request) -> Response:
     except RefObjectsError as error:
         logger.info("Refused %s: %s", request.scope["path"], error)
         response = _refuse(error)
-    response.headers["cache-control"] = "no-store, no-transform"
+    response.headers["cache-control"] = wire.NO_CACHING
     return response
 
 
@@ -263,7 +269,12 @@ def _refuse(error: RefObjectsError) -> Response:
 
 def _bearer(request: Request) -> str:
     scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
-    return bearer.strip() if scheme.lower() == "bearer" else ""
+    if scheme.lower() != "bearer":
+        raise Unauthorized(
+            "The request came with no credential or invitation. If a proxy stands before the hub, "
+            "have it pass the Authorization header on unchanged."
+        )
+    return bearer.strip()
 
 
 @asynccontextmanager

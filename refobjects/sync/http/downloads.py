@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import re
 import threading
 from contextlib import suppress
@@ -32,7 +31,10 @@ class Packed:
 
 
 class Shelf:
-    """The snapshots that wait beside a hub's file, so that a download can outlive the hub."""
+    """The snapshots that wait beside a hub's file, so that a download can outlive the hub.
+
+    One that a power cut has torn no longer fits its name, and is made again.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -46,7 +48,7 @@ class Shelf:
                 raise Unauthorized("A snapshot is for a newcomer. Rejoin with a new invitation.")
         with self._packing:
             for owner, name, path in self._files():
-                if owner == member:
+                if owner == member and _digest(path) == name["digest"]:
                     size = path.stat().st_size
                     return Packed(path.open("rb"), name["digest"], size, int(name["unpacked"]))
             return self._pack(member)
@@ -59,8 +61,6 @@ class Shelf:
             snapshot.write(self._database, plain)
             with plain.open("rb") as source, packed.open("wb") as target:
                 unpacked_size, size = zstandard.ZstdCompressor(3).copy_stream(source, target)
-                target.flush()
-                os.fsync(target.fileno())
             digest = _digest(packed)
             final = packed.replace(f"{stem}-{digest}-{unpacked_size}.zst")
         return Packed(final.open("rb"), digest, size, unpacked_size)

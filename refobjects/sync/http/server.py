@@ -21,6 +21,10 @@ from refobjects.sync.http.app import Hub
 HOLD_SECONDS = 25.0
 """Under the idle timeout of common proxies."""
 _GRACE_SECONDS = 10
+_STOP_SIGNALS = [
+    getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, n)
+]
+"""Windows cannot deliver SIGTERM. A service manager there sends Ctrl-C or Ctrl-Break."""
 
 
 class Server(uvicorn.Server):
@@ -53,6 +57,8 @@ class Server(uvicorn.Server):
             ssl_certfile=cert_file,
             ssl_keyfile=key_file,
             interface="asgi3",
+            # The default loop of Windows stops listening if a client hangs up as it is accepted.
+            loop="asyncio:SelectorEventLoop",
             ws="none",
             log_config=None,
             access_log=False,
@@ -70,10 +76,10 @@ class Server(uvicorn.Server):
         super().__init__(config)
 
     def serve_until_stopped(self, ready: Callable[[str], None]) -> None:
-        """Tells `ready` the address once it listens. SIGINT, SIGTERM and `stop` end it."""
+        """Tells `ready` the address once it listens. `stop` ends it, and so does a signal."""
         with self._listen() as listener:
             if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
+                for number in _STOP_SIGNALS:
                     signal.signal(number, self.handle_exit)
             host, scheme = self.config.host, "https" if self.config.is_ssl else "http"
             ready(f"{scheme}://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")

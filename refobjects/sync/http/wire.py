@@ -8,7 +8,8 @@
     POST v1/confirm   the newcomer's credential; it has its file
     POST v1/digest    a member's credential; sums up the replicated state
 
-Credentials and invitations travel as bearer tokens. A refusal is a JSON object.
+Credentials and invitations travel as bearer tokens. A refusal is a JSON object with all three
+fields of `Refusal`, under the status of its error. That tells it from a gateway's JSON.
 """
 
 from __future__ import annotations
@@ -36,6 +37,7 @@ LONGEST_HOLD = 60
 """The seconds for which a hub may leave a request for news unanswered."""
 CHUNK = 256 * limits.KiB
 BINARY = "application/octet-stream"
+NO_CACHING = "no-store, no-transform"
 UNPACKED_SIZE = "refobjects-unpacked-size"
 TOKEN = re.compile(r"rfo_[0-9a-f]{40}")
 _CREDENTIAL = re.compile(r"([0-9a-f]{32})\.([0-9a-f]{1,16})\.([0-9a-f]{64})")
@@ -89,7 +91,7 @@ class TooLarge(errors.BadMessage):
 class Refusal(Struct):
     error: str
     message: str
-    member: str = ""
+    member: str
 
 
 _STATUSES: dict[type[RefObjectsError], int] = {
@@ -108,14 +110,21 @@ _STATUSES: dict[type[RefObjectsError], int] = {
 """The errors that cross as themselves, each before its base classes."""
 
 
+def _kind(error: RefObjectsError) -> type[RefObjectsError]:
+    return next(kind for kind in _STATUSES if isinstance(error, kind))
+
+
+def status(error: RefObjectsError) -> int:
+    return _STATUSES[_kind(error)]
+
+
 def refusal(error: RefObjectsError) -> tuple[int, bytes]:
-    kind = next(kind for kind in _STATUSES if isinstance(error, kind))
     member = error.member if isinstance(error, ReplicaForked) else ""
-    return _STATUSES[kind], msgspec.json.encode(Refusal(kind.__name__, str(error), member))
+    return status(error), msgspec.json.encode(Refusal(_kind(error).__name__, str(error), member))
 
 
 def refused(body: bytes, hub: str) -> RefObjectsError | None:
-    """The error that a response carries, if it comes from a hub."""
+    """The error that a response carries, if its body is in a hub's form."""
     try:
         said = msgspec.json.decode(body, type=Refusal)
     except (msgspec.DecodeError, UnicodeError, RecursionError):

@@ -5,7 +5,6 @@ import socket
 import subprocess
 
 import pytest
-import trustme
 from click.testing import CliRunner
 
 from refobjects import PeerUnavailable, RefObjectsError, Replica
@@ -29,17 +28,6 @@ def run(*arguments, code=0, **options):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
     assert result.exit_code == code, result.output
     return result.output
-
-
-@pytest.fixture
-def tls(tmp_path):
-    """The files of a private authority, and of a certificate that it signed for 127.0.0.1."""
-    authority, files = trustme.CA(), [tmp_path / f"{n}.pem" for n in ("ca", "cert", "key")]
-    issued = authority.issue_cert("127.0.0.1")
-    blobs = (authority.cert_pem, issued.cert_chain_pems[0], issued.private_key_pem)
-    for blob, file in zip(blobs, files, strict=True):
-        blob.write_to_path(file)
-    return files
 
 
 def test_a_device_comes_and_goes_by_commands(hub, url, tmp_path):

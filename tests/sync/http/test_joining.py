@@ -1,7 +1,9 @@
+import errno
 import os
 import random
 import time
 import tracemalloc
+from pathlib import Path
 
 import pytest
 import zstandard
@@ -17,6 +19,7 @@ from refobjects import (
     StorageError,
     Unauthorized,
 )
+from refobjects.engine import files
 from refobjects.membership import admissions
 from refobjects.protocol.limits import KiB, MiB
 from refobjects.sync.http import app, downloads
@@ -178,6 +181,51 @@ def test_a_damaged_snapshot_is_refused_and_fetched_again(hub, link, join, tmp_pa
         join("a", token, link.address)
     assert not (tmp_path / "a.db").exists()
     assert_agree(hub, join("a", token))
+
+
+@pytest.mark.parametrize("torn", ["a.db.join-download", "hub.db.snapshot-*"])
+def test_a_download_that_a_power_cut_tore_is_fetched_again_at_once(hub, join, cut, tmp_path, torn):
+    (file,) = tmp_path.glob(torn)
+    file.write_bytes(bytes(2 * SIZE))
+    assert_agree(hub, join("a", cut))
+    assert leftovers(tmp_path) == []
+
+
+def test_the_secret_is_on_disk_under_its_name_before_the_hub_hears(
+    hub, join, tmp_path, monkeypatch
+):
+    synced, sync_to_disk = [], files.sync_to_disk
+
+    def note(path):
+        sync_to_disk(path)
+        synced.append((path, (tmp_path / "a.db.join-state").exists(), active(hub)))
+
+    (tmp_path / "a.db.join-state.new").write_bytes(b"torn")
+    monkeypatch.setattr(files, "sync_to_disk", note)
+    join("a")
+    scratch = tmp_path / "a.db.join-state.new"
+    assert synced[:2] == [(scratch, False, ["hub"]), (tmp_path, True, ["hub"])]
+
+
+def test_a_damaged_join_file_costs_one_invitation(hub, join, cut, tmp_path):
+    state = tmp_path / "a.db.join-state"
+    whole = state.read_bytes()
+    for torn in (b"", whole[:40], bytes(len(whole)), whole.replace(b"name\xa1a", b"name\xa1\xff")):
+        state.write_bytes(torn)
+        with pytest.raises(Unauthorized, match="Ask for a new one"):
+            join("a", cut)
+    assert_agree(hub, join("a"))
+    assert active(hub) == ["a", "hub"]
+
+
+def test_a_join_file_that_cannot_be_read_just_now_is_kept(hub, join, cut, monkeypatch):
+    def fail(path):
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as patch, pytest.raises(StorageError, match="cannot be read"):
+        patch.setattr(Path, "read_bytes", fail)
+        join("a", cut)
+    assert_agree(hub, join("a", cut))
 
 
 def test_a_snapshot_may_not_unpack_to_more_than_it_promised(tmp_path):

@@ -20,7 +20,7 @@ from refobjects import (
     errors,
 )
 from refobjects.protocol import limits
-from refobjects.sync.http import wire
+from refobjects.sync.http import connection, wire
 from tests.helpers import add, assert_agree, column, query, remove
 from tests.music import Album, Artist, Base, Cover
 from tests.sync.http.network import active, bearer_of, call, running, served
@@ -193,9 +193,9 @@ def test_a_body_over_the_limit_is_refused_before_it_is_sent(url, join):
         f"POST /v1/sync HTTP/1.1\r\nHost: hub\r\nAuthorization: Bearer {bearer_of(join('a'))}\r\n"
         f"Content-Length: {wire.BODY + 1}\r\n\r\n"
     )
-    with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))) as connection:
-        connection.sendall(head.encode())
-        assert connection.recv(12) == b"HTTP/1.1 413"
+    with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))) as raw:
+        raw.sendall(head.encode())
+        assert raw.recv(12) == b"HTTP/1.1 413"
 
 
 def test_a_body_of_undeclared_length_is_cut_off_at_the_limit(hub, url):
@@ -250,6 +250,17 @@ def test_a_bad_address_is_refused_and_not_repeated(hub, link):
     with pytest.raises(RefObjectsError, match="No transport takes ftp://"):
         hub.sync(f"ftp://{place}")
     assert link.requests == []
+
+
+def test_keep_alive_is_set_with_whichever_options_a_system_has(monkeypatch):
+    """As on macOS, which has its own name for the first, or a Windows that refuses one."""
+    idle = getattr(socket, "TCP_KEEPIDLE", None) or socket.TCP_KEEPALIVE
+    monkeypatch.setattr(socket, "TCP_KEEPIDLE", 9999, raising=False)
+    monkeypatch.setattr(socket, "TCP_KEEPALIVE", idle, raising=False)
+    with socket.socket() as plain:
+        connection._keep_alive(plain)
+        assert plain.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+        assert plain.getsockopt(socket.IPPROTO_TCP, idle) == 20
 
 
 def test_a_missing_extra_is_named(hub, link, monkeypatch):
