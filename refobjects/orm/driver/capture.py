@@ -19,6 +19,7 @@ from refobjects.engine.writer import Writer
 from refobjects.errors import RefObjectsError, RefTypeError
 from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
+from refobjects.orm.driver.spelling import Spellings
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 from refobjects.store import app_tables, sql
@@ -59,9 +60,12 @@ class Mode(Enum):
 class Capture:
     """One connection's triggers, and what they have reported."""
 
-    def __init__(self, db: sqlite3.Connection, composites: Composites) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, composites: Composites, spellings: Spellings
+    ) -> None:
         self._db = db
         self._composites = composites
+        self._spellings = spellings
         self._tables: tuple[Table, ...] = ()
         self._columns: list[tuple[int, Field | Reference]] = []
         self.mode = Mode.REFUSE
@@ -160,7 +164,9 @@ class Capture:
         updated, self._updated = self._updated, defaultdict(dict)
         unchecked, self._unchecked = self._unchecked, defaultdict(list)
         if inserted:
-            batches = [self._new_rows(self._tables[at], new) for at, new in inserted.items()]
+            batches = [
+                self._new_rows(writer, self._tables[at], new) for at, new in inserted.items()
+            ]
             edits.create(writer, batches, written=True)
         for at, new in inserted.items():
             for unique in self._tables[at].uniques:
@@ -173,7 +179,8 @@ class Capture:
             table = self._tables[at]
             if isinstance(part, Field):
                 names = self._composites.get((table.name, part.name), [part.name])
-                together[at, frozenset(names)][part.key] = values
+                spelled = self._respell(writer, table, part, list(values), list(values.values()))
+                together[at, frozenset(names)][part.key] = dict(zip(values, spelled, strict=True))
             else:
                 pairs = list(zip(_ids(values), _ids(values.values()), strict=True))
                 edits.assign(writer, table.key, part.key, pairs, written=True)
@@ -184,12 +191,27 @@ class Capture:
         for (at, which), changed in unchecked.items():
             require_unique(self._db, self._tables[at], self._tables[at].uniques[which], changed)
 
-    def _new_rows(self, table: Table, new: list[str]) -> NewRows:
+    def _respell(
+        self, writer: Writer, table: Table, field: Field, rows: Sequence[str], values: Sequence[Any]
+    ) -> Sequence[Any]:
+        """The values as the models spell them. Corrects the rows that had them otherwise."""
+        respell = self._spellings.get((table.name, field.name))
+        if respell is None:
+            return values
+        spelled = list(map(respell, values))
+        changed = [(b, id) for id, a, b in zip(rows, values, spelled, strict=True) if a != b]
+        app_tables.update(writer.store, table, field.name, changed)
+        return spelled
+
+    def _new_rows(self, writer: Writer, table: Table, new: list[str]) -> NewRows:
         created, *columns = zip(*app_tables.select(self._db, table, new), strict=True)
         return NewRows(
             table.key,
             _ids(created),
-            {field.key: column for field, column in zip(table.fields, columns, strict=False)},
+            {
+                field.key: self._respell(writer, table, field, created, column)
+                for field, column in zip(table.fields, columns, strict=False)
+            },
             {
                 ref.key: _ids(column)
                 for ref, column in zip(table.refs, columns[len(table.fields) :], strict=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
-from sqlalchemy import Engine, QueuePool, create_engine
+from sqlalchemy import Engine, QueuePool, Table, create_engine
 from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.base import SQLiteExecutionContext
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
@@ -15,7 +15,7 @@ from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from refobjects.engine.database import Database, explained, storage_error
 from refobjects.errors import WriteRefused
 from refobjects.orm import compat
-from refobjects.orm.driver import rawsql, values
+from refobjects.orm.driver import rawsql, spelling, values
 from refobjects.orm.driver.capture import Composites
 from refobjects.orm.driver.cursors import Cursor
 from refobjects.orm.driver.session_connection import Conflicts, SessionConnection
@@ -112,11 +112,14 @@ def make_engine(
     verify: Callable[[Schema], None],
     on_conflicts: Callable[[Conflicts], None],
     composites: Composites,
+    tables: Iterable[Table],
 ) -> Engine:
+    spellings = spelling.spellings(tables, Dialect())
+
     def connect() -> SessionConnection:
         with explained(database.path):
             db = cast(SessionConnection, database.connect(SessionConnection))
-        db.setup(database, verify, on_conflicts, composites)
+        db.setup(database, verify, on_conflicts, composites, spellings)
         return db
 
     return create_engine(

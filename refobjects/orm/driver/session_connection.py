@@ -15,6 +15,7 @@ from refobjects.engine.database import Database, explained
 from refobjects.engine.writer import Delivery, Savepoint, Writer
 from refobjects.orm.driver.capture import Capture, Composites, Mode
 from refobjects.orm.driver.cursors import OpenCursors
+from refobjects.orm.driver.spelling import Spellings
 from refobjects.protocol.schema import Schema
 from refobjects.results import Deletion
 from refobjects.store import outrefs
@@ -33,10 +34,11 @@ class SessionConnection(Connection):
         verify: Callable[[Schema], None],
         on_conflicts: Callable[[Conflicts], None],
         composites: Composites,
+        spellings: Spellings,
     ) -> None:
         self.database = database
         self.store = Store(self)
-        self.capture = Capture(self, composites)
+        self.capture = Capture(self, composites, spellings)
         self.cursors = OpenCursors()
         self.delivery: Delivery = "atomic"
         self.conflicts: Conflicts = {}

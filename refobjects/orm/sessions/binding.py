@@ -19,7 +19,10 @@ class Binding:
         self.database = database
         self.family = family
         self.declared = describe.schema(family)
-        self.engine = make_engine(database, self.verify, self._watch, describe.composites(family))
+        tables = [mapping.table for mapping in family.mappings.values()]
+        self.engine = make_engine(
+            database, self.verify, self._watch, describe.composites(family), tables
+        )
         with database.read() as store:
             self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
