@@ -51,14 +51,18 @@ def scratch_file(beside: Path) -> Iterator[Path]:
             leftover.unlink()
     partial = beside.absolute().with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
     lock = partial.with_suffix(".partial-lock")
-    with ExitStack() as stack:
-        with _writing(beside), explained(beside):
-            lock.touch(exist_ok=False)
-            stack.callback(lock.unlink, missing_ok=True)
-            stack.enter_context(_hold(lock, TIMEOUT))
-            stack.callback(_discard, partial)
-            partial.touch(exist_ok=False)
-        yield partial
+    try:
+        with ExitStack() as stack:
+            with _writing(beside), explained(beside):
+                lock.touch(exist_ok=False)
+                stack.enter_context(_hold(lock, TIMEOUT))
+                sync_to_disk(partial.parent)  # Without its lock, a leftover would never be found.
+                partial.touch(exist_ok=False)
+            yield partial
+    finally:
+        with suppress(OSError):  # What cannot be removed now is a leftover.
+            _discard(partial)
+            lock.unlink()
 
 
 def is_being_written(path: Path) -> bool:
@@ -123,7 +127,8 @@ def _publish(partial: Path, path: Path) -> None:
             raise _taken(path) from None
         os.rename(partial, path)
     else:
-        partial.unlink()
+        with suppress(OSError):  # It is discarded again.
+            partial.unlink()
 
 
 def _companions(path: Path) -> list[Path]:
@@ -131,5 +136,8 @@ def _companions(path: Path) -> list[Path]:
 
 
 def _discard(path: Path) -> None:
-    for each in (path, *_companions(path)):
+    found = [each for each in (path, *_companions(path)) if os.path.lexists(each)]
+    for each in found:
         each.unlink(missing_ok=True)
+    if found:
+        sync_to_disk(path.parent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sqlite3
 from contextlib import closing
 from itertools import count
 from pathlib import Path
@@ -157,5 +158,5 @@ def _is_at(path: str, member: int) -> bool:
     try:
         with closing(Database.open(path)) as database, database.read() as store:
             return store.group.me == member
-    except RefObjectsError:
-        return False
+    except RefObjectsError as error:  # A file that cannot be read just now has still arrived.
+        return isinstance(error.__cause__, sqlite3.OperationalError)
