@@ -8,6 +8,7 @@ from tests import music
 from tests.files import copy_file
 
 pytest.register_assert_rewrite("tests.helpers")
+os.environ["PYTHONWARNINGS"] = "error::DeprecationWarning"  # For the processes that tests start.
 
 
 @pytest.fixture

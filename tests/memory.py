@@ -1,7 +1,6 @@
 """Measuring the memory of a child process."""
 
 import json
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,8 @@ def peak_megabytes():
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage() starts from the peak of the parent.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024
+    import resource  # Windows has none.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1 << 20)
 
 

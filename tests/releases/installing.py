@@ -22,7 +22,7 @@ def install(package, folder):
     It borrows the dependencies, but not the checkout, from the environment of the tests.
     """
     run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=folder)
-    python = folder / "env" / "bin" / "python"
+    python = folder / "env" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     (site_packages(python) / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     options = ["--no-index", "--no-build-isolation", "--ignore-installed", "--no-deps"]
     run(python, "-m", "pip", "install", *options, package, cwd=folder)
