@@ -93,7 +93,7 @@ class SchemaMismatch(RefObjectsError):
 
 
 class ReplicaForked(RefObjectsError):
-    """A member's file was copied or restored. `member` names it."""
+    """A member's file was copied or restored. `member` names the replica that must rejoin."""
 
     def __init__(self, message: str, *, member: str = "") -> None:
         super().__init__(message)
