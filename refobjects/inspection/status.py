@@ -6,18 +6,13 @@ from collections import defaultdict
 from operator import attrgetter
 from uuid import UUID
 
-from refobjects.engine import outbox
-from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Context
+from refobjects.inspection.warnings import warnings
 from refobjects.protocol import clocks
 from refobjects.protocol.clocks import moment
 from refobjects.results import MemberStatus, Status
-from refobjects.store import deletions, held, local_sql, objects
+from refobjects.store import deletions, held, objects
 from refobjects.store.store import Store
-
-_DAY = 24 * 3600 * 1_000_000
-_SILENT_DAYS = 30
-"""A member is worth a warning once it has been silent this long while a deletion waited."""
 
 
 def status(store: Store, context: Context) -> Status:
@@ -57,41 +52,5 @@ def status(store: Store, context: Context) -> Status:
         log_entries=sum(group.vector.values()) - sum(group.frontier.values()),
         held_entries=held.count_entries(store),
         pending_deletions=len(pending),
-        warnings=_warnings(store, context, active)
-        + _silences(members, context)
-        + local_sql.warnings(store),
+        warnings=warnings(store, context),
     )
-
-
-def _silences(members: list[MemberStatus], context: Context) -> list[str]:
-    limit = moment(max(0, context.wall() - _SILENT_DAYS * _DAY))
-    return [
-        f"{member.name!r} has not been heard from since {member.last_heard:%Y-%m-%d}, and keeps "
-        "deletions from finishing. If it is lost, evict it."
-        for member in members
-        if member.last_heard and member.holding_since
-        if max(member.last_heard, member.holding_since) < limit
-    ]
-
-
-def _warnings(store: Store, context: Context, active: bool) -> list[str]:
-    warnings = []
-    if not active:
-        warnings.append("This replica has left or was evicted. It can be read, and can rejoin.")
-    if store.state.clock > context.wall() + clocks.SKEW:
-        leader = store.group.name(store.state.clock_leader or store.group.me)
-        warnings.append(
-            f"The clock of {leader!r} has been ahead: entries are dated up to "
-            f"{moment(store.state.clock):%Y-%m-%d %H:%M} UTC. Later edits still win, but "
-            "concurrent ones are not ordered by time. Check the clock there, and here."
-        )
-    if blocked := outbox.own_header(store, context).blocked:
-        warnings.append(f"Entries are waiting: upgrade to revision {blocked}.")
-    elif context.has_models and (needed := Records(store).outgrowing(store.catalog.schema)):
-        warnings.append(f"The group has moved on: upgrade to revision {needed}.")
-    if active and (left := Records(store).unconverted()):
-        warnings.append(
-            f"A former member's last changes are out of sight until revision {left[0]} converts "
-            "them. Upgrade this replica again, as an app does at its start."
-        )
-    return warnings
