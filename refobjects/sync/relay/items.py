@@ -9,14 +9,18 @@ from __future__ import annotations
 
 import re
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 from msgspec.structs import astuple
 
+from refobjects.errors import PeerUnavailable
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import MAX_COUNTER
+
+PATIENCE = 3600.0
+"""The seconds for which an unfinished item is left alone: some program may still be copying it."""
 
 
 class Position(NamedTuple):
@@ -77,16 +81,39 @@ class Complaint(Item, frozen=True):
     """An empty item, which asks for a new copy of the damaged one with the same tag."""
 
 
+class Full(PeerUnavailable):
+    """A medium has no room for an item, and holds no part of it. The text is the bare cause."""
+
+
+class Unreadable(Exception):
+    """An item is there, but its bytes are not to be had just now."""
+
+    def __init__(self, cause: str, torn: bool = False) -> None:
+        super().__init__(cause)
+        self.torn = torn
+        """It can be opened, and has another size than its name says."""
+
+
 class Medium(Protocol):
     """One group's part of a folder or a stream. Each call may raise `PeerUnavailable`."""
 
     def items(self) -> list[Item]:
-        """The items that are there in full."""
+        """The items that their publishers have finished, though some may not be readable here."""
+
+    def torn(self) -> Collection[Item]:
+        """Those of them that have another size than their names say."""
+
+    def unlisted(self) -> Mapping[int, str]:
+        """The members whose items could not be listed, each with the cause."""
+
+    def has_strangers(self) -> bool:
+        """Whether another group has items here."""
 
     def read(self, item: Item) -> bytes | None:
-        """None if the item has gone since it was listed."""
+        """None if the item has gone since it was listed. May raise `Unreadable`."""
 
-    def write(self, item: Item, data: bytes) -> None: ...
+    def write(self, item: Item, data: bytes) -> None:
+        """May raise `Full`."""
 
     def remove(self, item: Item) -> None: ...
 
@@ -97,6 +124,7 @@ class Medium(Protocol):
 _LETTERS: dict[type[Item], str] = {Parcel: "e", Summary: "r", Complaint: "x"}
 _KINDS = {letter: kind for kind, letter in _LETTERS.items()}
 _MEMBER = re.compile("[0-9a-f]{12}")
+GROUP = re.compile("[0-9a-f]{32}")
 NAME = re.compile("[erx](?:-(?:0|[1-9a-f][0-9a-f]{0,15})){2,}")
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,7 +25,7 @@ from nats.js.errors import APIError, NotFoundError
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import limits
 from refobjects.sync.relay import items
-from refobjects.sync.relay.items import Item
+from refobjects.sync.relay.items import Full, Item
 from refobjects.sync.relay.nats_address import NatsAddress
 from refobjects.sync.relay.nats_link import Link, TryAgain
 from refobjects.sync.relay.visit import Relay
@@ -36,6 +36,8 @@ _LARGEST = 256 * limits.KiB
 _BATCH = 128
 _HEADROOM = 512
 """The bytes of a payload that are left for NATS's own headers."""
+_STORED = 96
+"""The most that a stream counts for a message, beside its payload and the names in it."""
 _CONSUMER_LIFE = 30 * 24 * 3600.0
 """The server drops a consumer unused for this many seconds, such as an evicted member's."""
 _STREAM_EXISTS = 10058
@@ -54,6 +56,7 @@ class _Listing:
 
     version: tuple[object, ...] = ()
     subjects: list[str] = field(default_factory=list)
+    has_strangers: bool | None = None
 
 
 class _Stream:
@@ -70,6 +73,7 @@ class _Stream:
         self._unfinished: list[Item] = []
         self._direct = False
         self._largest = -1
+        self._limited = False
         self._pending: int | None = None
         """How many messages the consumer has yet to deliver, once it has been asked."""
         self._delivered: dict[str, bytes] = {}
@@ -106,7 +110,26 @@ class _Stream:
             subjects += page
             if not page or len(subjects) >= info.get("total", 0):
                 known.version, known.subjects = version, subjects
+                known.has_strangers = None if info["state"]["messages"] > len(subjects) else False
                 return subjects
+
+    def torn(self) -> Collection[Item]:
+        return ()
+
+    def unlisted(self) -> Mapping[int, str]:
+        return {}
+
+    def has_strangers(self) -> bool:
+        if self._listing.has_strangers is None:
+            self._listing.has_strangers = self._link.call(self._find_strangers)
+        return self._listing.has_strangers
+
+    async def _find_strangers(self, client: Client, timeout: float) -> bool:
+        info = await self._info(client, timeout, subjects_filter=f"{self._name}.*.*.*.*.0.*")
+        return any(
+            items.GROUP.fullmatch(subject.split(".")[1]) and not subject.startswith(self._prefix)
+            for subject in info["state"].get("subjects") or ()
+        )
 
     def _version(self, info: dict[str, Any]) -> tuple[object, ...]:
         return self._prefix, info["created"], info["state"]["last_seq"], info["state"]["messages"]
@@ -122,6 +145,8 @@ class _Stream:
             except NotFoundError:
                 await self._create(client, timeout)
                 raise TryAgain("the stream has only just been made") from None
+        if not info.get("cluster", {"leader": True}).get("leader"):
+            raise TryAgain("the stream has no leader")  # This server's copy may be behind.
         self._require_fit(info["config"])
         return info
 
@@ -133,6 +158,7 @@ class _Stream:
             )
         self._direct = bool(config.get("allow_direct"))
         self._largest = config.get("max_msg_size", -1)
+        self._limited = config.get("max_bytes", -1) > 0 or config.get("max_msgs", -1) > 0
 
     async def _create(self, client: Client, timeout: float) -> None:
         clustered = self._link.clustered
@@ -193,6 +219,8 @@ class _Stream:
         consumer = await stream.pull_subscribe_bind(self._durable, self._name)
         try:
             batch = await consumer.fetch(min(self._pending, _BATCH), timeout)
+            if not batch:  # As when the consumer's leader changes.
+                return False
             for message in batch:
                 self._delivered[message.subject] = message.data
                 self._delivered_bytes += len(message.data)
@@ -218,9 +246,24 @@ class _Stream:
         step = max(largest - _HEADROOM, largest // 2)
         starts = range(0, len(data) or 1, step)
         stem = self._stem(item, "s" if item.size <= _SMALL else "l")
+        if self._limited:
+            size = len(data) + len(starts) * (len(stem) + len(self._name) + _STORED)
+            self._link.call(self._require_room, len(starts), size)
         for part, start in enumerate(starts):
             subject = f"{stem}.{part}.{len(starts)}"
-            self._link.call(self._publish, subject, data[start : start + step])
+            try:
+                self._link.call(self._publish, subject, data[start : start + step])
+            except Full:
+                if part:
+                    self.remove(item)
+                raise
+
+    async def _require_room(self, client: Client, timeout: float, count: int, size: int) -> None:
+        """A stream that discards its old messages would take these, and drop what is still due."""
+        info = await self._info(client, timeout)
+        for limit, unit, more in (("max_bytes", "bytes", size), ("max_msgs", "messages", count)):
+            if 0 < info["config"].get(limit, -1) < info["state"][unit] + more:
+                raise Full(f"maximum {unit} exceeded")
 
     def _stem(self, item: Item, lane: str) -> str:
         return f"{self._prefix}.{items.member_name(item.publisher)}.{lane}.{item.name}"
@@ -237,6 +280,7 @@ class _Stream:
             await client.jetstream(timeout=timeout).purge_stream(self._name, subject=subjects)
 
     def sweep(self, publishers: Collection[int]) -> None:
-        for item in self._unfinished:
+        for item in list(self._unfinished):
             if item.publisher in publishers and item not in self._subjects:
                 self.remove(item)
+                self._unfinished.remove(item)

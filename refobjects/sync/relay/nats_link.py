@@ -2,11 +2,15 @@
 
 The client runs in a thread of its own, so the caller's thread may be running another event loop,
 and the server's pings are answered while a long entry is applied.
+
+Beside its own errors, the client lets out whatever an odd answer or a connection that closes under
+it leads to: `KeyError`, `ValueError`, `AssertionError` and more. So any exception is a failure.
 """
 
 from __future__ import annotations
 
 import asyncio
+import re
 import ssl
 import threading
 import time
@@ -18,17 +22,23 @@ from nats import errors
 from nats.aio.client import Client
 from nats.js.errors import APIError, NoStreamResponseError, ServiceUnavailableError
 
-from refobjects.errors import PeerUnavailable, Unauthorized
+from refobjects.errors import PeerUnavailable, RefObjectsError, Unauthorized
+from refobjects.sync.relay.items import Full
 from refobjects.sync.relay.nats_address import NatsAddress
 
 T = TypeVar("T")
 Operation = Callable[..., Awaitable[T]]
 """Takes the client, the seconds that one request may take, and its own arguments."""
 
-_FAILURES = (errors.Error, OSError, TimeoutError)
+_EXPECTED = (errors.Error, OSError)
 _FIRST_TIMEOUT = 2.0
 _PASSING = {10005, 10008, 10009, 10118}
 """JetStream's codes for: too few peers, no quorum yet, not the leader, stream offline."""
+_NO_ROOM = {10002, 10023, 10028, 10047}
+"""For an account or a server that has used up its storage."""
+_NOT_STORED = 10077
+_REFUSED_LOGIN = re.compile("authoriz|authentic(?!ation timeout)", re.IGNORECASE)
+"""A server that tires of waiting for the login has not refused it."""
 
 
 class TryAgain(errors.Error):
@@ -76,7 +86,9 @@ class Link:
     async def _once(self, operation: Operation[T]) -> T | None:
         try:
             return await operation(await self._connected(), _FIRST_TIMEOUT)
-        except _FAILURES:
+        except RefObjectsError:
+            raise
+        except Exception:
             return None
         finally:
             self._denied = ""
@@ -91,7 +103,9 @@ class Link:
                 result = await operation(client, timeout, *arguments)
                 self._timeout = max(_FIRST_TIMEOUT, 3 * (time.monotonic() - started))
                 return result
-            except _FAILURES as error:
+            except RefObjectsError:
+                raise
+            except Exception as error:
                 if denied := self._denied:
                     self._denied = ""
                     raise Unauthorized(
@@ -100,7 +114,7 @@ class Link:
                     ) from None
                 if not self._may_pass(error) or time.monotonic() > deadline:
                     raise self._unavailable(error) from None
-                if isinstance(error, TimeoutError):
+                if isinstance(error, TimeoutError) or not isinstance(error, _EXPECTED):
                     # Either the line is slow, or this server is cut off from the others.
                     timeout = min(2 * timeout, max(1, deadline - time.monotonic()))
                     await self._drop()
@@ -117,7 +131,9 @@ class Link:
         return True
 
     def _unavailable(self, error: Exception) -> PeerUnavailable:
-        cause = getattr(error, "description", None) or str(error) or "no answer"
+        cause, code = _cause(error), getattr(error, "err_code", None)
+        if code in _NO_ROOM or (code == _NOT_STORED and re.search("maximum|no space", cause)):
+            return Full(cause)
         return PeerUnavailable(
             f"JetStream at {self._address} cannot be used just now ({cause}). Check that it is "
             "enabled, has free space and, in a cluster, enough servers for the stream's replicas; "
@@ -135,8 +151,8 @@ class Link:
             try:
                 self._client = await self._connect(host)
                 return self._client
-            except _FAILURES as error:
-                if "authoriz" in str(error).lower() or "authentic" in str(error).lower():
+            except Exception as error:
+                if _REFUSED_LOGIN.search(str(error)):
                     raise Unauthorized(
                         f"NATS at {host} refused the login. Check the user and password, the "
                         "token or the credentials file in the address."
@@ -177,7 +193,7 @@ class Link:
     async def _drop(self) -> None:
         client, self._client = self._client, None
         if client:
-            with suppress(*_FAILURES):
+            with suppress(Exception):
                 await asyncio.wait_for(client.close(), _FIRST_TIMEOUT)
 
     async def _shut_down(self) -> None:
@@ -191,4 +207,6 @@ class Link:
 def _cause(error: Exception) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted, {error.verify_message}; name its CA with ca="
-    return str(error) or "no answer"
+    if not isinstance(error, _EXPECTED):
+        return f"an answer that makes no sense, {type(error).__name__}"
+    return getattr(error, "description", None) or str(error) or "no answer"

@@ -18,15 +18,33 @@ from refobjects.engine import forks, inbox, outbox
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Dismissed, SenderIsOut
 from refobjects.engine.writer import require_undismissed
-from refobjects.errors import BadMessage, NewerFormat, RefObjectsError, ReplicaForked
+from refobjects.errors import (
+    BadMessage,
+    NewerFormat,
+    PeerUnavailable,
+    RefObjectsError,
+    ReplicaForked,
+)
+from refobjects.inspection import warnings
 from refobjects.protocol import messages
-from refobjects.protocol.clocks import covers
+from refobjects.protocol.clocks import Vector, covers
 from refobjects.protocol.messages import Header
 from refobjects.store import local_values
 from refobjects.sync import exchange, upkeep
 from refobjects.sync.exchange import Progress, Tally
 from refobjects.sync.relay import publishing
-from refobjects.sync.relay.items import Complaint, Item, Medium, Parcel, Position, Summary
+from refobjects.sync.relay.items import (
+    Complaint,
+    Full,
+    Item,
+    Medium,
+    Parcel,
+    Position,
+    Summary,
+    Unreadable,
+)
+from refobjects.sync.relay.stocking import Stock
+from refobjects.sync.relay.troubles import Troubles
 
 logger = logging.getLogger("refobjects.sync")
 
@@ -35,14 +53,20 @@ class Relay:
     """A peer that is a medium. `where` names it, without secrets."""
 
     def __init__(self, where: str, open: Callable[[bytes, int], Medium]) -> None:
-        self._where = where
+        self._where = where.encode(errors="backslashreplace").decode()
         self._open = open
+        self._warned = ""
 
     def sync(self, database: Database, progress: Progress | None = None) -> Tally:
         with database.read() as store:
             require_undismissed(store)
             group, me = store.group.id, store.group.me
-        return _Visit(database, self._open(group, me), self._where, progress).run()
+        visit = _Visit(database, self._open(group, me), self._where, progress)
+        tally = visit.run()
+        if visit.warning and visit.warning != self._warned:  # Not at each poll in the background.
+            logger.warning("%s", visit.warning)
+        self._warned = visit.warning
+        return tally
 
 
 class _Message(NamedTuple):
@@ -60,10 +84,17 @@ class _Visit:
         self._progress = progress
         self._tally = Tally()
         self._items = sorted(medium.items(), key=lambda item: item.tag)
-        self._damaged: set[int] = set()
-        self._forked: set[int] = set()
-        """The tags of the items that could not be used in this visit."""
+        self._troubles = Troubles(database, where)
+        self._damaged, self._forked = self._troubles.damaged, self._troubles.forked
+        self._intact: set[int] = set()
+        """The tags of the items that were read whole in this visit."""
+        self._ahead: dict[tuple[int, int], Position] = {}
+        self._totals = publishing.totals(self._items)
+        self._stalled: set[int] = set()
+        """The members whose parcels are newer than their summaries."""
+        self.warning = ""
         self._deferred: RefObjectsError | None = None
+        self._full: PeerUnavailable | None = None
         self._look()
 
     def _look(self) -> None:
@@ -89,12 +120,19 @@ class _Visit:
             raise
         upkeep.run(self._database)
         self._look()
-        self._tidy(self._publish())
+        unsent = self._publish()
+        self._save(unsent)
         self._tally.total = self._tally.sent + self._tally.received
         self._tell()
         if self._deferred:
             raise self._deferred
         exchange.require_unblocked(self._database, self._mine)
+        if self._full:
+            raise self._full
+        causes = [str(e) for item, e in self._troubles.waiting.items() if self._is_needed(item)]
+        causes += [c for member, c in self._medium.unlisted().items() if member not in self._out]
+        if causes:
+            raise self._troubles.unavailable(causes)
         return self._tally
 
     def _tell(self) -> None:
@@ -109,7 +147,9 @@ class _Visit:
             for parcel in self._offered():
                 offered[parcel.author] = max(offered.get(parcel.author, 0), parcel.last)
             with self._database.read() as store:
-                lacking = sum(gap.entries for gap in publishing.gaps(store, self._sound()))
+                needed = publishing.first_needed(store, self._mine, {})
+                gaps = publishing.gaps(store, self._sound(), needed, self._mine.vector)
+            lacking = sum(gap.entries for gap in gaps)
             self._tally.total = lacking + sum(offered.values()) - sum(self._mine.counters)
 
     def _offered(self) -> list[Parcel]:
@@ -128,7 +168,12 @@ class _Visit:
 
     def _fetch(self, item: Item) -> _Message | None:
         """An item's message, unless it has gone, or is not what its name says."""
-        data = self._medium.read(item)
+        try:
+            data = self._medium.read(item)
+        except Unreadable as error:
+            if self._troubles.wait_for(item, error):
+                self._note_damage(item, f"For over an hour, {error}.")
+            return None
         if data is None:
             return None
         self._tally.bytes_received += len(data)
@@ -144,6 +189,7 @@ class _Visit:
         if (header.group, header.sender) != (self._mine.group, item.publisher):
             self._note_damage(item, "Another member or group wrote it.")
             return None
+        self._intact.add(item.tag)
         return _Message(data, header)
 
     def _note_damage(self, item: Item, cause: object) -> None:
@@ -154,6 +200,8 @@ class _Visit:
 
     def _check_own_items(self) -> None:
         """Raises if another copy of this replica's file has published what this one lacks."""
+        if cause := self._medium.unlisted().get(self._me):
+            raise self._troubles.unavailable([cause])
         with self._database.read() as store:
             current = publishing.digest(
                 publishing.describe(store, self._database.context, self._sound())
@@ -174,6 +222,18 @@ class _Visit:
         for item in doubtful:
             if fetched := self._fetch(item):
                 self._require_ancestor(item, fetched.header)
+        waiting, total = self._troubles.waiting, sum(self._mine.counters)
+        # An older summary is about to be replaced. Anything else may be another copy's work.
+        if causes := [
+            str(error)
+            for item, error in waiting.items()
+            if not isinstance(item, Summary) or item.total > total
+        ]:
+            self._save({})
+            raise self._troubles.unavailable(causes)
+        waiting.clear()
+        # It wrote these whole, and has no need to download them.
+        self._damaged.update(i.tag for i in self._medium.torn() if i.publisher == self._me)
 
     def _require_ancestor(self, item: Item, header: Header) -> None:
         with self._database.read() as store:
@@ -198,7 +258,7 @@ class _Visit:
         while True:
             later = []
             for parcel in waiting:
-                if parcel.publisher in self._out or parcel.tag in self._damaged | self._forked:
+                if parcel.publisher in self._out or self._is_unusable(parcel):
                     continue
                 if (
                     parcel.author not in self._counters
@@ -211,9 +271,31 @@ class _Visit:
                 return
             waiting = later
 
+    def _is_unusable(self, item: Item) -> bool:
+        return (
+            item.tag in self._damaged or item.tag in self._forked or item in self._troubles.waiting
+        )
+
+    def _is_needed(self, item: Item) -> bool:
+        """Whether an item may tell something that has not been learnt from any other."""
+        if item.publisher in self._out:
+            return False
+        if isinstance(item, Parcel):
+            return item.author not in self._counters or self._wanted(item.author) < item.stop
+        return not isinstance(item, Summary) or not any(
+            isinstance(other, Summary)
+            and other.publisher == item.publisher
+            and other.total >= item.total
+            and not self._is_unusable(other)
+            for other in self._items
+        )
+
     def _read_parcel(self, parcel: Parcel) -> None:
-        if self._receive(parcel) is None:
+        header = self._receive(parcel)
+        if header is None:
             return
+        if sum(header.counters) > self._totals[parcel.publisher]:
+            self._stalled.add(parcel.publisher)
         wanted = self._wanted(parcel.author)
         if wanted < parcel.stop and not wanted.piece and parcel.author not in self._out:
             self._note_damage(parcel, "It does not hold what its name says.")
@@ -230,14 +312,15 @@ class _Visit:
                 continue
             if summary.publisher in self._out:
                 self._look_for_split(summary)
-                done.add(summary.tag)
-            # Its frontier counts only once its vector is held, so until then it is read each time.
-            elif (
-                (header := self._receive(summary))
-                and header.sender in self._counters
-                and covers(self._counters, header.vector)
-            ):
-                done.add(summary.tag)
+                if summary not in self._troubles.waiting:
+                    done.add(summary.tag)
+            elif (header := self._receive(summary)) and header.sender in self._counters:
+                with self._database.read() as store:
+                    ahead = publishing.ahead(store, header)
+                self._ahead.update(ahead)
+                # Its frontier counts only once its vector is held, and `ahead` is not stored.
+                if covers(self._counters, header.vector) and not ahead:
+                    done.add(summary.tag)
         if done - known:
             with self._database.write() as writer:
                 local_values.put(writer.store, key, msgspec.msgpack.encode(sorted(done)))
@@ -285,54 +368,44 @@ class _Visit:
         else:  # Another member follows the other copy, and the two cannot converge by themselves.
             self._deferred = error
 
-    def _publish(self) -> Item:
-        """Returns the summary that now stands for this member."""
-        sound = self._sound()
-        with self._database.read() as store:
-            header = publishing.describe(store, self._database.context, sound)
-            gaps = publishing.gaps(store, sound)
-        self._mine = header
-        for gap in gaps:
-            while True:
-                with self._database.read() as store:
-                    made = publishing.parcel(store, header, gap)
-                if made is None:
-                    break
-                parcel, data = made
-                gap.start = parcel.stop
-                self._write(parcel, data)
-                self._tally.sent += parcel.stop_counter - parcel.start_counter
-                self._tell()
-        digest = publishing.digest(header)
-        for item in sound:
-            if isinstance(item, Summary) and (item.publisher, item.digest) == (self._me, digest):
-                return item
-        summary, data = publishing.summary(header)
-        self._write(summary, data)
-        return summary
+    def _publish(self) -> Vector:
+        """Returns the last of the entries that did not fit."""
+        sound, unsound = self._sound(), self._unsound()
+        stock = Stock(
+            self._database, self._medium, self._items, sound, unsound, self._ahead, self._wrote
+        )
+        self._mine = stock.header
+        asked = {i.tag for i in self._items if isinstance(i, Complaint) and i.publisher == self._me}
+        theirs = {item.tag for item in self._items if item.publisher != self._me}
+        try:
+            stock.renew(theirs & (self._damaged | (asked - self._intact)), self._stalled)
+        except Full as cause:
+            awaited = stock.awaited()
+            with self._database.read() as store:
+                names = warnings.some(store.group, awaited)
+            remedy = (
+                f"What it holds makes way for the rest once {names} can fetch that: sync there "
+                "and here in turn, or give it more space."
+                if awaited
+                else "Give it more space, then sync again."
+            )
+            self._full = PeerUnavailable(
+                f"{self._where} is full ({cause}). {remedy} Nothing is lost."
+            )
+            return stock.unsent()
+        return {}
 
-    def _write(self, item: Item, data: bytes) -> None:
-        self._medium.write(item, data)
-        self._tally.bytes_sent += len(data)
+    def _wrote(self, item: Item) -> None:
+        self._tally.bytes_sent += item.size
+        if isinstance(item, Parcel):
+            self._tally.sent += item.stop_counter - item.start_counter
+            self._tell()
 
-    def _tidy(self, summary: Item) -> None:
-        """Comes after publishing, so that whatever replaces an item is there before it goes."""
-        with self._database.read() as store:
-            gone = publishing.gone(store)
-        frontier, unsound = self._mine.frontier, self._unsound()
-        listed = {item.tag for item in self._items if not isinstance(item, Complaint)}
-        for item in self._items:
-            if item.publisher != self._me:
-                spent = item.publisher in gone
-                complaint = Complaint(self._me, item.tag, 0)
-                if item.tag in self._damaged and not spent and complaint not in self._items:
-                    self._write(complaint, b"")
-            elif isinstance(item, Parcel):
-                spent = item.tag in unsound or item.last <= frontier.get(item.author, 0)
-            elif isinstance(item, Summary):
-                spent = item != summary
-            else:
-                spent = item.tag not in listed
-            if spent:
-                self._medium.remove(item)
-        self._medium.sweep({self._me, *gone})
+    def _save(self, unsent: Vector) -> None:
+        unread: Vector = {}
+        for parcel in self._offered():
+            if parcel.tag not in self._forked and self._is_unusable(parcel):
+                unread[parcel.author] = max(unread.get(parcel.author, 0), parcel.last)
+        publishers = {item.publisher for item in self._items}.union(self._medium.unlisted())
+        alone = not publishers - self._out - {self._me}
+        self.warning = self._troubles.save(unsent, unread, alone and self._medium.has_strangers())

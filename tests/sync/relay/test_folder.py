@@ -1,13 +1,16 @@
 import errno
+import ntpath
 import os
 import random
 import shutil
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
 from refobjects import PeerUnavailable, RefObjectsError, StillReferenced
 from refobjects.protocol import limits
+from refobjects.sync.relay import folder
 from tests.helpers import add, assert_agree, column, query, remove
 from tests.music import Album, Artist
 from tests.sync.routes import take_turns
@@ -67,17 +70,87 @@ def test_the_path_is_taken_as_it_stands(group, tmp_path, monkeypatch):
         laptop.sync("folder://")
 
 
-def test_a_half_copied_file_is_read_once_it_is_whole(devices, tmp_path):
+@pytest.mark.parametrize(
+    ("written", "opened"),
+    [
+        (r"\\nas\share\x", r"\\?\UNC\nas\share\x"),
+        ("//nas/share/x", r"\\?\UNC\nas\share\x"),
+        ("///nas/share/x", r"\\?\UNC\nas\share\x"),
+        (r"/\\nas\share\x", r"\\?\UNC\nas\share\x"),
+        (r"E:\notes", r"\\?\E:\notes"),
+        ("/E:/notes", r"\\?\E:\notes"),
+        (r"\\?\E:\notes", r"\\?\E:\notes"),
+    ],
+)
+def test_f50_shares_and_drives_as_windows_reads_them(written, opened):
+    assert folder.windows_long_path(ntpath.normpath(folder.windows_path(written))) == opened
+
+
+def test_a_path_that_is_no_text_works(group, tmp_path):
+    laptop, phone = group("laptop", "phone")
+    try:
+        (stick := tmp_path / os.fsdecode(b"caf\xe9")).mkdir()
+    except (OSError, UnicodeError):
+        pytest.skip("this system takes no such name")
+    add(laptop, Artist(name="Joni"))
+    laptop.sync(f"folder://{stick}")
+    assert phone.sync(f"folder://{stick}").received == 1
+
+
+def test_names_are_read_in_any_case(devices, tmp_path):
     address, laptop, phone = devices("laptop", "phone")
     add(laptop, Artist(name="Joni"))
     laptop.sync(address)
-    whole = {path: path.read_bytes() for path in files(tmp_path / "stick")}
-    for path, data in whole.items():
-        path.write_bytes(data[:50])
-    assert phone.sync(address).bytes_received == 0
-    for path, data in whole.items():
-        path.write_bytes(data)
+    for path in files(tmp_path / "stick"):
+        path.rename(path.with_name(path.name.upper()))
+    assert laptop.sync(address).bytes_sent == 0
     assert phone.sync(address).received == 1
+    take_turns(address, laptop, phone)
+    assert len(files(tmp_path / "stick")) == 2
+
+
+def test_files_that_another_program_has_open_hold_up_nothing(devices, tmp_path, monkeypatch):
+    """Windows refuses to rename or delete them."""
+    address, laptop, phone = devices("laptop", "phone")
+    scanned, replace = set(), Path.replace
+
+    def refuse(path, *_):
+        raise PermissionError(errno.EACCES, "The file is being used by another process")
+
+    def replace_once_scanned(path, target):
+        if path not in scanned:
+            scanned.add(path)
+            refuse(path)
+        replace(path, target)
+
+    add(laptop, Artist(name="Joni"))
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", replace_once_scanned)
+        patch.setattr(Path, "unlink", refuse)
+        take_turns(address, laptop, phone)
+    assert column(phone, Artist.name) == ["Joni"]
+    take_turns(address, laptop, phone, rounds=1)
+    assert len(files(tmp_path / "stick")) == 2
+
+
+def test_bytes_reach_the_disk_before_their_name_and_every_name_before_the_end(
+    devices, tmp_path, monkeypatch
+):
+    address, laptop, _ = devices("laptop", "phone")
+    contents, names = set(), set()
+
+    def sync_to_disk(path):
+        if path.is_dir():
+            names.update(path.iterdir())
+        else:
+            assert path.suffix == ".tmp"
+            contents.add(path.read_bytes())
+
+    monkeypatch.setattr(folder, "sync_to_disk", sync_to_disk)
+    add(laptop, Artist(name="Joni"))
+    laptop.sync(address)
+    assert {path.read_bytes() for path in files(tmp_path / "stick")} == contents
+    assert set((tmp_path / "stick").rglob("*")) == names
 
 
 def test_other_programs_files_are_ignored_and_only_old_copies_are_removed(devices, tmp_path):
@@ -162,8 +235,12 @@ def test_devices_converge_through_a_slow_and_faulty_copier(group, tmp_path, seed
             replica.sync(replicas[index - 1])
         else:
             carry(copies[index - rng.randint(1, 3)], copy, 0.7)
-            replica.sync(f"folder://{copy}")
+            with suppress(PeerUnavailable):
+                replica.sync(f"folder://{copy}")
 
+    for replica in replicas:  # Each replaces those of its own files that were cut short.
+        with suppress(PeerUnavailable):
+            replica.sync(f"folder://{copies[0]}")
     take_turns(f"folder://{copies[0]}", *replicas, rounds=5)
     assert_agree(*replicas)
     assert set(column(replicas[0], Album.id)) == albums

@@ -8,6 +8,8 @@ import traceback
 import nkeys
 import pytest
 import trustme
+from nats.aio.client import Client
+from nats.js.client import JetStreamContext
 
 from refobjects import PeerUnavailable, RefObjectsError, Unauthorized
 from refobjects.sync.relay import nats
@@ -118,6 +120,75 @@ def test_a_full_stream_is_unavailable(nats_server, pair):
     server = nats_server()
     server.ask(lambda js: js.add_stream(name="s", subjects=["s.>"], max_bytes=100, discard="new"))
     assert_refused(pair[0], f"nats://{server.host}/s", PeerUnavailable, "maximum bytes")
+
+
+def test_f46_an_empty_batch_is_made_up_for(nats_server, pair, monkeypatch):
+    """The client returns one if the consumer's leader changes while it waits."""
+    batches = []
+
+    async def fetch(*_):
+        batches.append([])
+        return []
+
+    monkeypatch.setattr(JetStreamContext.PullSubscription, "fetch", fetch)
+    assert_carries(f"nats://{nats_server().host}", pair)
+    assert batches
+
+
+@pytest.mark.parametrize(
+    "answer", [b"", b"[]", b"{}", b'{"error": {"code": 503, "unheard_of": 1}}'], ids=repr
+)
+def test_f46_an_odd_answer_to_any_request_is_no_raw_error(nats_server, pair, monkeypatch, answer):
+    address, request, spoilt = f"nats://{nats_server().host}", Client.request, set()
+
+    async def spoil_the_first_of_each_kind(client, subject, *arguments, **options):
+        reply = await request(client, subject, *arguments, **options)
+        kind = tuple(subject.split(".")[:4]) if subject.startswith("$") else "publish"
+        if kind not in spoilt:
+            spoilt.add(kind)
+            reply.data, reply.headers = answer, None
+        return reply
+
+    monkeypatch.setattr(Client, "request", spoil_the_first_of_each_kind)
+    assert_carries(address, pair)
+    assert pair[0].sync(address).sent == 0
+    assert {kind[3] for kind in spoilt} >= {"INFO", "CREATE", "GET", "PURGE"}
+
+
+def test_f46_a_server_whose_stream_has_no_leader_is_not_believed(nats_server, pair, monkeypatch):
+    address, request = f"nats://{nats_server().host}?timeout=0.2", Client.request
+
+    async def leaderless(client, subject, *arguments, **options):
+        reply = await request(client, subject, *arguments, **options)
+        reply.data = json.dumps(json.loads(reply.data) | {"cluster": {"name": "c"}}).encode()
+        return reply
+
+    pair[0].sync(address.partition("?")[0])
+    monkeypatch.setattr(Client, "request", leaderless)
+    assert_refused(pair[0], address, PeerUnavailable, "cannot be")
+
+
+@pytest.mark.parametrize(
+    "greeting",
+    [
+        b"HTTP/1.1 200 INFO\r\n",
+        b"INFO []\r\n",
+        b"INFO {}\r\n-ERR 'Authentication Timeout'\r\n",
+    ],
+)
+def test_an_odd_greeting_or_a_slow_login_is_unavailable(pair, greeting):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+
+        def greet():
+            with server.accept()[0] as connection:
+                connection.sendall(greeting)
+                while connection.recv(4096):
+                    pass
+
+        (thread := threading.Thread(target=greet, daemon=True)).start()
+        address = f"nats://127.0.0.1:{server.getsockname()[1]}"
+        assert_refused(pair[0], address, PeerUnavailable, "cannot be reached")
+        thread.join()
 
 
 def test_a_server_without_jetstream_is_named_as_such(nats_server, pair):

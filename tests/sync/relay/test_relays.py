@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import time
 
 import pytest
 from msgspec.structs import replace
@@ -13,6 +14,8 @@ from tests.helpers import add, assert_agree, column, query, remove
 from tests.music import Album, Artist, Base, Cover
 from tests.protocol import forging
 from tests.sync.routes import take_turns
+
+DAY = 24 * 3600
 
 
 @pytest.fixture(params=["folder", "nats"])
@@ -278,10 +281,63 @@ def test_a_medium_cannot_admit_a_device(devices, tmp_path):
     assert not (tmp_path / "new.db").exists()
 
 
-def test_two_groups_can_share_one_medium(devices, group):
+def test_two_groups_can_share_one_medium(devices, group, caplog):
     address, laptop, phone = devices("laptop", "phone")
     desk, pad = group("desk", "pad")
     add(laptop, Artist(name="Joni"))
     add(desk, Artist(name="Nina"))
     take_turns(address, laptop, desk, phone, pad, rounds=1)
     assert (column(phone, Artist.name), column(pad, Artist.name)) == (["Joni"], ["Nina"])
+    for replica in (laptop, desk, phone, pad):
+        replica._database.context.now = lambda: time.time() + 3 * DAY
+        replica.sync(address)
+        assert replica.status().warnings == []
+    assert "Nothing arrives" not in caplog.text
+
+
+def test_f52_separately_created_replicas_are_told_why_nothing_arrives(devices, group, caplog):
+    (address, laptop), [phone] = devices("laptop"), group("phone")
+    take_turns(address, laptop, rounds=2)
+    assert laptop.status().warnings == [] and not caplog.text
+    take_turns(address, phone, laptop, rounds=1)
+    for replica in (laptop, phone):
+        [warning] = replica.status().warnings
+        assert "created separately" in warning and "clone()" in warning
+        assert warning in caplog.text
+
+    caplog.clear()
+    before = query(phone, "SELECT commits FROM _ro_state")
+    with peers.reach(address) as polled:
+        assert [polled.sync(phone._database).bytes_sent for _ in range(3)] == [0] * 3
+    assert len(caplog.records) == 1
+    assert query(phone, "SELECT commits FROM _ro_state") == before
+
+    medium = Outsider(address, phone)
+    medium.take(medium.items())
+    laptop.sync(address)
+    assert laptop.status().warnings == []
+
+
+@pytest.mark.parametrize("kind", ["folder"])
+@pytest.mark.parametrize("remedy", ["a clone", "another folder"])
+def test_f52_the_warning_goes_with_its_cause(devices, group, tmp_path, remedy):
+    (address, laptop), [phone] = devices("laptop"), group("phone")
+    take_turns(address, phone, laptop, rounds=1)
+    assert laptop.status().warnings
+    if remedy == "a clone":
+        laptop.clone(tmp_path / "tablet.db").close()
+    else:
+        (tmp_path / "own").mkdir()
+        laptop.sync(f"folder://{tmp_path / 'own'}")
+    assert laptop.status().warnings == []
+
+
+@pytest.mark.parametrize("kind", ["folder"])
+def test_f52_a_replica_whose_fellows_stay_away_is_told_after_a_day(devices, group):
+    (address, laptop, desk), [phone] = devices("laptop", "desk"), group("phone")
+    take_turns(address, phone, laptop, rounds=1)
+    assert laptop.status().warnings == []
+    laptop._database.context.now = lambda: time.time() + 2 * DAY
+    assert "created separately" in laptop.status().warnings[0]
+    take_turns(address, desk, laptop, rounds=1)
+    assert laptop.status().warnings == []
