@@ -166,12 +166,13 @@ class Inbox:
         self._above_frontier: set[int] = set()
         self._held_uncounted = 0
         self._wall = writer.context.wall()
+        self._header: Header | None = None
         self.applied = 0
         self.suspect = 0
         """The author of the held entry being applied. If that fails, its held entries must go."""
 
     def take(self, header: Header, spans: Iterable[Span]) -> None:
-        group, state = self._group, self._store.state
+        group, state, self._header = self._group, self._store.state, header
         self._hear(header)
         for span in spans:
             self.take_span(span)
@@ -220,7 +221,7 @@ class Inbox:
             hash = entries.chain(before, (data,))
             mine = self._group.vector.get(author, 0)
             if counter == mine:
-                forks.compare_hash(self._store, author, counter, hash)
+                forks.compare_hash(self._store, author, counter, hash, self._header)
             elif counter > mine + 1 or (
                 counter > mine and not self._try(author, before, hash, 1, partial(iter, (data,)))
             ):
@@ -285,7 +286,7 @@ class Inbox:
             if not group.vouched(author, counter, waiting):
                 return False
         if before != member.hash:
-            raise forks.forked(store, author, f"there are two versions of its entry {counter - 1}")
+            raise forks.two_versions(store, author, counter - 1, self._header)
         head, effectors = entries.read(pieces())
         if not self._is_ready(head):
             return False

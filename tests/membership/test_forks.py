@@ -9,13 +9,14 @@ from tests.membership.steps import assert_healed
 from tests.music import Album, Artist
 
 
-def assert_fork(one, other, name):
+def assert_fork(one, other, *names):
     """Whichever side calls, the fork is reported and neither file changes."""
-    before = dump(one), dump(other)
+    before, named = (dump(one), dump(other)), set()
     for caller, peer in ((one, other), (other, one)):
         with pytest.raises(ReplicaForked, match="rejoin") as fork:
             caller.sync(peer)
-        assert fork.value.member == name
+        named.add(fork.value.member)
+    assert named in [{name} for name in names]
     assert (dump(one), dump(other)) == before
 
 
@@ -61,11 +62,30 @@ def test_f14_when_the_copies_sync_with_different_peers(group, saved, reopen):
         add(replica, Artist(name=name))
         replica.sync(peer)
         add(peer, Artist(name=f"after {name}"))
-    assert_fork(a, c, "b")
+    assert_fork(a, c, "a", "c")
     copy.rejoin(a)
-    assert_fork(c, a, "b")
+    assert_fork(c, a, "c")
     c.rejoin(a)
     assert_healed([a, b, c, copy], ["original", "copy", "after original", "after copy"])
+
+
+@pytest.mark.parametrize("rejoined", [["copy"], ["copy", "x"]])
+@pytest.mark.parametrize("writes", [1, 9])
+def test_f53_the_member_that_relayed_a_fork_is_named(group, saved, reopen, rejoined, writes):
+    hub, x, relay = group("hub", "x", "relay")
+    copies = {"x": x, "copy": reopen(saved(x, "copy.db"))}
+    for (name, replica), peer in zip(copies.items(), (hub, relay), strict=True):
+        add(replica, Artist(name=name))
+        replica.sync(peer)
+    for _ in range(writes):
+        add(relay, Artist(name="relay"))
+    for name in rejoined:
+        copies[name].rejoin(hub)
+    assert_fork(relay, hub, "relay")
+    with pytest.raises(ReplicaForked, match=r"'x' was copied.*on 'relay', through 'hub'"):
+        relay.sync(hub)
+    relay.rejoin(hub)
+    assert_healed([hub, relay, *copies.values()], ["x", "copy", *["relay"] * writes])
 
 
 def test_a_fork_is_found_over_the_users_own_channel(group, saved, reopen):

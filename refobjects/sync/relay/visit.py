@@ -360,10 +360,11 @@ class _Visit:
     def _note_fork(self, item: Item, error: ReplicaForked) -> None:
         with self._database.read() as store:
             mine, publishers = store.group.name(self._me), store.group.name(item.publisher)
-        if error.member == mine:
+        carried = isinstance(error, forks.ForkCarried)
+        if error.member == mine and not carried:
             raise error
         self._forked.add(item.tag)
-        if error.member == publishers:
+        if error.member == publishers and not carried:
             logger.warning("Skipped %s in %s. %s", item.name, self._where, error)
         else:  # Another member follows the other copy, and the two cannot converge by themselves.
             self._deferred = error

@@ -266,10 +266,12 @@ def test_members_that_followed_different_twins_are_told(twins):
     laptop.sync(phone)
     tablet.sync(copy)
     laptop.sync(address)
+    named = set()
     for replica in (tablet, laptop):
-        with pytest.raises(ReplicaForked) as caught:
+        with pytest.raises(ReplicaForked, match="'phone' was copied") as caught:
             replica.sync(address)
-        assert caught.value.member == "phone"
+        named.add(caught.value.member)
+    assert named in ({"laptop"}, {"tablet"})
 
 
 def test_a_medium_cannot_admit_a_device(devices, tmp_path):
