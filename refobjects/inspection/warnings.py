@@ -22,11 +22,13 @@ from refobjects.protocol.entries import Head
 from refobjects.protocol.group import Group, Member
 from refobjects.protocol.schema import NEWER_LIBRARY
 from refobjects.store import held, local_sql, log
+from refobjects.store.connecting import checkpoints
 from refobjects.store.store import Store
 
 _DAY = 24 * 3600 * 1_000_000
 _SILENCE = 30 * _DAY
 _NAMED = 3
+_LARGE_WAL = 4 * checkpoints.LIMIT
 
 
 def warnings(store: Store, context: Context) -> list[str]:
@@ -56,6 +58,12 @@ def _about_this_replica(store: Store, context: Context) -> Iterator[str]:
             f"The clock of {leader!r} has been ahead: entries are dated up to "
             f"{moment(store.state.clock):%Y-%m-%d %H:%M} UTC. Later edits still win, but "
             "concurrent ones are not ordered by time. Check the clock there, and here."
+        )
+    if (size := checkpoints.wal_size(store.path)) > _LARGE_WAL:
+        yield (
+            f"{store.path}-wal has grown to {size / 1e6:,.0f} MB. It cannot be emptied while a "
+            "session that has read stays open, in any process, or while a large transaction runs. "
+            "Commit or close idle sessions, and the next commit shrinks it."
         )
     if blocked := outbox.own_header(store, context).blocked:
         yield f"Entries are waiting: upgrade to revision {blocked}."
