@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -112,8 +112,11 @@ def _rebuild_text_indexes(copy: sqlite3.Connection) -> None:
     query = "SELECT name, sql FROM sqlite_master WHERE type = 'table' AND rootpage = 0"
     for name, statement in copy.execute(query).fetchall():
         if _TEXT_INDEX.search(statement):
-            with suppress(sqlite3.OperationalError):  # With content='' there is nothing to read.
+            try:
                 copy.execute(f"INSERT INTO {quote(name)} ({quote(name)}) VALUES ('rebuild')")
+            except sqlite3.OperationalError as error:  # With content='' there is nothing to read.
+                if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+                    raise
 
 
 def overwrite(store: Store, source: Store) -> None:

@@ -17,11 +17,11 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from refobjects.engine import files
 from refobjects.errors import StorageError
 from refobjects.membership import identities
 from refobjects.membership.admissions import Application
 from refobjects.membership.identities import Identity
+from refobjects.store.connecting.disk import sync_to_disk
 from refobjects.sync.exchange import Progress, Tally
 
 
@@ -125,9 +125,9 @@ class Attempt:
             self._scratch.unlink(missing_ok=True)  # A leftover would keep its permissions.
             with open(self._scratch, "xb", opener=private) as file:
                 file.write(msgspec.msgpack.encode(self._kept))
-            files.sync_to_disk(self._scratch)
+            sync_to_disk(self._scratch)
             os.replace(self._scratch, self._file)
-            files.sync_to_disk(self._file.parent)
+            sync_to_disk(self._file.parent)
 
     def discard(self) -> None:
         for path in (self.download, self._scratch, self._file):

@@ -72,7 +72,7 @@ def io_errors(stage, rng):
     by_name["pread64"] = range(1, 100)
     while True:
         name = rng.choice(sorted(by_name))
-        lasting = name != "write" and rng.random() < 0.3  # The child reports by `write`.
+        lasting = rng.random() < 0.3
         error = rng.choice(["EIO", "ENOSPC"]) if name != "pread64" else "EIO"
         inject = f"{name}:error={error}:when={rng.choice(by_name[name])}{'+' * lasting}"
         stage.reset()
@@ -80,7 +80,7 @@ def io_errors(stage, rng):
         for kind, _, traceback in fate.all("error"):
             assert kind in _CLEAR_ERRORS, f"{inject}\n{traceback}"
         assert fate.all("error") or fate.all("end"), inject
-        _require_complete(stage, calls)
+        _require_complete(stage, calls, inject)
         if rng.random() < 0.5:
             _recover(stage, fate, inject)
         else:
@@ -106,12 +106,13 @@ def replayed(stage, calls):
     return disk
 
 
-def _require_complete(stage, calls):
+def _require_complete(stage, calls, why=""):
     """If the trace has missed a change to a file, its power cuts would prove nothing."""
     real, modelled = stage.contents(), replayed(stage, calls).after()
-    assert sorted(real) == sorted(modelled)
+    assert sorted(real) == sorted(modelled), (why, set(real) ^ set(modelled))
     # The WAL's index is written through memory, and made anew after a crash.
-    assert [p for p in real if real[p] != modelled[p] and not p.name.endswith("-shm")] == []
+    differing = [p for p in real if real[p] != modelled[p] and not p.name.endswith("-shm")]
+    assert differing == [], (why, differing)
 
 
 def _settings(rng):

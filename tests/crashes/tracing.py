@@ -11,7 +11,7 @@ SYNCS = ("fsync", "fdatasync")
 _CALLS = (
     *SYNCS,
     *("openat", "write", "pwrite64", "ftruncate", "renameat", "renameat2", "linkat", "unlinkat"),
-    *("mkdirat", "?open", "?rename", "?link", "?unlink", "?mkdir", "?rmdir"),
+    *("writev", "mkdirat", "?open", "?rename", "?link", "?unlink", "?mkdir", "?rmdir"),
 )
 _LINE = re.compile(r"(\d+) +(\w+)\((.*)\) += (-?\d+|\?)")
 _TEXT = re.compile(r'"([^"]*)"|(?<=\d)<([^>]*)>')

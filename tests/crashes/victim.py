@@ -6,12 +6,14 @@ of JSON on standard input, and its result one line on standard output.
 
 import ctypes
 import json
+import logging
 import os
 import resource
 import signal
 import sqlite3
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from pathlib import Path
@@ -28,7 +30,9 @@ PR_SET_PTRACER, ANYONE = 0x59616D61, ctypes.c_ulong(-1)
 
 def child(job, pipe):
     def tell(*event):
-        os.write(pipe, json.dumps(event).encode() + b"\n")
+        os.writev(
+            pipe, [json.dumps(event).encode() + b"\n"]
+        )  # No error is injected into this call.
 
     calls = []
 
@@ -77,6 +81,8 @@ def serve(job):
                 os.write(writing, b"\n")
                 os.read(waiting, 1)
             child(job, writing)
+            for thread in threading.enumerate()[1:]:  # A call that exit cuts short is not traced.
+                thread.join()
         finally:
             os._exit(0)
     os.close(writing)
@@ -108,6 +114,7 @@ def warm_up():
 
 
 if __name__ == "__main__":
+    logging.disable()  # A hub logs the errors that it is given.
     warm_up()
     for request in sys.stdin:
         print(json.dumps(serve(json.loads(request))), flush=True)

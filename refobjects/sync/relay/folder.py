@@ -13,8 +13,8 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from refobjects.engine.files import sync_to_disk
 from refobjects.errors import PeerUnavailable, RefObjectsError
+from refobjects.store.connecting.disk import sync_to_disk
 from refobjects.sync.relay import items
 from refobjects.sync.relay.items import Full, Item, Unreadable
 from refobjects.sync.relay.visit import Relay

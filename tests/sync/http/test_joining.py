@@ -19,9 +19,9 @@ from refobjects import (
     StorageError,
     Unauthorized,
 )
-from refobjects.engine import files
 from refobjects.membership import admissions
 from refobjects.protocol.limits import KiB, MiB
+from refobjects.sync import attempt
 from refobjects.sync.http import app, downloads
 from tests.helpers import add, assert_agree, column, remove
 from tests.music import Album, Artist, Base, Cover
@@ -194,14 +194,14 @@ def test_a_download_that_a_power_cut_tore_is_fetched_again_at_once(hub, join, cu
 def test_the_secret_is_on_disk_under_its_name_before_the_hub_hears(
     hub, join, tmp_path, monkeypatch
 ):
-    synced, sync_to_disk = [], files.sync_to_disk
+    synced, sync_to_disk = [], attempt.sync_to_disk
 
     def note(path):
         sync_to_disk(path)
         synced.append((path, (tmp_path / "a.db.join-state").exists(), active(hub)))
 
     (tmp_path / "a.db.join-state.new").write_bytes(b"torn")
-    monkeypatch.setattr(files, "sync_to_disk", note)
+    monkeypatch.setattr(attempt, "sync_to_disk", note)
     join("a")
     scratch = tmp_path / "a.db.join-state.new"
     assert synced[:2] == [(scratch, False, ["hub"]), (tmp_path, True, ["hub"])]
