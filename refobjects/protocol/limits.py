@@ -33,7 +33,7 @@ REPORT_VALUES = 400_000
 NESTING = 5
 """Arrays within arrays, anywhere in a message. A JSON value is text, so its depth is free."""
 COLUMNS = 2000
-"""The plain fields of one model, or its references."""
+"""The columns of one model, as in SQLite: its id, its plain fields and its Refs."""
 KEY = 1000
 """The characters in the key of a model or a field."""
 REVISION = 200

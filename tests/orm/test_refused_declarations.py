@@ -46,6 +46,7 @@ REFUSED = {
     "data = mapped_column(sa.PickleType)": "Use JSON",
     "token = mapped_column(sa.UUID)": "Use sqlalchemy.Uuid",
     "metadata: Mapped[str]": "Call it metadata_",
+    "__table_args__ = {'sqlite_strict': True}": "has sqlite_strict",  # F61
     "__tablename__ = '_ro_log'": "Rename it",
     "__tablename__ = 'ARTIST'": "Rename it",
     "__table__ = sa.table('album')": "Declare its columns as attributes",

@@ -24,6 +24,7 @@ from sqlalchemy.orm import MappedAsDataclass, MappedColumn, Mapper, Relationship
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
 from refobjects.orm.declaring import parsing
+from refobjects.protocol import limits
 from refobjects.store.file_format import PREFIX
 
 UNIQUE = "refobjects_unique"
@@ -113,6 +114,13 @@ def check_table(model: str, table: Table) -> None:
     for other in table.metadata.tables.values():
         if other is not table and other.fullname.lower() == table.name.lower():
             raise DeclarationError(f"To SQLite, {model}'s table is also {other.name}. Rename it.")
+    if table.dialect_options["sqlite"]["strict"]:
+        raise DeclarationError(
+            f"{model} has sqlite_strict, and a STRICT table would reject the type of its id, and "
+            "any value of another type that a device has committed. Remove that option."
+        )
+    if reason := too_wide(model, len(table.columns)):
+        raise DeclarationError(f"{reason}.")
     for column in table.columns:
         if column.primary_key and column.name != "id":
             raise own_key(model, column.name)
@@ -130,6 +138,15 @@ def check_table(model: str, table: Table) -> None:
         if isinstance(check, CheckConstraint):
             _check_check(model, table, check)
     _relax_uniques(model, table)
+
+
+def too_wide(model: str, columns: int) -> str | None:
+    if columns <= limits.COLUMNS:
+        return None
+    return (
+        f"{model} would have {columns:,} columns, with its id and one for each Ref, and SQLite "
+        f"allows {limits.COLUMNS:,}. Move some to another model, or into one JSON column"
+    )
 
 
 def _check_type(label: str, kind: Any) -> None:
