@@ -44,6 +44,7 @@ INNER_LAYERS = {
         "operations": {"backfills"},
         "backfills": set(),
         "locating": set(),
+        "guarding": set(),
     },
 }
 # The module of store/ that writes each bookkeeping table.

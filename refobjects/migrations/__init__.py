@@ -7,7 +7,9 @@ own `env.py` files import `environment`, so that module's name and its `run` are
 
 from __future__ import annotations
 
+import importlib
 import os
+import sys
 from typing import TYPE_CHECKING
 
 from refobjects.engine.database import Database
@@ -18,6 +20,9 @@ from refobjects.protocol.schema import Schema, differences
 
 if TYPE_CHECKING:
     from alembic.config import Config
+
+if "alembic" in sys.modules:  # As when an application's own env.py imports its models.
+    importlib.import_module(f"{__name__}.guarding")
 
 
 def initial(family: Family) -> tuple[Schema, list[str]]:

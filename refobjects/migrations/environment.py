@@ -53,11 +53,12 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
         raise CommandError(f"Name the models in {locating.INI}: [refobjects] models = module:Base")
     _, family = locating.load(spec)
     with (
-        rehearsal.replayed(environment.script) as (database, _),
+        rehearsal.replayed(environment.script) as (database, stages),
         database.read() as store,
         autogenerate.own_tables(store) as connection,
     ):
-        ours = autogenerate.options(store, family, options.pop("process_revision_directives", None))
+        types, then = stages[-1].types if stages else {}, "process_revision_directives"
+        ours = autogenerate.options(store, types, family, options.pop(then, None))
         with runner.quiet():
             environment.configure(connection, **ours | options)
         environment.run_migrations()
@@ -65,6 +66,12 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
 
 def _open(environment: EnvironmentContext, may_create: bool) -> Database:
     if named := environment.get_x_argument(as_dictionary=True).get("db"):
+        if may_create and not Path(named).exists():
+            raise CommandError(
+                f"There is no replica at {named}. Check the path. So that a slip starts no new "
+                f"group, only the file that {locating.INI} names is made if it is missing. Make "
+                "another with Replica.create() or `refobjects clone`."
+            )
         return Database.open(named)
     url = environment.config.get_main_option("sqlalchemy.url")
     parsed = sa.make_url(url) if url and url.startswith("sqlite") else None

@@ -24,12 +24,7 @@ def migrations_of(family: Family) -> Path | None:
         return None
     module = Path(file).resolve()
     for folder in module.parents:
-        parser = configparser.ConfigParser(interpolation=None, strict=False)
-        try:
-            parser.read(folder / INI, encoding="utf-8")
-        except (configparser.Error, UnicodeError):
-            continue
-        name, _, base = parser.get(SECTION, "models", fallback="").partition(":")
+        name, _, base = models_in(folder / INI).partition(":")
         run_as_script = (module, family.base.__name__) == (
             folder.joinpath(*name.split(".")).with_suffix(".py") if name else None,
             base,
@@ -37,6 +32,16 @@ def migrations_of(family: Family) -> Path | None:
         if run_as_script or (base and getattr(sys.modules.get(name), base, None) is family.base):
             return folder / INI
     return None
+
+
+def models_in(ini: Path) -> str:
+    """The models that an ini file names. Empty if it is missing, or another environment's."""
+    parser = configparser.ConfigParser(interpolation=None, strict=False)
+    try:
+        parser.read(ini, encoding="utf-8")
+    except (configparser.Error, UnicodeError):
+        return ""
+    return parser.get(SECTION, "models", fallback="")
 
 
 def load(spec: str) -> tuple[str, Family]:

@@ -8,11 +8,11 @@ from typing import Any
 
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
-from refobjects.store import local_sql, sql
+from refobjects.store import file_format, local_sql, sql
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.store import Store
 
-VERSION_TABLE = "alembic_version"
+VERSION_TABLE = file_format.VERSION_TABLE
 REFUSAL = (
     "is managed by refobjects, and a raw SQL write would not replicate. "
     "Change it through a Replica's session, with the models."

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import sqlite3
+from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 
 from refobjects.errors import SchemaMismatch, StorageError
+from refobjects.store.sql import literal
 
 APPLICATION_ID = 0x52464F42
 FORMAT = 1
 PREFIX = "_ro_"
 """Begins the name of every table, index, trigger and function that is the library's own."""
+NO_REVISION = "a refobjects replica, which only the environment of refobjects init can migrate"
+"""The stamp of a replica that has none. Another Alembic environment stops at it, and quotes it."""
+VERSION_TABLE = "alembic_version"
 
 
 @cache
@@ -36,6 +41,23 @@ def verify_format(db: sqlite3.Connection, path: object) -> None:
             f"{path} has format {version}, and this release reads format {FORMAT}. "
             "Upgrade refobjects."
         )
+
+
+def stamp(heads: Iterable[str]) -> list[str]:
+    """The statements that tell Alembic where a file is, and that let no other program change it."""
+    refusal = literal(f"This is {NO_REVISION}.")
+    return [
+        f"CREATE TABLE IF NOT EXISTS {VERSION_TABLE} (version_num VARCHAR(32) NOT NULL, "
+        f"CONSTRAINT {VERSION_TABLE}_pkc PRIMARY KEY (version_num))",
+        f"DELETE FROM {VERSION_TABLE}",
+        *(f"INSERT INTO {VERSION_TABLE} VALUES ({literal(head)})" for head in heads),
+        *(
+            f"CREATE TRIGGER IF NOT EXISTS {PREFIX}version_{event} BEFORE {event} "
+            f"ON {VERSION_TABLE} WHEN (SELECT writing FROM _ro_state) IS NULL "
+            f"BEGIN SELECT RAISE(ABORT, {refusal}); END"
+            for event in ("insert", "update", "delete")
+        ),
+    ]
 
 
 def bookkeeping_tables(db: sqlite3.Connection) -> list[str]:

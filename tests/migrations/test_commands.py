@@ -99,7 +99,7 @@ def test_what_would_break_the_bookkeeping_is_refused(project):
         command.upgrade(project.config, "head", sql=True)
     with pytest.raises(CommandError, match="-x db="):
         command.upgrade(project.config, "head")
-    with pytest.raises(CommandError, match="no replica at"):
+    with pytest.raises(CommandError, match=r"no replica at.*starts no new group"):
         command.upgrade(named(project, project.root / "typo.db"), "head")
     with pytest.raises(SchemaMismatch, match="r9"):
         a.upgrade(project.ini, "r9")
@@ -109,6 +109,43 @@ def test_what_would_break_the_bookkeeping_is_refused(project):
     with pytest.raises(SchemaMismatch, match="no older than the file"):
         a.upgrade(project.ini)
     assert (contents(a), values(a, "SELECT * FROM alembic_version")) == (before, ["r2"])
+
+
+def test_an_upgrade_to_an_earlier_revision_says_that_it_does_nothing(project, caplog):
+    project.release(MUSIC)
+    (a,) = project.group(project.release(YEAR), "a")
+    for revision in ("head", "r2"):
+        a.upgrade(project.ini, revision)
+    assert "stays" not in caplog.text
+    a.upgrade(project.ini, "r1")
+    command.upgrade(named(project, a.path), "r1")
+    assert caplog.text.count("stays at revision r2, which is beyond r1") == 2
+
+
+def test_f61_a_revision_that_needs_a_row_is_told_of_the_empty_database(project):
+    v0 = project.models(MUSIC, history=False)
+    (a,) = project.group(v0, "a")
+    add(a, v0.Artist(name="Joni"))
+    v1 = project.release(MUSIC)
+    reading = """
+        first = op.get_bind().scalar(sa.text("SELECT min(name) FROM artist")){}
+        op.execute(f"UPDATE artist SET name = '{{first.upper()}}'")
+    """
+    project.revise(reading.format(""))
+    told = r"r2 fails on an empty database, at line 10 of .*r2\.py \(AttributeError.*finding none"
+    with pytest.raises(SchemaMismatch, match=told):
+        a.upgrade(project.ini)
+    with pytest.raises(SchemaMismatch, match=told):
+        Replica.create(project.root / "new.db", v1.Base)
+    project.revisions.pop()
+    project.revise(reading.format(' or ""'))
+    assert values(project.upgrade(a, v1), "SELECT name FROM artist") == ["JONI"]
+
+
+def test_f61_a_local_table_that_sqlite_refuses_is_named(project):
+    strict = 'sa.Table("own", Base.metadata, sa.Column("a", sa.String), sqlite_strict=True)'
+    with pytest.raises(CommandError, match=r"SQLite refuses.*unknown datatype for own\.a"):
+        project.release(MUSIC + strict)
 
 
 def test_branches_merge_in_either_order(project):

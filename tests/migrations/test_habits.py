@@ -52,30 +52,13 @@ def test_without_a_default_autogenerate_warns_of_what_none_becomes(project, capl
     assert values(project.upgrade(replica, v2), "SELECT text FROM note") == [""]
 
 
-@pytest.mark.parametrize(
-    ("kind", "good"),
-    [
-        ("int", "12"),
-        ("float", "1.5"),
-        ("decimal.Decimal", "1.5"),
-        ("datetime.date", "2024-03-01"),
-    ],
-)
-def test_values_that_a_new_type_cannot_read_are_kept_and_counted(project, caplog, kind, good):
-    replica = with_notes(project, good, "many", None)
-    replica = project.upgrade(replica, project.release(NOTE.format(f"{kind} | None")))
-    assert "1 of its values, such as 'many', cannot be read" in caplog.text
-    assert "many" in values(replica, "SELECT text FROM note")
-
-
-def test_values_that_the_revision_converts_raise_no_warning(project, caplog):
+def test_values_that_the_revision_converts_are_not_refused(project):
     replica = with_notes(project, "12", "many")
     project.revise("""
         op.alter_column("note", "text", type_=sa.Integer())
         op.execute("UPDATE note SET text = 99 WHERE text = 'many'")
     """)
     assert values(project.upgrade(replica), "SELECT text FROM note") == [12, 99]
-    assert "cannot be read" not in caplog.text
 
 
 @pytest.mark.parametrize("name", ["text", "body"])

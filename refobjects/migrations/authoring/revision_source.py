@@ -56,11 +56,15 @@ def default(sql: str | None) -> object:
     return sql and text(sql)
 
 
-def column_type(kind: Any) -> Code:
-    """A type as SQLite gets it. A revision must outlive the app's own type classes."""
-    sql = kind.compile(_DIALECT)
+def plain_type(kind: Any) -> Any:
     while isinstance(kind, sa.TypeDecorator) and not _is_standard(kind):
         kind = kind.load_dialect_impl(_DIALECT)
+    return sa.JSON() if type(kind) is sqlite.JSON else kind
+
+
+def column_type(kind: Any) -> Code:
+    """A type as SQLite gets it. A revision must outlive the app's own type classes."""
+    sql, kind = kind.compile(_DIALECT), plain_type(kind)
     name, options = type(kind).__name__, {}
     arguments: list[object] = list(kind.enums) if isinstance(kind, sa.Enum) else []
     if _is_standard(kind):

@@ -23,9 +23,7 @@ def write(
     """Writes `alembic.ini` and the environment's folder under `root`. Returns the new files."""
     root = root.resolve()
     ini, folder = root / locating.INI, root / directory
-    for taken in (ini, folder):
-        if os.path.lexists(taken):
-            raise StorageError(f"{taken} already exists. Move it away, or go on using it.")
+    _require_free(ini, folder)
     sys.path.insert(0, str(root))
     spec, family = locating.load(_module(root, models))
     family.configure()
@@ -50,6 +48,22 @@ def write(
         shutil.rmtree(folder, ignore_errors=True)
         raise
     return [ini, *sorted(path for path in folder.rglob("*") if path.suffix in (".py", ".mako"))]
+
+
+def _require_free(ini: Path, folder: Path) -> None:
+    if locating.models_in(ini):
+        raise StorageError(f"{ini} already exists, and is set up for refobjects. Go on using it.")
+    steps = []
+    if os.path.lexists(ini):
+        steps.append(f"rename {ini.name} to legacy.ini, for `alembic -c legacy.ini`")
+    if os.path.lexists(folder):
+        steps.append("name a new folder, as in `--directory revisions`")
+    if steps:
+        raise StorageError(
+            f"{ini if os.path.lexists(ini) else folder} already exists. Another Alembic "
+            "environment cannot migrate a replica, which starts a history of its own. Keep that "
+            f"one for the databases that are not adopted yet: {', and '.join(steps)}."
+        )
 
 
 def _template(name: str) -> str:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from refobjects.engine.deferred import Write
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
 from refobjects.evolution import backfill_queue, reshape, rewriting
@@ -31,15 +32,17 @@ class MissingTargets(SchemaMismatch):
 class Outcome(NamedTuple):
     wrote: bool
     linked: bool
+    writes: list[Write]
+    """Those to plain fields."""
 
 
 class Backfill:
-    def __init__(self, writer: Writer, workspace: Workspace, revision: str) -> None:
+    def __init__(self, writer: Writer, workspace: Workspace, past: Provenance) -> None:
         self._writer = writer
         self._store = writer.store
         self._workspace = workspace
-        self._revision = revision
-        self._past = Provenance(writer, workspace, revision)
+        self._revision = past.revision
+        self._past = past
         self._before = writer.store.catalog.schema
 
     def finish(self, schema: Schema) -> Outcome:
@@ -75,7 +78,7 @@ class Backfill:
         linked = backfill_queue.perform(self._writer, work)
         for (table, ref), some in unset.items():
             self._require_targets(table, ref, some)
-        return Outcome(bool(writes or work), linked)
+        return Outcome(bool(writes or work), linked, writes)
 
     def _marked(self, table: Table, written: Written) -> Table:
         marked = (

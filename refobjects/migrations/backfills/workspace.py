@@ -75,11 +75,12 @@ class Workspace:
         """By model, the fields that its other inserted rows were made from."""
         self.only_reads = True
         """No statement of the revision's own has written or defined anything."""
+        self.hidden: set[str] = set()
+        """The ids of the objects that a pending deletion hides."""
         self._writer = writer
         self.store = writer.store
         self._revision = revision
         self._lent: defaultdict[str, list[str]] = defaultdict(list)
-        self._hidden: set[str] = set()
         self._inserted: defaultdict[str, set[str]] = defaultdict(set)
         self._hidden_inserts: defaultdict[str, set[str]] = defaultdict(set)
         """The hidden rows that the revision tried to insert."""
@@ -101,7 +102,7 @@ class Workspace:
     def open(self, unread: Collection[Key]) -> None:
         """The objects that have a stand-in in one of the `unread` fields stay out of the tables."""
         self.db.create_function("stable_id", -1, stable_id, deterministic=True)
-        self.db.create_function("is_deleted", 1, self._hidden.__contains__)
+        self.db.create_function("is_deleted", 1, self.hidden.__contains__)
         self.db.create_function("_ro_record", 3, lambda at, a, b: self._hooks[at](a, b))
         withheld = {o.number: o for key in unread for o in self.stand_ins.get(key, ())}
         self._writer.applier.projection.park(one for one in withheld.values() if one.shown)
@@ -135,7 +136,7 @@ class Workspace:
         for elements in table.sets:
             app_tables.link(self.store, elements, targets[number(elements.key)])
         self._lent[table.key] += hexes.values()
-        self._hidden.update(hexes[source] for source in deletions.hidden(store, hexes))
+        self.hidden.update(hexes[source] for source in deletions.hidden(store, hexes))
 
     def watch(self, statement: str) -> None:
         """Call it before each statement of the revision's own."""
@@ -229,7 +230,7 @@ class Workspace:
 
     def _noting_deleted(self, table: Table) -> Callable[[str, object], bool]:
         def note(id: str, _: object) -> bool:
-            if id in self._hidden:
+            if id in self.hidden:
                 self._hidden_inserts[table.key].add(id)
             return True
 

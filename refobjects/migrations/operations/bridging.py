@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import re
 
-from sqlalchemy.dialects import sqlite
-
 from refobjects.protocol.schema import Field, Reference
 
-_DIALECT = sqlite.dialect()
 _KINDS = (
     {"VARCHAR", "NVARCHAR", "TEXT", "CLOB"},
     {"INTEGER", "INT", "BIGINT", "SMALLINT"},
@@ -20,25 +17,18 @@ _KINDS = (
 
 def same_kind(one: str, other: str) -> bool:
     """Whether two SQL types hold the same values. SQLite enforces no length or precision."""
-    names = {_name(one), _name(other)}
+    names = {type_name(one), type_name(other)}
     return len(names) == 1 or any(names <= kind for kind in _KINDS)
 
 
-def is_readable(type: str, value: object) -> bool:
-    """Whether a stored value reads as its SQL type. Any does, if SQLAlchemy lacks the type."""
-    if (known := _DIALECT.ischema_names.get(_name(type))) is None:
-        return True
-    kind = known()
-    read = kind.dialect_impl(_DIALECT).result_processor(_DIALECT, None)
-    try:
-        value = read(value) if read else value
-    except (TypeError, ValueError):
-        return False
-    return isinstance(kind, sqlite.JSON) or isinstance(value, kind.python_type)
-
-
-def _name(type: str) -> str:
+def type_name(type: str) -> str:
     return re.split(r"\(| COLLATE ", type.upper())[0].strip()
+
+
+def scale(type: str) -> int | None:
+    """The places that a decimal type is read with."""
+    found = re.match(r"(?:NUMERIC|DECIMAL)\(\d+, *(\d+)\)", type.upper())
+    return int(found[1]) if found else None
 
 
 def field_gap(table: str, old: Field, new: Field) -> str | None:
@@ -63,6 +53,10 @@ def lifetime_gap(table: str, old: str, new: str) -> str | None:
     if old != new and "referenced" in (old, new):
         return f"{table} changes its lifetime from {old!r} to {new!r}"
     return None
+
+
+def link_gap(table: str, name: str) -> str:
+    return f"{table}.{name} becomes a Ref"
 
 
 def rewrite_gap(table: str, name: str) -> str:

@@ -11,6 +11,7 @@ import sqlite3
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from refobjects.protocol import limits
 from refobjects.store import sql
 from refobjects.store.sql import quote
 
@@ -186,7 +187,8 @@ def rebuild(
         for name, column in definition.columns.items()
         if not column.generated
     }
-    if "rowid" not in sql.words(definition.options):
+    has_rowid = "rowid" not in sql.words(definition.options)
+    if has_rowid and len(sources) < limits.COLUMNS:
         sources["_rowid_"] = ("_rowid_", ())
     db.execute(definition.statement(_SCRATCH))
     db.execute(
@@ -194,6 +196,10 @@ def rebuild(
         f"SELECT {', '.join(expression for expression, _ in sources.values())} FROM {quote(table)}",
         [parameter for _, parameters in sources.values() for parameter in parameters],
     )
+    if has_rowid and "_rowid_" not in sources:  # A query has no room for one more column.
+        former = f"SELECT _rowid_ FROM {quote(table)} WHERE id = {_SCRATCH}.id"
+        db.execute(f"UPDATE {_SCRATCH} SET _rowid_ = -({former})")
+        db.execute(f"UPDATE {_SCRATCH} SET _rowid_ = -_rowid_")
     db.execute(f"DROP TABLE {quote(table)}")
     # Otherwise SQLite would refuse, because the views on the table name a missing one just now.
     db.execute("PRAGMA legacy_alter_table = ON")

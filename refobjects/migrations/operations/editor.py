@@ -6,11 +6,10 @@ before. So every replica derives the same keys from the same revisions. A droppe
 
 from __future__ import annotations
 
-import reprlib
 import sqlite3
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -18,6 +17,8 @@ from refobjects.errors import SchemaMismatch
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.workspace import UNSET, Workspace
 from refobjects.migrations.operations import bridging, ddl
+from refobjects.orm.declaring.constraints import too_wide
+from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import (
     Field,
     Lifetime,
@@ -34,6 +35,18 @@ from refobjects.store.sql import SOURCE, TARGET, quote
 ID_TYPE = "CHAR(32)"
 
 
+class Unmatched(NamedTuple):
+    """The values of a column that have not become references, each by its row's id."""
+
+    source: str
+    """The column's key."""
+    target: str
+    key: str | None
+    drops: bool
+    values: dict[str, Value]
+    to_deleted: dict[str, Value]
+
+
 class Editor:
     def __init__(self, workspace: Workspace, revision: str) -> None:
         self.workspace = workspace
@@ -45,7 +58,11 @@ class Editor:
         self.dropped_indexes: set[str] = set()
         """Those that went with a column."""
         self.renamed_tables: dict[str, str] = {}
-        self._retyped: set[tuple[str, str]] = set()
+        self.types: dict[Key, Any] = {}
+        """The SQLAlchemy types that the revision has given fields."""
+        self.retyped: dict[Key, bool] = {}
+        """The fields whose values had another type, each with whether they were converted."""
+        self.unmatched: dict[Key, Unmatched] = {}
         self._before = {table.key: table for table in workspace.schema.tables}
 
     def find(self, name: str) -> Table | None:
@@ -63,6 +80,17 @@ class Editor:
             if reference.name == name:
                 return reference
         raise self.refusal(f"{table.name} has no Ref or RefSet called {name!r}")
+
+    def field(self, table: Table, name: str) -> Field:
+        for field in table.fields:
+            if field.name == name:
+                return field
+        raise self.refusal(f"{table.name} has no plain column {name!r} to alter")
+
+    def declare(self, table: str, types: dict[str, Any]) -> None:
+        """Notes the types of some columns, by their names."""
+        model = self.table(table)
+        self.types |= {(model.key, f.key): types[f.name] for f in model.fields if f.name in types}
 
     def refusal(self, reason: str) -> SchemaMismatch:
         return self.workspace.refusal(reason)
@@ -91,6 +119,11 @@ class Editor:
         taken = {*ddl.read(self.db, table.name).columns, *(ref.name for ref in table.references)}
         if name.lower() in {one.lower() for one in taken}:
             raise self.refusal(f"{table.name} already has {name!r}")
+
+    def _require_room(self, table: Table, column: str) -> None:
+        self._require_free(table, column)
+        if reason := too_wide(table.name, len(ddl.read(self.db, table.name).columns) + 1):
+            raise self.refusal(reason)
 
     def _gap(self, table: Table, gap: str | None) -> None:
         if gap and table.key in self._before:
@@ -130,7 +163,7 @@ class Editor:
 
     def add_column(self, table: Table, column: ddl.Column, field: Field) -> None:
         """Existing rows get what rows from older replicas will get: the field's fill."""
-        self._require_free(table, column.name)
+        self._require_room(table, column.name)
         if column.default is None and not column.required and not column.generated:
             self.db.execute(f"ALTER TABLE {quote(table.name)} ADD COLUMN {column}")
         elif column.generated:
@@ -204,17 +237,22 @@ class Editor:
         fields = tuple(replace(f, name=new) if f.name == old else f for f in table.fields)
         self._rename_column(self._update(table, fields=fields), old, new)
 
-    def alter_column(self, table: Table, column: ddl.Column, old: Field, new: Field) -> None:
-        """A key's fill never changes, or replicas would differ by when an object reached them."""
-        name, value = quote(old.name), quote(old.name)
-        if gap := bridging.field_gap(table.name, old, new):
+    def alter_column(
+        self, table: Table, column: ddl.Column, old: Field, new: Field, converted: str = ""
+    ) -> None:
+        """A key's fill never changes, or replicas would differ by when an object reached them.
+
+        `converted` is an SQL expression for its values in their new type.
+        """
+        value, gap = converted or quote(old.name), bridging.field_gap(table.name, old, new)
+        if gap := gap or (converted and bridging.rewrite_gap(table.name, old.name)):
             before = self._before.get(table.key)
             if before and any(field.key == old.key for field in before.fields):
                 self.gaps.append(gap)
             new = replace(new, key=self._key(old.name, table))
             self.workspace.hand_over(table, old, new)
-            if (table.key, old.key) in self._retyped or not bridging.same_kind(old.type, new.type):
-                self._retyped.add((table.key, new.key))
+            if converted or not bridging.same_kind(old.type, new.type):
+                self.retyped[table.key, new.key] = bool(converted)
             self._retire(table.key, old.key, new.key)
         else:
             keep = old.default is not None or not new.required
@@ -228,7 +266,7 @@ class Editor:
             )
         parameters: tuple[object, ...] = ()
         if new.required:
-            value, parameters = f"coalesce({name}, ?)", (new.fill,)
+            value, parameters = f"coalesce({value}, ?)", (new.fill,)
         definition = ddl.read(self.db, table.name)
         definition.columns[old.name] = column
         ddl.rebuild(self.db, table.name, definition, {old.name: (value, parameters)})
@@ -277,22 +315,6 @@ class Editor:
             } & flow.fetched
         return workspace.existing & flow.sources.keys()
 
-    def unconverted(self) -> Iterator[str]:
-        """The values that the revision leaves in a former type, in words."""
-        for table in self.workspace.schema.tables:
-            for field in table.fields:
-                if (table.key, field.key) not in self._retyped:
-                    continue
-                name = quote(field.name)
-                rows = self.db.execute(
-                    f"SELECT {name} FROM {quote(table.name)} WHERE {name} NOTNULL"
-                )
-                if left := [v for (v,) in rows if not bridging.is_readable(field.type, v)]:
-                    yield (
-                        f"{table.name}.{field.name} is now {field.type}, but {len(left):,} of its "
-                        f"values, such as {reprlib.repr(left[0])}, cannot be read as that"
-                    )
-
     def add_reference(
         self, table: Table, name: str, target: Table, many: bool, required: bool, rule: OnDelete
     ) -> None:
@@ -308,7 +330,7 @@ class Editor:
             self.db.execute(ddl.Definition(columns, constraints).statement(place))
             self._create_index(place, [TARGET])
         else:
-            self._require_free(table, place)
+            self._require_room(table, place)
             definition = ddl.read(self.db, table.name)
             definition.add(ddl.Column(place, ID_TYPE, required=required))
             definition.constraints.append(_foreign_key(table.name, place, target.name))

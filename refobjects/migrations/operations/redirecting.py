@@ -15,7 +15,7 @@ from sqlalchemy.dialects import sqlite
 from sqlalchemy.schema import CreateColumn, CreateIndex
 
 from refobjects.errors import DeclarationError
-from refobjects.migrations.operations import ddl
+from refobjects.migrations.operations import converting, ddl
 from refobjects.migrations.operations.editor import Editor
 from refobjects.orm.declaring import constraints, describe
 from refobjects.protocol.schema import Field, Reference, Table
@@ -73,6 +73,7 @@ class Impl(SQLiteImpl):
         text, field = ddl.Column.parse(self._compile(CreateColumn(column))), describe.field(column)
         text.required = text.required and not text.generated
         editor.add_column(table, text, field)
+        editor.declare(table.name, {field.name: column.type})
         constant = f"SELECT ({text.default}) IS ?"
         if (
             text.default is not None
@@ -108,16 +109,15 @@ class Impl(SQLiteImpl):
                 table = editor.table(table.name)
                 editor.rename_reference(table, editor.reference(table, ref.name), name[:-3])
             return None
-        field = next((field for field in table.fields if field.name == column_name), None)
-        if field is None:
-            raise editor.refusal(f"{table.name} has no plain column {column_name!r} to alter")
+        field = editor.field(table, column_name)
         if reshaped or nullable is not None:
-            self._alter_field(table, field, kw)
+            self.alter_field(table, field, kw)
         if name and name != column_name:
             editor.rename_column(editor.table(table.name), column_name, name)
         return None
 
-    def _alter_field(self, table: Table, old: Field, kw: dict[str, Any]) -> None:
+    def alter_field(self, table: Table, old: Field, kw: dict[str, Any]) -> None:
+        """`kw` has the options of `alter_column`, or with "otherwise" those of `convert_column`."""
         editor = self.edit()
         text = ddl.read(editor.db, table.name).columns[old.name]
         default = kw.get("server_default", False)
@@ -138,7 +138,12 @@ class Impl(SQLiteImpl):
         if kw.get("type_") is None:
             new, altered.type = replace(new, type=old.type), text.type
         altered.rest = text.rest
-        editor.alter_column(table, altered, old, new)
+        if "otherwise" in kw:
+            converting.retype(editor, table, altered, (old, new), column.type, kw["otherwise"])
+        else:
+            editor.alter_column(table, altered, old, new)
+        if kw.get("type_") is not None:
+            editor.declare(table.name, {old.name: column.type})
 
     def _type(self, kind: Any) -> str:
         return str(sa.types.to_instance(kind).compile(self.dialect))

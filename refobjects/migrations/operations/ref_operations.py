@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Any, cast, get_args
 
 import sqlalchemy as sa
@@ -10,9 +11,13 @@ from alembic.operations import Operations
 from msgspec.structs import replace
 from sqlalchemy.schema import CreateTable
 
+from refobjects.migrations.operations import bridging, converting
 from refobjects.migrations.operations.redirecting import Impl, SqlType, check_declaration
 from refobjects.orm.declaring import constraints, describe
 from refobjects.protocol.schema import Lifetime, OnDelete
+
+_SOURCE = "_ro_source"
+"""The name of a column while a Ref takes its place."""
 
 
 class RefOperations:
@@ -37,6 +42,7 @@ class RefOperations:
         fields = [describe.field(c) for c in table.columns if c.name != "id" and not c.computed]
         statement = str(CreateTable(table).compile(dialect=self._impl.dialect))
         editor.create_model(name, lifetime, statement, fields)
+        editor.declare(name, {column.name: column.type for column in table.columns})
         for index in sorted(table.indexes, key=lambda index: str(index.name)):
             index.unique = constraints.UNIQUE in index.info
             self._impl.create_index(index)
@@ -102,6 +108,49 @@ class RefOperations:
         editor = self._impl.edit()
         model = editor.table(table)
         editor.drop_reference(model, editor.reference(model, name))
+
+    def convert_column(
+        self,
+        table: str,
+        name: str,
+        type_: Any,
+        *,
+        nullable: bool | None = None,
+        server_default: Any = False,
+        otherwise: converting.Otherwise = ...,
+    ) -> None:
+        """Changes a column's type, and stores each value as that type spells it."""
+        editor = self._impl.edit()
+        model = editor.table(table)
+        options = {"type_": type_, "nullable": nullable, "server_default": server_default}
+        self._impl.alter_field(model, editor.field(model, name), options | {"otherwise": otherwise})
+
+    def convert_to_ref(
+        self,
+        table: str,
+        column: str,
+        name: str,
+        target: str,
+        *,
+        key: str | None = None,
+        otherwise: EllipsisType | None = ...,
+        required: bool = False,
+        on_delete: OnDelete = "restrict",
+        unique: bool = False,
+    ) -> None:
+        """Puts a Ref in the place of a column that holds its targets' ids, or their `key`."""
+        editor = self._impl.edit()
+        if otherwise is not ... and (otherwise is not None or required):
+            raise editor.refusal(f"otherwise= can only be None, and {table}.{name} then optional")
+        editor.field(editor.table(table), column)
+        editor.rename_column(editor.table(table), column, _SOURCE)
+        self.add_ref(table, name, target, required=required, on_delete=on_delete, unique=unique)
+        model = editor.table(table)
+        source, ref = editor.field(model, _SOURCE), editor.reference(model, name)
+        unmatched = converting.link(editor, model, source, ref, key, drops=otherwise is None)
+        editor.unmatched[model.key, ref.key] = unmatched
+        editor.drop_column(model, _SOURCE)
+        editor.gaps.append(bridging.link_gap(model.name, column))
 
     def drop_check(self, table: str, condition: str) -> None:
         """Drops a check by its condition, so it needs no name."""

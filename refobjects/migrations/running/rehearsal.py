@@ -6,6 +6,7 @@ import os
 import sqlite3
 import sys
 import threading
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -21,13 +22,14 @@ from alembic.util import CommandError
 from msgspec.structs import replace
 
 from refobjects.engine.database import Database
-from refobjects.errors import SchemaMismatch
+from refobjects.errors import RefObjectsError, SchemaMismatch
 from refobjects.membership import founding
+from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
-from refobjects.store import app_tables, sql
+from refobjects.store import app_tables, file_format, sql
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 
@@ -43,6 +45,8 @@ class Stage:
     statements: list[str]
     names: frozenset[str]
     """Those of its tables, indexes, views and triggers."""
+    types: dict[Key, Any]
+    """Its fields' SQLAlchemy types, as the revisions gave them."""
 
 
 _cache: dict[Path, tuple[object, list[Stage]]] = {}
@@ -117,17 +121,39 @@ def replayed(
     def after_step(store: Store) -> None:
         if like and store.catalog.schema.revision == like.origin:
             store.set_schema(keyed_by_name(store.catalog.schema))
-        stages.append(_stage(store))
+        stages.append(_stage(store, migration.types.declared))
 
     with closing(Database(None)) as database:
         founding.found(database, Schema(), [], "history")
         with lock, runner.quiet(), runner.transaction(database) as writer:
-            with environment_of(script) as environment:
-                runner.Runner(writer, after_step, like).perform(
-                    environment, steps_to(script, revision)
-                )
+            migration = runner.Runner(writer, after_step, like)
+            with environment_of(script) as environment, _on_no_rows(migration, script):
+                migration.perform(environment, steps_to(script, revision))
             writer.commit()
         yield database, stages
+
+
+@contextmanager
+def _on_no_rows(migration: runner.Runner, script: ScriptDirectory) -> Iterator[None]:
+    """Nobody has asked for this run, so a revision that fails in it is told why it ran."""
+    try:
+        yield
+    except Exception as error:
+        if not migration.running:
+            raise
+        cause = error.__cause__ if isinstance(error, RefObjectsError) else error
+        path = script.get_revision(migration.running).path
+        frames = traceback.extract_tb(cause.__traceback__) if cause else []
+        lines = [frame.lineno for frame in frames if frame.filename == path]
+        if not lines:
+            raise
+        said = str(getattr(cause, "orig", cause)).partition("\n")[0]
+        raise SchemaMismatch(
+            f"Revision {migration.running} fails on an empty database, at line {lines[-1]} of "
+            f"{path} ({type(cause).__name__}: {said}). Every revision also runs on one, to find "
+            "the schema that it makes. If it reads rows, have it cope with finding none. "
+            "Nothing changed."
+        ) from error
 
 
 @contextmanager
@@ -147,14 +173,15 @@ def stages(script: ScriptDirectory, like: Schema | None = None) -> list[Stage]:
         return found
 
 
-def _stage(store: Store) -> Stage:
+def _stage(store: Store, types: dict[Key, Any]) -> Stage:
     """Rows that revisions put in the user's own tables are part of it."""
     schema, db = store.catalog.schema, store.db
     created = app_tables.all_definitions(db)
     triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
     rows = [row for name in app_tables.unmanaged(db, schema) for row in _rows(db, name)]
     statements = [s for s in created if s not in triggers] + rows + triggers
-    return Stage(schema, statements + runner.stamp(runner.heads(schema)), app_tables.all_names(db))
+    statements += file_format.stamp(runner.heads(schema))
+    return Stage(schema, statements, app_tables.all_names(db), types)
 
 
 def _rows(db: sqlite3.Connection, table: str) -> list[str]:
@@ -198,7 +225,8 @@ def recognise(store: Store, script: ScriptDirectory, path: object) -> Schema:
         raise SchemaMismatch(
             f"{path} has no revision, and fits none. Against the closest: {'; '.join(gaps)}. "
             "The first revision must describe the models that the file was made with: run "
-            "`refobjects init` with those, and only then change them."
+            "`refobjects init` with those, and only then change them. Revisions from before "
+            "refobjects cannot be among them."
         )
     found = min(fitting, key=lambda stage: len(stage.names ^ names)).schema
     origin = stored.origin if stored.lineage else keyed_by_name(found).origin

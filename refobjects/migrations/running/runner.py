@@ -27,13 +27,15 @@ from refobjects.evolution import backfill_queue, rewriting
 from refobjects.inspection.checker import structure
 from refobjects.migrations.backfills.backfill import Backfill
 from refobjects.migrations.backfills.dataflow import Key
+from refobjects.migrations.backfills.provenance import Provenance
 from refobjects.migrations.backfills.workspace import Workspace, detach
-from refobjects.migrations.operations import redirecting, ref_operations
+from refobjects.migrations.operations import converting, redirecting, ref_operations
 from refobjects.migrations.operations.editor import Editor
+from refobjects.migrations.running import misfits
 from refobjects.protocol.schema import Schema, split_key
 from refobjects.store import app_tables
-from refobjects.store.app_tables import VERSION_TABLE
-from refobjects.store.sql import literal, names, quote
+from refobjects.store.file_format import VERSION_TABLE, stamp
+from refobjects.store.sql import names, quote
 from refobjects.store.store import Store
 
 log = logging.getLogger("refobjects.migrations")
@@ -99,16 +101,6 @@ def quiet() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(elsewhere)
-
-
-def stamp(heads: Iterable[str]) -> list[str]:
-    """The statements that tell Alembic where a file is."""
-    return [
-        f"CREATE TABLE IF NOT EXISTS {VERSION_TABLE} (version_num VARCHAR(32) NOT NULL, "
-        f"CONSTRAINT {VERSION_TABLE}_pkc PRIMARY KEY (version_num))",
-        f"DELETE FROM {VERSION_TABLE}",
-        *(f"INSERT INTO {VERSION_TABLE} VALUES ({literal(head)})" for head in heads),
-    ]
 
 
 def heads(schema: Schema) -> list[str]:
@@ -205,6 +197,12 @@ class Runner:
         self._editor: Editor | None = None
         self.gaps: dict[str, list[str]] = {}
         """Each revision that ran, with its changes that older replicas cannot bridge."""
+        self.types = misfits.Types()
+
+    @property
+    def running(self) -> str | None:
+        """The revision that has begun, and not ended."""
+        return self._editor.revision if self._editor else None
 
     def perform(self, environment: EnvironmentContext, steps: Steps, **options: Any) -> None:
         store, self._script = self._store, environment.script
@@ -223,6 +221,7 @@ class Runner:
             with Operations.context(context) as op, self._blaming(), self._explained():
                 redirecting.extend(op)
                 context.run_migrations()
+        self.types.end_upgrade()
         if self.gaps:
             app_tables.install_guards(store.db, store.catalog.schema)
             if problems := structure.problems(store) or _broken_triggers(store):
@@ -313,8 +312,9 @@ class Runner:
                     raise editor.refusal(
                         f"{table.name}.{ref.name} is required, so on_delete cannot be 'set_null'"
                     )
-        for left in editor.unconverted():
-            log.warning("Revision %s: %s. They are kept: convert them by UPDATE.", revision, left)
+        converting.respell(editor)
+        past = Provenance(self._writer, workspace, revision)
+        misfits.require_matched(editor, past)
         rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")
         schema = replace(
             schema,
@@ -324,7 +324,8 @@ class Runner:
             required=schema.required_after(store.catalog.schema, revision),
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
-        outcome = Backfill(self._writer, workspace, revision).finish(schema)
+        outcome = Backfill(self._writer, workspace, past).finish(schema)
+        self.types.end_revision(editor, outcome.writes)
         self.gaps[revision] = editor.gaps
         self.record.reached.setdefault(revision, counter)
         first = bool(workspace.flow.sources) and not Records(store).backfilled_on(revision)

@@ -11,6 +11,7 @@ from typing import Any
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
 from alembic.script import ScriptDirectory
+from alembic.util import CommandError
 
 from refobjects.engine import revisions
 from refobjects.engine.database import Database
@@ -32,7 +33,7 @@ def upgrade(
 ) -> None:
     if not isinstance(config, Config):
         config = Config(config if config and Path(str(config)).is_file() else None)  # type: ignore[arg-type]
-    environment = EnvironmentContext(config, script)
+    environment = EnvironmentContext(config, script, destination_rev=revision)
     with rehearsal.lock, rehearsal.explained(), environment:
         migrate(database, environment, rehearsal.steps_to(script, revision))
 
@@ -46,6 +47,8 @@ def migrate(
     upgrading = steps.__name__ == "upgrade"
     if upgrading and heads and list(steps(heads, None)):
         leftovers.convert(database, environment.script, every_member=True)
+    elif upgrading and heads:
+        _warn_if_beyond(database, environment, heads)
     changed = runner.persist(partial(_run, database, environment, steps, options))
     if changed:
         _warn_of_triggers(database)
@@ -80,6 +83,20 @@ def _run(
         if gaps:
             runner.log.info("Older replicas must upgrade to %s: %s.", revision, "; ".join(gaps))
     return True
+
+
+def _warn_if_beyond(
+    database: Database, environment: EnvironmentContext, heads: tuple[str, ...]
+) -> None:
+    """It is no error, since an app may pass through its revisions one by one at every start."""
+    asked = environment.context_opts.get("destination_rev", "head")
+    if asked in ("head", "heads"):
+        return
+    with suppress(CommandError):  # One such as +1 names no revision by itself.
+        if {one.revision for one in environment.script.get_revisions(asked) if one} & {*heads}:
+            return
+        told = "%s stays at revision %s, which is beyond %s. %s"
+        runner.log.warning(told, database.path, ",".join(heads), asked, runner.NO_DOWNGRADE)
 
 
 def _warn_of_triggers(database: Database) -> None:

@@ -16,6 +16,7 @@ from refobjects.orm.declaring.field_types import RefOptions
 from refobjects.orm.declaring.mapping import Mapping
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
+from refobjects.store import file_format
 
 _DIALECT = sqlite.dialect()
 _ZEROS: list[tuple[Any, Value]] = [
@@ -36,14 +37,14 @@ def schema(family: Family) -> Schema:
 
 
 def definitions(family: Family) -> list[str]:
-    """The statements that create all the tables in the models' metadata, unmanaged ones too."""
+    """The statements that create all the models' tables, unmanaged ones too, at no revision."""
     statements = []
     for table in family.metadata.tables.values():
         indexes = sorted(table.indexes, key=lambda index: index.name or "")
         elements: list[Any] = [CreateTable(table), *map(CreateIndex, indexes)]
         for element in elements:
             statements.append(str(element.compile(dialect=_DIALECT)).strip())
-    return statements
+    return statements + file_format.stamp([file_format.NO_REVISION])
 
 
 def composites(family: Family) -> dict[tuple[str, str], set[str]]:
