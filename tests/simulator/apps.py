@@ -94,6 +94,7 @@ _KINDS |= {
     "extract_shared": 2,
     "count": 1,
 }
+_VARIANTS = {"convert_some": "retype", "extract": "link", "extract_shared": "link"}
 _ONE_COLUMN = ("convert", "loosen", "derive", "move")
 _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename", "add")
 """Those that release 1 runs without a fault of its own, if older devices then write no more."""
@@ -112,7 +113,7 @@ def scripted(*kinds):
 def generate(number=None, mixed=False):
     """Without a number, an app that never changes."""
     app = scripted()
-    rng = random.Random(f"app {number}")
+    rng, variants = random.Random(f"app {number}"), random.Random(f"variants {number}")
     for _ in range(0 if number is None else rng.choice((1, 2, 2, 3, 3, 4))):
         if not mixed and len(app.levels[-1].columns) > 1 and rng.random() < 0.15:
             _branch(app, rng)
@@ -120,6 +121,8 @@ def generate(number=None, mixed=False):
             kinds = {k: w for k, w in _KINDS.items() if k in _ON_RELEASE_1 or not mixed}
             (kind,) = rng.choices(list(kinds), list(kinds.values()))
             level = app.levels[-1]
+            if not mixed and variants.random() < 0.5:
+                kind = _VARIANTS.get(kind, kind)
             _revise(app, level, kind, rng.sample(sorted(level.columns), len(level.columns)))
     return app
 
@@ -197,6 +200,12 @@ class _Revision:
 
     def convert_some(self):
         self.convert(some=True)
+
+    def retype(self):
+        """Through bytes, which SQLite would not convert by itself."""
+        for kind in ("LargeBinary", "String"):
+            self.lines.append(f'op.convert_column("{self.table}", "{self.column}", sa.{kind}())')
+        self._fill(self.column, [self.slot], True, "{}")
 
     def convert_by_row(self):
         """On a replica without notes, it runs no UPDATE at all."""
@@ -284,6 +293,24 @@ class _Revision:
 
     def extract_shared(self):
         self.extract(shared=True)
+
+    def link(self):
+        """Makes a label of each value, and then a Ref of the column, which names it by its text."""
+        if self.level.label or not self.others:
+            return self.label()
+        required, text = self.column != "a", self._wrapped(self.column)
+        rows = f"SELECT stable_id({text}), {text} FROM {self.table}"
+        self.lines += [
+            'op.create_model("label", sa.Column("text", sa.String(), nullable=False))',
+            f'op.execute("INSERT INTO label (id, text) {rows}")',
+        ]
+        self._update(f"{self.column} = {text}")
+        names = f'"{self.table}", "{self.column}", "label", "label"'
+        self.lines.append(f'op.convert_to_ref({names}, key="text", required={required})')
+        slot = f"label/{self.name}"
+        self.app.backfills[slot] = Backfill(self.name, (self.slot,), True, f"{self.name}({{}})")
+        columns = {k: v for k, v in self.level.columns.items() if k != self.column}
+        self._change(label="required" if required else "optional", label_slot=slot, columns=columns)
 
     def _add_labels(self, id, rows):
         required = self.column != "a"
