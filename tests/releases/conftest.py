@@ -11,6 +11,12 @@ def release_1(tmp_path_factory):
     return installing.from_history(installing.RELEASE_1, tmp_path_factory.mktemp("release_1"))
 
 
+@pytest.fixture(autouse=True)
+def _tolerate_deprecations(monkeypatch):
+    """Release 1 cannot be mended, and passes `timeout` to sqlite3 in a way that 3.13 deprecates."""
+    monkeypatch.delenv("PYTHONWARNINGS")
+
+
 @pytest.fixture
 def start():
     """Starts the app under a release, until the test ends."""

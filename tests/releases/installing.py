@@ -25,7 +25,17 @@ def install(package, folder):
     python = folder / "env" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     (site_packages(python) / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     options = ["--no-index", "--no-build-isolation", "--ignore-installed", "--no-deps"]
-    run(python, "-m", "pip", "install", *options, package, cwd=folder)
+    run(
+        python,
+        "-W",
+        "ignore::DeprecationWarning",
+        "-m",
+        "pip",
+        "install",
+        *options,
+        package,
+        cwd=folder,
+    )
     return python
 
 
