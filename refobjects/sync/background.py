@@ -8,7 +8,6 @@ only by the app. In a forked child it is stopped, and leaves the parent's connec
 from __future__ import annotations
 
 import logging
-import os
 import random
 import threading
 import time
@@ -24,6 +23,7 @@ from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.inspection.conflicts import ModelOf
 from refobjects.results import SyncState
+from refobjects.store.connecting import forking
 from refobjects.sync import reports
 from refobjects.sync.exchange import Tally
 from refobjects.sync.peers import Announcer, Peer
@@ -333,5 +333,4 @@ def _disown_all() -> None:
         background._disown()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_disown_all)
+forking.in_child.append(_disown_all)
