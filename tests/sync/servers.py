@@ -69,13 +69,16 @@ class NatsServer:
     def host(self):
         return f"127.0.0.1:{self.port}"
 
-    def ask(self, question):
+    def ask(self, question, seconds=90):
         """Runs `question(jetstream)`, as an operator would."""
 
         async def main():
-            client = await nats.connect(f"nats://{self.host}", allow_reconnect=False)
+            # A busy machine can keep the server from answering for the default two seconds.
+            client = await nats.connect(
+                f"nats://{self.host}", allow_reconnect=False, connect_timeout=90
+            )
             try:
-                return await question(client.jetstream())
+                return await question(client.jetstream(timeout=seconds))
             finally:
                 await client.close()
 

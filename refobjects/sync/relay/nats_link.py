@@ -32,6 +32,8 @@ Operation = Callable[..., Awaitable[T]]
 
 _EXPECTED = (errors.Error, OSError)
 _FIRST_TIMEOUT = 2.0
+_STAY = 0.3
+"""Once the pauses between refusals have grown to this, each attempt goes to the next server."""
 _PASSING = {10005, 10008, 10009, 10118}
 """JetStream's codes for: too few peers, no quorum yet, not the leader, stream offline."""
 _NO_ROOM = {10002, 10023, 10028, 10047}
@@ -114,10 +116,12 @@ class Link:
                     ) from None
                 if not self._may_pass(error) or time.monotonic() > deadline:
                     raise self._unavailable(error) from None
-                if isinstance(error, TimeoutError) or not isinstance(error, _EXPECTED):
+                if isinstance(error, TimeoutError):
                     # Either the line is slow, or this server is cut off from the others.
                     timeout = min(2 * timeout, max(1, deadline - time.monotonic()))
                     await self._drop()
+                elif pause > _STAY or not isinstance(error, _EXPECTED):
+                    await self._drop()  # One that is cut off may also refuse, for ever.
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1)
 

@@ -16,6 +16,7 @@ from refobjects.sync.relay import nats
 from tests.helpers import add, column
 from tests.music import Album, Artist, Cover
 from tests.sync.routes import take_turns
+from tests.sync.servers import NatsServer
 
 SECRET = "s3cr3t"
 
@@ -166,6 +167,13 @@ def test_f46_a_server_whose_stream_has_no_leader_is_not_believed(nats_server, pa
     pair[0].sync(address.partition("?")[0])
     monkeypatch.setattr(Client, "request", leaderless)
     assert_refused(pair[0], address, PeerUnavailable, "cannot be")
+
+
+def test_f46_a_server_that_is_cut_off_from_its_cluster_is_passed_over(nats_server, pair, tmp_path):
+    """It answers at once, but only to say that nobody serves the stream."""
+    with NatsServer(tmp_path / "cut off", 'cluster { listen: "127.0.0.1:-1" }', False) as cut_off:
+        pair[0].sync(f"nats://{cut_off.host},{(server := nats_server()).host}?timeout=10")
+    assert pair[1].sync(f"nats://{server.host}").received == 1
 
 
 @pytest.mark.parametrize(

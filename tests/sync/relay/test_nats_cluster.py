@@ -35,8 +35,9 @@ def cluster(tmp_path):
 
 
 def stream_at(server):
+    """None during an election, when the question may go unanswered."""
     with suppress(nats.errors.Error):
-        info = server.ask(lambda js: js.stream_info("refobjects"))
+        info = server.ask(lambda js: js.stream_info("refobjects"), seconds=5)
         return info.cluster.leader and info
 
 
