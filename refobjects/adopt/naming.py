@@ -6,6 +6,7 @@ rest is its stem. The first of these that applies gives the lead:
 - A column `<stem>_type` stands beside it. Then it may refer to any table.
 - The stem is a table's name in the singular, without a prefix that tables share. With a mark, a
   role may come first, as in `original_language_id`.
+- The name is a table's, and then one of its unique columns', as in `book_isbn`.
 - The stem ends in `parent`, for the column's own table.
 - The name is that of another table's key.
 - The stem is an abbreviation or the last word of a table's name, as in Anki's `nid`.
@@ -103,6 +104,8 @@ class Naming:
             return lead
         if mark and (lead := self._by_table(table, column, stem, mark, roles=not is_key)):
             return lead
+        if keys := self._by_column(table, words):
+            return Lead(keys)
         if is_key or words == ["id"] or table in self._named(table, stem):
             return None
         if stem[-1:] == ["parent"] and table in self.keys:
@@ -165,6 +168,16 @@ class Naming:
                     doubt = self._why_a_number(table, column)
                 return Lead(keys, marked=bool(mark), doubt=doubt)
         return None
+
+    def _by_column(self, table: Table, words: list[str]) -> list[Key]:
+        return [
+            Key(target, column)
+            for at in range(1, len(words))
+            for target in self._named(table, words[:at])
+            for column in target.columns
+            if target is not table and _words(target, column.name) in (words[at:], words)
+            if target.key == [column] or _indexed(target, column, unique=True)
+        ]
 
     def _why_a_number(self, table: Table, column: Column) -> str:
         """Why `document.version`, say, may be no key of `versions`."""

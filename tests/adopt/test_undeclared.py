@@ -38,6 +38,13 @@ HABITS = {
         books_series_link.book=books books_series_link.series=series""",
         "books_languages_link.lang_code=languages",
     ),
+    "natural keys": (
+        table("books", "isbn TEXT PRIMARY KEY, title TEXT", ("978", "Summer"))
+        + table("users", f"id {KEY}, email TEXT UNIQUE", (1, "a@example.org"))
+        + table("loans", "book_isbn, book_title, user_email", ("978", "Summer", "a@example.org")),
+        "loans.book_isbn=books loans.user_email=users.email",
+        "",
+    ),
     "anki": (
         keyed("col", "decks")
         + table("notetypes", f"id {KEY}", 1_600_000_000_000)
