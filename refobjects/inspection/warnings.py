@@ -71,8 +71,9 @@ def _about_this_replica(store: Store, context: Context) -> Iterator[str]:
         yield f"The group has moved on: upgrade to revision {needed}."
     if store.may_write and (left := Records(store).unconverted()):
         yield (
-            f"A former member's last changes are out of sight until revision {left[0]} converts "
-            "them. Upgrade this replica again, as an app does at its start."
+            f"Any last changes of a former member are out of sight until revision {left[0]} "
+            "converts them. Upgrade this replica again, as an app does at its start. If this "
+            "warning stays, that upgrade logs which value is in the way."
         )
 
 

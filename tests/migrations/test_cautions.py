@@ -16,7 +16,9 @@ class Artist(Base):
     name: Mapped[str]
 
 class Album(Base):
+    __table_args__ = (sa.Index("out", "title", sqlite_where=sa.text("lent = 't'")),)
     title: Mapped[str]
+    lent: Mapped[str] = mapped_column(sa.CheckConstraint("lent IN ('t', 'f')"))
     year: Mapped[int]
     slug: Mapped[str | None]
     size: Mapped[int | None] = mapped_column(sa.Computed("1"))
@@ -46,6 +48,8 @@ CHANGES = [
     ("stars: Mapped[int | None]", "stars: Mapped[int]", "each None in it turns into '3'"),
     ('sa.Enum("A", "B")', "sa.String(1)", "album.tone is no Enum any more"),
     ('"WILD"', '"LOUD"', "album.mood can no longer be WILD"),
+    ("lent: Mapped[str]", "lent: Mapped[bool]", "The check lent IN ('t', 'f') stays as it was"),
+    ("", "", "The index out stays as it was written for the old values of album.lent"),
     ("fans: Mapped[str]", "fans: RefSet[Artist]", "drops album.fans, and erases its values"),
     ("    cover: Ref[Cover]\n", "", "collect() deletes each cover"),
     ("    guests: RefSet[Artist]\n", "", "drops album.cover, album.guests, and erases those links"),

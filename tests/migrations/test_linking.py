@@ -1,5 +1,6 @@
 """F56: a column that becomes a Ref keeps its links."""
 
+import re
 import sqlite3
 from contextlib import closing
 
@@ -152,3 +153,44 @@ def test_a_stand_in_for_a_dropped_key_is_no_match(project):
     (old := project.reopen(old)).sync(new)
     with pytest.raises(SchemaMismatch, match="0 in book"):
         old.upgrade(project.ini)
+
+
+@pytest.mark.parametrize("reused_by", ["an edit", "a new author"])
+@pytest.mark.parametrize("models", [LINKED, LIBRARY("author: Ref[Author]")], ids=["?", "required"])
+def test_a_late_value_is_not_linked_by_a_key_that_was_reused_since(project, models, reused_by):
+    v1 = project.release(NUMBERED)
+    old, new = project.group(v1, "old", "new")
+    ann, bo = v1.Author(old_id=1, name="Ann"), v1.Author(old_id=2, name="Bo")
+    add(old, v1.Book(title="x", author_id=1), ann, bo)
+    settle(old, new)
+    new = project.upgrade(new, v2 := project.release(models))
+    late = add(old, v1.Book(title="late", author_id=1))
+    edit(new, v2.Author, ann.id, old_id=7)
+    if reused_by == "an edit":
+        edit(new, v2.Author, bo.id, old_id=1)
+    else:
+        add(new, v2.Author(old_id=1, name="Cy"))
+    (old := project.reopen(old)).sync(new)
+    with pytest.raises(SchemaMismatch, match=f"several: 1 in book {late.hex}\\. ") as refusal:
+        old.upgrade(project.ini)
+    assert ("otherwise=None" in str(refusal.value)) == (models == LINKED)
+    remove(old := project.reopen(old, v1), v1.Book, late)
+    old = project.upgrade(old, v2)
+    settle(old, new)
+    assert_agree(old, new)
+    assert values(old, LINKS) == [("x", "Ann")]
+
+
+def test_the_advice_for_a_column_of_another_name_works(project):
+    v1 = project.release(LIBRARY("author_id: Mapped[int | None]\n    by_no: Mapped[int]"))
+    (a,) = project.group(v1, "a")
+    add(a, v1.Book(title="x", by_no=1), v1.Author(old_id=1, name="Ann"))
+    project.release(models := LIBRARY("author_id: Mapped[int | None]\n    writer: Ref[Author]"))
+    [advice] = re.findall(r"put (op.convert_to_ref.*?\)) in place", project.last_revision)
+    project.revisions.pop().unlink()
+    project.revise(advice.replace('key="old_id", ', ""))
+    with pytest.raises(SchemaMismatch, match="as key='old_id'\\. Or"):
+        a.upgrade(project.ini)
+    project.revisions.pop().unlink()
+    a = project.upgrade(a, project.release(models, advice))
+    assert values(a, "SELECT name FROM book JOIN author ON author.id = writer_id") == ["Ann"]

@@ -89,7 +89,7 @@ def test_f57_each_value_is_read_and_found_as_its_new_type_late_ones_too(project)
         (sa.Numeric(8, 2), ["1.005", 1.005, "NaN", float("inf")]),
         (sa.Numeric(), ["1.0000000000000001"]),
         (sa.Date(), ["01/02/2024", "2024-03-01 09:30:00", "2024-02-30", 1709251200]),
-        (sa.DateTime(), ["yesterday", 1709251200]),
+        (sa.DateTime(), ["yesterday", 1709251200, "2024-03-01-05:00", "2024-W10"]),
         (sa.Time(), ["2024-03", "25:00", 930]),
         (sa.Uuid(), ["1234", 7, b"short"]),
         (sa.Enum("a", "Ab", "aB"), ["b", "ab", 1]),
@@ -140,6 +140,7 @@ def test_a_lost_devices_unfit_value_waits_for_a_mended_revision(project, caplog,
     a.evict("lost")
     a = project.upgrade(a, v2)
     assert "cannot hold 'many'" in caplog.text
+    assert "Traceback" not in caplog.text
     assert values(a, "SELECT n FROM note") == [0, 0, 1]
     assert "out of sight" in a.status().warnings[0]
     project.revisions.pop().unlink()

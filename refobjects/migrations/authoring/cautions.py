@@ -31,16 +31,15 @@ def models_dropped(gone: list[str], come: list[str]) -> str:
     return told + _or_renamed(come, _inline("op.rename_table", gone[0], come[0])) if come else told
 
 
-def columns_dropped(table: str, gone: list[str], come: list[str], refs: dict[str, str]) -> str:
-    """`refs` has the table's new Refs, with their targets."""
+def columns_dropped(table: str, gone: list[str], come: list[str], link: str) -> str:
+    """`link` is the operation that would make a new Ref of the first, if there is such a Ref."""
     told = _dropped((f"{table}.{name}" for name in gone), "those values")
     if come:
         told += _or_renamed(
             come, _inline("op.alter_column", table, gone[0], new_column_name=come[0])
         )
-    for name, target in list(refs.items())[:1]:
-        operation = _inline("op.convert_to_ref", table, gone[0], name, target)
-        told += f" If they are the links of a new Ref, put {operation} {_IN_PLACE}."
+    if link:
+        told += f" If they are the links of a new Ref, put {' '.join(link.split())} {_IN_PLACE}."
     return told
 
 
@@ -85,6 +84,13 @@ def converted(table: str, name: str) -> str:
     )
 
 
+def outdated(table: str, name: str, rule: str) -> str:
+    return (
+        f"{rule} stays as it was written for the old values of {table}.{name}. If it spells any of "
+        "them out, it will no longer hold or match: correct it in the model, and start again."
+    )
+
+
 def members_gone(table: str, name: str, gone: list[str]) -> str:
     return f"{table}.{name} can no longer be {', '.join(gone)}."
 
@@ -93,12 +99,17 @@ def no_longer_enum(table: str, name: str) -> str:
     return f"{table}.{name} is no Enum any more. It holds its members' names, as they were stored."
 
 
-def linked(table: str, column: str, target: str, key: str | None) -> str:
+def linked(table: str, column: str, target: str, key: str | None, required: bool) -> str:
     sought = f"that id or {key}" if key else "that id"
+    remedy = (
+        "mend such values, put an UPDATE first"
+        if required
+        else "drop such values, add otherwise=None"
+    )
     return (
         f"Each value of {table}.{column} becomes a link to the {target} with {sought}. If another "
         "column is meant, name it by key=. A device that holds a value which matches no one "
-        f"{target} refuses to upgrade. To drop such values, add otherwise=None."
+        f"{target} refuses to upgrade. To {remedy}."
     )
 
 

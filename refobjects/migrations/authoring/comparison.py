@@ -154,9 +154,9 @@ class Comparison:
                 self._fill_new(new.name, sources[name])
         if gone:
             known = {ref.name for ref in (*old.references, *linked.values())}
-            refs = {ref.name: ref.target for ref in new.refs if ref.name not in known}
+            links = (self._link(old, new, gone[0], r) for r in new.refs if r.name not in known)
             come = [name for name in want if name not in have]
-            self._doubts.append(cautions.columns_dropped(new.name, gone, come, refs))
+            self._doubts.append(cautions.columns_dropped(new.name, gone, come, next(links, "")))
 
     def _fill_new(self, table: str, source: sa.Column[Any]) -> None:
         value, fill = revision_source.stored_default(source), describe.field(source).fill
@@ -213,10 +213,22 @@ class Comparison:
             changed.pop("type_", None)
             self._gap(gap or bridging.rewrite_gap(new.name, want.name))
             self._doubts.append(cautions.converted(new.name, want.name))
+            for rule in self._rules_on(new.name, want.name):
+                self._doubts.append(cautions.outdated(new.name, want.name, rule))
             self._emit(_ALTER, "convert_column", new.name, want.name, kind, **changed)
         elif changed:
             self._gap(gap)
             self._emit(_ALTER, "alter_column", new.name, want.name, **changed)
+
+    def _rules_on(self, table: str, column: str) -> list[str]:
+        """The checks, formulas and indexes' conditions that read a column, and that stay."""
+        had, wanted = (_rules(db, table) for db in (self._store.db, self._wanted))
+        same = {sql.words(text) for text in had.values()}
+        return [
+            label
+            for label, text in wanted.items()
+            if sql.words(text) in same and sql.mentions(text, column)
+        ]
 
     def _compare_members(self, table: str, name: str, was: Any, now: Any, converts: bool) -> bool:
         """Returns whether a column that was an Enum has other members now, or none."""
@@ -265,7 +277,10 @@ class Comparison:
             was = _options(old, before) if old and before else _options(new, None)
             changed = {k: v for k, v in _options(new, ref).items() if was[k] != v}
             if old and ref in linked:
-                self._link(old, linked[ref], ref, changed)
+                column, key = linked[ref], self._key(old, linked[ref], ref)
+                self._gap(bridging.link_gap(table, column))
+                self._doubts.append(cautions.linked(table, column, ref.target, key, ref.required))
+                self._phases[_LINK].append(self._link(old, new, column, ref))
                 continue
             if old:
                 self._gap(bridging.reference_gap(table, before, ref))
@@ -280,13 +295,15 @@ class Comparison:
                     f'op.execute("UPDATE {table} SET {ref.place} = ...")'
                 )
 
-    def _link(self, old: Table, column: str, ref: Reference, options: dict[str, object]) -> None:
+    def _key(self, old: Table, column: str, ref: Reference) -> str | None:
         source = next(field for field in old.fields if field.name == column)
-        if key := succession.key_for(source, self._store.catalog.named.get(ref.target)):
-            options = {"key": key, **options}
-        self._gap(bridging.link_gap(old.name, column))
-        self._doubts.append(cautions.linked(old.name, column, ref.target, key))
-        self._emit(_LINK, "convert_to_ref", old.name, column, ref.name, ref.target, **options)
+        return succession.key_for(source, self._store.catalog.named.get(ref.target))
+
+    def _link(self, old: Table, new: Table, column: str, ref: Reference) -> str:
+        """The operation that makes a Ref of a column."""
+        usual, key = _options(new, None), self._key(old, column, ref)
+        options = {k: v for k, v in {"key": key, **_options(new, ref)}.items() if v != usual.get(k)}
+        return call("op.convert_to_ref", new.name, column, ref.name, ref.target, **options)
 
     def _compare_indexes(self, old: Table | None, new: Table) -> None:
         have, want = _indexes(self._store.db, old), _indexes(self._wanted, new)
@@ -315,6 +332,15 @@ def _options(table: Table, ref: Reference | None) -> dict[str, object]:
         "required": bool(ref and ref.required),
         "on_delete": ref.on_delete if ref else "restrict",
         "unique": bool(ref and (ref.place,) in table.uniques),
+    }
+
+
+def _rules(db: sqlite3.Connection, table: str) -> dict[str, str]:
+    definition = ddl.read(db, table)
+    return {
+        **{f"The check {check.body}": check.body for check in definition.checks},
+        **{f"The formula of {n}": c.generated for n, c in definition.columns.items()},
+        **{f"The index {name}": index.parts[1] for name, index in ddl.indexes(db, table).items()},
     }
 
 

@@ -62,6 +62,19 @@ class Provenance:
         """Whether a user made a reference at or beyond this revision."""
         return self.is_newer(dot, cell) and not self.records.is_backfill(dot)
 
+    def set_by_users(self, model: str, key: str) -> set[str]:
+        """The ids of the objects to which a user gave a field at or beyond this revision."""
+        store, number = self._store, self._store.catalog.find(model)
+        found = objects.of_model(store, number) if number else []
+        field = store.catalog.find(model, key)
+        edits = fields.stamps(store, field, [one.number for one in found]) if field else {}
+        return {
+            one.id.hex()
+            for one in found
+            if self.is_users(one.created, (one.id, ""))
+            or (one.number in edits and self.is_users(edits[one.number].dot, (one.id, key)))
+        }
+
     def has_run(self) -> bool:
         return bool(self._backfilled_on)
 

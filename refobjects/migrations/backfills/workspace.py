@@ -77,7 +77,7 @@ class Workspace:
         """No statement of the revision's own has written or defined anything."""
         self.hidden: set[str] = set()
         """The ids of the objects that a pending deletion hides."""
-        self._writer = writer
+        self.writer = writer
         self.store = writer.store
         self._revision = revision
         self._lent: defaultdict[str, list[str]] = defaultdict(list)
@@ -105,7 +105,7 @@ class Workspace:
         self.db.create_function("is_deleted", 1, self.hidden.__contains__)
         self.db.create_function("_ro_record", 3, lambda at, a, b: self._hooks[at](a, b))
         withheld = {o.number: o for key in unread for o in self.stand_ins.get(key, ())}
-        self._writer.applier.projection.park(one for one in withheld.values() if one.shown)
+        self.writer.applier.projection.park(one for one in withheld.values() if one.shown)
         parked = defaultdict(list)
         for found in objects.parked(self.store):
             if found.number not in withheld:
@@ -290,7 +290,7 @@ class Workspace:
         """Parks a model's objects."""
         for one in table.fields:
             self.put_aside(table, one)
-        self._writer.applier.objects.park_model(self.store.catalog.find(table.key))
+        self.writer.applier.objects.park_model(self.store.catalog.find(table.key))
 
     def close(self) -> Written:
         """Leaves the tables with the visible objects alone, and without the revision's references.

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from types import EllipsisType
 from typing import Any
 
+from refobjects.migrations.backfills.provenance import Provenance
 from refobjects.migrations.backfills.workspace import UNSET
 from refobjects.migrations.operations import ddl, spelling
 from refobjects.migrations.operations.editor import Editor, Unmatched
@@ -112,19 +113,25 @@ def _respell(db: sqlite3.Connection, table: str, column: str, spelt: spelling.Sp
 def link(
     editor: Editor, table: Table, source: Field, ref: Reference, key: str | None, drops: bool
 ) -> Unmatched:
-    """Sets a new Ref from a column, as a backfill. A value is a target's id, or else its `key`."""
+    """Sets a new Ref from a column, as a backfill. A value is a target's id, or else its `key`.
+
+    It cannot mean a key that a user of the new app has given since, for its author never saw that.
+    """
     db, hidden = editor.db, editor.workspace.hidden
     target = next(one for one in editor.workspace.schema.tables if one.key == ref.target)
     if key and key not in ddl.read(db, target.name).columns:
         raise editor.refusal(f"{target.name} has no column {key!r} to be the key")
     keys = [(target.key, field.key) for field in target.fields if field.name == key]
     keyless = {one.id.hex() for k in keys for one in editor.workspace.stand_ins.get(k, ())}
+    past = Provenance(editor.workspace.writer, editor.workspace, editor.revision)
+    keyless.update(*(past.set_by_users(*k) for k in keys))
     ids, by_key = set(), defaultdict(list)
     for id, value in db.execute(f"SELECT id, {quote(key or 'id')} FROM {quote(target.name)}"):
         ids.add(id)
         if id not in keyless:
             by_key[_comparable(value)].append(id)
-    unmatched = Unmatched(source.key, target.name, key, drops, {}, {})
+    unique = [field.name for field in target.fields if (field.name,) in target.uniques]
+    unmatched = Unmatched(source.key, target.name, key, unique, drops, {}, {})
 
     def convert(id: str, value: Value) -> Value:
         if not _is_blank(value):

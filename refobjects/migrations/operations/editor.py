@@ -42,6 +42,8 @@ class Unmatched(NamedTuple):
     """The column's key."""
     target: str
     key: str | None
+    unique: list[str]
+    """The target's columns that could be the key."""
     drops: bool
     values: dict[str, Value]
     to_deleted: dict[str, Value]

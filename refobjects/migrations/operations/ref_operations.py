@@ -141,7 +141,10 @@ class RefOperations:
         """Puts a Ref in the place of a column that holds its targets' ids, or their `key`."""
         editor = self._impl.edit()
         if otherwise is not ... and (otherwise is not None or required):
-            raise editor.refusal(f"otherwise= can only be None, and {table}.{name} then optional")
+            raise editor.refusal(
+                f"{table}.{name} cannot take otherwise={otherwise!r}. Only an optional Ref takes "
+                "one, and only None. Put an UPDATE of the unmatched values before the operation"
+            )
         editor.field(editor.table(table), column)
         editor.rename_column(editor.table(table), column, _SOURCE)
         self.add_ref(table, name, target, required=required, on_delete=on_delete, unique=unique)

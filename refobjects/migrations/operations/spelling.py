@@ -21,6 +21,8 @@ from refobjects.migrations.operations import bridging
 from refobjects.protocol.effectors import Value
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?\s*", re.ASCII)
+_DAY = re.compile(r"\d{4}-?\d\d-?\d\d([Tt ]|$)")
+"""Python would also take a week for its Monday, and a date's zone for its time of day."""
 _TRUTHS = dict.fromkeys(("1", "t", "true", "y", "yes", "on"), 1)
 _TRUTHS |= dict.fromkeys(("0", "f", "false", "n", "no", "off"), 0)
 _DIGITS = 15
@@ -138,13 +140,19 @@ def _uuid(value: Any) -> str:
     return (UUID(bytes=value) if isinstance(value, bytes) else UUID(str.strip(value))).hex
 
 
+def _moment(value: Any) -> datetime:
+    if not _DAY.match(text := str.strip(value)):
+        raise ValueError(value)
+    return datetime.fromisoformat(text)
+
+
 def _datetime(value: Any) -> str:
-    read = datetime.fromisoformat(str.strip(value))
+    read = _moment(value)
     return (read.astimezone(UTC) if read.tzinfo else read).isoformat(" ", "microseconds")
 
 
 def _date(value: Any) -> str:
-    read = datetime.fromisoformat(str.strip(value))
+    read = _moment(value)
     if read.tzinfo or read.time() != time():
         raise ValueError(value)
     return read.date().isoformat()

@@ -17,6 +17,7 @@ from refobjects.engine import deferred, files, revisions
 from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
+from refobjects.errors import SchemaMismatch
 from refobjects.evolution import backfill_queue, reshape, retiring, rewriting, stand_ins
 from refobjects.membership import snapshot
 from refobjects.migrations.backfills.dataflow import Key
@@ -50,12 +51,13 @@ def convert(database: Database, script: ScriptDirectory, every_member: bool = Fa
                     writer.is_upgrade = True
                     snapshot.write(database, path)
                     _convert(writer, script, path, missed)
-    except Exception:  # A revision's own code may raise anything, on a value that is new to it.
-        runner.log.warning(
-            "Changes from an older revision stay out of sight, since a backfill fails on them. "
-            "They are kept: mend the revision so that it takes any value.",
-            exc_info=True,
-        )
+    except Exception as error:  # A revision's own code may raise anything, on a new value.
+        told = "Changes from an older revision stay out of sight, and are kept. %s"
+        if isinstance(error, SchemaMismatch) and not error.__cause__:
+            runner.log.warning(told, error)
+        else:
+            remedy = "Mend the revision so that it takes any value: a backfill fails on them."
+            runner.log.warning(told, remedy, exc_info=True)
     return True
 
 

@@ -17,7 +17,7 @@ from refobjects.errors import SchemaMismatch
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.provenance import Provenance
 from refobjects.migrations.operations import converting, spelling
-from refobjects.migrations.operations.editor import Editor
+from refobjects.migrations.operations.editor import Editor, Unmatched
 from refobjects.protocol.effectors import Value
 from refobjects.store import objects, outrefs
 
@@ -107,14 +107,20 @@ def require_matched(editor: Editor, past: Provenance) -> None:
             if lost and not unmatched.drops:
                 raise editor.refusal(
                     f"{table.name}.{ref.name} becomes a Ref, but these match no {sought}, or "
-                    f"several: {converting.listed(table.name, lost)}. Give op.convert_to_ref() "
-                    "the right key=, or put an UPDATE of those before it, or drop them by "
-                    f"otherwise=None. {_OR_EDIT}"
+                    f"several: {converting.listed(table.name, lost)}. "
+                    f"{_remedy(unmatched, ref.required)}. {_OR_EDIT}"
                 )
             fate = f"gets None for what matches no {sought}, or several"
             converting.report(editor, table.name, ref.name, lost, fate)
             fate = f"is set only if the deletion of its {unmatched.target} is cancelled"
             converting.report(editor, table.name, ref.name, doomed, fate)
+
+
+def _remedy(unmatched: Unmatched, required: bool) -> str:
+    if unmatched.unique and not unmatched.key:
+        return f"Give op.convert_to_ref() the column that they name, as key={unmatched.unique[0]!r}"
+    drop = "" if required else ", or drop them by otherwise=None"
+    return f"Give op.convert_to_ref() the right key=, or put an UPDATE of those before it{drop}"
 
 
 def _counting(
