@@ -17,6 +17,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from refobjects.engine.database import Database
+from refobjects.inspection import warnings
 from refobjects.protocol import limits
 from refobjects.protocol.clocks import Vector
 from refobjects.store.store import Store
@@ -82,18 +83,22 @@ class Stock:
         with self._database.read() as store:
             return {gap.author: gap.last for gap in self._gaps(store)}
 
-    def awaited(self) -> list[int]:
-        """The members that have yet to take in the earliest parcel."""
+    def remedy(self) -> str:
+        """For a full medium. It names the members that have yet to take in the earliest parcel."""
         with self._database.read() as store:
             ranks = self._ranks(store)
             if not ranks:
-                return []
+                return "Give it more space, then sync again."
             _, author, position = min(ranks.values())
-            return [
+            awaited = (
                 member.id
                 for member in store.group.others()
                 if publishing.wanted_by(member, author, self._ahead) <= position
-            ]
+            )
+            return (
+                f"What it holds makes way for the rest once {warnings.some(store.group, awaited)} "
+                "can fetch that: sync there and here in turn, or give it more space."
+            )
 
     def _gaps(self, store: Store) -> list[Gap]:
         return publishing.gaps(store, self._sound, self._needed, self.header.vector)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import msgspec
 
@@ -25,14 +24,13 @@ from refobjects.errors import (
     RefObjectsError,
     ReplicaForked,
 )
-from refobjects.inspection import warnings
-from refobjects.protocol import messages
 from refobjects.protocol.clocks import Vector, covers
 from refobjects.protocol.messages import Header
 from refobjects.store import local_values
 from refobjects.sync import exchange, upkeep
 from refobjects.sync.exchange import Progress, Tally
 from refobjects.sync.relay import publishing
+from refobjects.sync.relay.fetching import Fetcher, Message
 from refobjects.sync.relay.items import (
     Complaint,
     Full,
@@ -41,10 +39,8 @@ from refobjects.sync.relay.items import (
     Parcel,
     Position,
     Summary,
-    Unreadable,
 )
 from refobjects.sync.relay.stocking import Stock
-from refobjects.sync.relay.troubles import Troubles
 
 logger = logging.getLogger("refobjects.sync")
 
@@ -69,11 +65,6 @@ class Relay:
         return tally
 
 
-class _Message(NamedTuple):
-    data: bytes
-    header: Header
-
-
 class _Visit:
     def __init__(
         self, database: Database, medium: Medium, where: str, progress: Progress | None
@@ -84,10 +75,7 @@ class _Visit:
         self._progress = progress
         self._tally = Tally()
         self._items = sorted(medium.items(), key=lambda item: item.tag)
-        self._troubles = Troubles(database, where)
-        self._damaged, self._forked = self._troubles.damaged, self._troubles.forked
-        self._intact: set[int] = set()
-        """The tags of the items that were read whole in this visit."""
+        self._fetcher = Fetcher(database, medium, where, self._tally)
         self._ahead: dict[tuple[int, int], Position] = {}
         self._totals = publishing.totals(self._items)
         self._stalled: set[int] = set()
@@ -129,10 +117,10 @@ class _Visit:
         exchange.require_unblocked(self._database, self._mine)
         if self._full:
             raise self._full
-        causes = [str(e) for item, e in self._troubles.waiting.items() if self._is_needed(item)]
+        causes = [str(e) for item, e in self._fetcher.waiting.items() if self._is_needed(item)]
         causes += [c for member, c in self._medium.unlisted().items() if member not in self._out]
         if causes:
-            raise self._troubles.unavailable(causes)
+            raise self._fetcher.unavailable(causes)
         return self._tally
 
     def _tell(self) -> None:
@@ -158,50 +146,26 @@ class _Visit:
 
     def _unsound(self) -> set[int]:
         complaints = (item for item in self._items if isinstance(item, Complaint))
-        return self._damaged | {c.tag for c in complaints if c.publisher not in self._out}
+        return self._fetcher.damaged | {c.tag for c in complaints if c.publisher not in self._out}
 
     def _sound(self) -> list[Item]:
         """The items that every other member can be expected to read and accept."""
-        unusable = self._unsound() | self._forked
+        unusable = self._unsound() | self._fetcher.forked
         active = self._counters.keys() - self._out
         return [i for i in self._items if i.publisher in active and i.tag not in unusable]
 
-    def _fetch(self, item: Item) -> _Message | None:
-        """An item's message, unless it has gone, or is not what its name says."""
+    def _fetch(self, item: Item) -> Message | None:
         try:
-            data = self._medium.read(item)
-        except Unreadable as error:
-            if self._troubles.wait_for(item, error):
-                self._note_damage(item, f"For over an hour, {error}.")
-            return None
-        if data is None:
-            return None
-        self._tally.bytes_received += len(data)
-        try:
-            header, _ = messages.decode(data)
+            return self._fetcher.fetch(item)
         except NewerFormat as error:
             if item.publisher not in self._out:
                 self._deferred = error
             return None
-        except BadMessage as error:
-            self._note_damage(item, error)
-            return None
-        if (header.group, header.sender) != (self._mine.group, item.publisher):
-            self._note_damage(item, "Another member or group wrote it.")
-            return None
-        self._intact.add(item.tag)
-        return _Message(data, header)
-
-    def _note_damage(self, item: Item, cause: object) -> None:
-        self._damaged.add(item.tag)
-        logger.warning(
-            "Skipped %s in %s, and asked for a new copy. %s", item.name, self._where, cause
-        )
 
     def _check_own_items(self) -> None:
         """Raises if another copy of this replica's file has published what this one lacks."""
         if cause := self._medium.unlisted().get(self._me):
-            raise self._troubles.unavailable([cause])
+            raise self._fetcher.unavailable([cause])
         with self._database.read() as store:
             current = publishing.digest(
                 publishing.describe(store, self._database.context, self._sound())
@@ -222,7 +186,7 @@ class _Visit:
         for item in doubtful:
             if fetched := self._fetch(item):
                 self._require_ancestor(item, fetched.header)
-        waiting, total = self._troubles.waiting, sum(self._mine.counters)
+        waiting, total = self._fetcher.waiting, sum(self._mine.counters)
         # An older summary is about to be replaced. Anything else may be another copy's work.
         if causes := [
             str(error)
@@ -230,10 +194,10 @@ class _Visit:
             if not isinstance(item, Summary) or item.total > total
         ]:
             self._save({})
-            raise self._troubles.unavailable(causes)
+            raise self._fetcher.unavailable(causes)
         waiting.clear()
         # It wrote these whole, and has no need to download them.
-        self._damaged.update(i.tag for i in self._medium.torn() if i.publisher == self._me)
+        self._fetcher.damaged.update(i.tag for i in self._medium.torn() if i.publisher == self._me)
 
     def _require_ancestor(self, item: Item, header: Header) -> None:
         with self._database.read() as store:
@@ -247,7 +211,7 @@ class _Visit:
                 if author == self._me and counter:
                     forks.compare_hash(store, author, counter, hash)
         if isinstance(item, Parcel):
-            self._note_damage(item, "It does not hold what its name says.")
+            self._fetcher.note_damage(item, "It does not hold what its name says.")
 
     def _wanted(self, author: int) -> Position:
         return Position(self._counters[author] + 1, self._partial.get(author, 0))
@@ -258,7 +222,7 @@ class _Visit:
         while True:
             later = []
             for parcel in waiting:
-                if parcel.publisher in self._out or self._is_unusable(parcel):
+                if parcel.publisher in self._out or self._fetcher.is_unusable(parcel):
                     continue
                 if (
                     parcel.author not in self._counters
@@ -271,11 +235,6 @@ class _Visit:
                 return
             waiting = later
 
-    def _is_unusable(self, item: Item) -> bool:
-        return (
-            item.tag in self._damaged or item.tag in self._forked or item in self._troubles.waiting
-        )
-
     def _is_needed(self, item: Item) -> bool:
         """Whether an item may tell something that has not been learnt from any other."""
         if item.publisher in self._out:
@@ -286,7 +245,7 @@ class _Visit:
             isinstance(other, Summary)
             and other.publisher == item.publisher
             and other.total >= item.total
-            and not self._is_unusable(other)
+            and not self._fetcher.is_unusable(other)
             for other in self._items
         )
 
@@ -298,7 +257,7 @@ class _Visit:
             self._stalled.add(parcel.publisher)
         wanted = self._wanted(parcel.author)
         if wanted < parcel.stop and not wanted.piece and parcel.author not in self._out:
-            self._note_damage(parcel, "It does not hold what its name says.")
+            self._fetcher.note_damage(parcel, "It does not hold what its name says.")
 
     def _read_summaries(self) -> bool:
         """Reads those not yet dealt with. Returns whether they let any held entry through."""
@@ -312,7 +271,7 @@ class _Visit:
                 continue
             if summary.publisher in self._out:
                 self._look_for_split(summary)
-                if summary not in self._troubles.waiting:
+                if summary not in self._fetcher.waiting:
                     done.add(summary.tag)
             elif (header := self._receive(summary)) and header.sender in self._counters:
                 with self._database.read() as store:
@@ -349,7 +308,7 @@ class _Visit:
                 self._tally.note_received(b"", receipt)
                 header = receipt.header
         except BadMessage as error:
-            self._note_damage(item, error)
+            self._fetcher.note_damage(item, error)
         except ReplicaForked as error:
             self._note_fork(item, error)
         if isinstance(item, Parcel) or header is None or receipt.applied:
@@ -363,7 +322,7 @@ class _Visit:
         carried = isinstance(error, forks.ForkCarried)
         if error.member == mine and not carried:
             raise error
-        self._forked.add(item.tag)
+        self._fetcher.forked.add(item.tag)
         if error.member == publishers and not carried:
             logger.warning("Skipped %s in %s. %s", item.name, self._where, error)
         else:  # Another member follows the other copy, and the two cannot converge by themselves.
@@ -378,20 +337,12 @@ class _Visit:
         self._mine = stock.header
         asked = {i.tag for i in self._items if isinstance(i, Complaint) and i.publisher == self._me}
         theirs = {item.tag for item in self._items if item.publisher != self._me}
+        complaints = theirs & (self._fetcher.damaged | (asked - self._fetcher.intact))
         try:
-            stock.renew(theirs & (self._damaged | (asked - self._intact)), self._stalled)
+            stock.renew(complaints, self._stalled)
         except Full as cause:
-            awaited = stock.awaited()
-            with self._database.read() as store:
-                names = warnings.some(store.group, awaited)
-            remedy = (
-                f"What it holds makes way for the rest once {names} can fetch that: sync there "
-                "and here in turn, or give it more space."
-                if awaited
-                else "Give it more space, then sync again."
-            )
             self._full = PeerUnavailable(
-                f"{self._where} is full ({cause}). {remedy} Nothing is lost."
+                f"{self._where} is full ({cause}). {stock.remedy()} Nothing is lost."
             )
             return stock.unsent()
         return {}
@@ -405,8 +356,8 @@ class _Visit:
     def _save(self, unsent: Vector) -> None:
         unread: Vector = {}
         for parcel in self._offered():
-            if parcel.tag not in self._forked and self._is_unusable(parcel):
+            if parcel.tag not in self._fetcher.forked and self._fetcher.is_unusable(parcel):
                 unread[parcel.author] = max(unread.get(parcel.author, 0), parcel.last)
         publishers = {item.publisher for item in self._items}.union(self._medium.unlisted())
         alone = not publishers - self._out - {self._me}
-        self.warning = self._troubles.save(unsent, unread, alone and self._medium.has_strangers())
+        self.warning = self._fetcher.save(unsent, unread, alone and self._medium.has_strangers())

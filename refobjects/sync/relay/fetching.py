@@ -1,4 +1,4 @@
-"""The items that a visit could not use, and what is remembered of it for `status`.
+"""Fetching items in one visit, and remembering for `status` what was amiss.
 
 - An item that is there but cannot be read, or not in full, is waited for: a cloud folder may yet
   fetch it. While it is needed, a sync does all else and then raises.
@@ -8,39 +8,88 @@
 
 from __future__ import annotations
 
+import logging
+from typing import NamedTuple
+
 from msgspec.structs import replace
 
 from refobjects.engine.database import Database
-from refobjects.errors import PeerUnavailable
+from refobjects.errors import BadMessage, NewerFormat, PeerUnavailable
 from refobjects.inspection import relay_notes, warnings
 from refobjects.inspection.relay_notes import Note
+from refobjects.protocol import messages
 from refobjects.protocol.clocks import Vector
-from refobjects.sync.relay.items import PATIENCE, Item, Parcel, Unreadable
+from refobjects.protocol.messages import Header
+from refobjects.sync.exchange import Tally
+from refobjects.sync.relay.items import PATIENCE, Item, Medium, Parcel, Unreadable
+
+logger = logging.getLogger("refobjects.sync")
 
 
-class Troubles:
-    def __init__(self, database: Database, where: str) -> None:
+class Message(NamedTuple):
+    data: bytes
+    header: Header
+
+
+class Fetcher:
+    def __init__(self, database: Database, medium: Medium, where: str, tally: Tally) -> None:
         self._database = database
+        self._medium = medium
+        self._tally = tally
         self._where = where
         self._now = database.context.wall()
         with database.read() as store:
+            self._group = store.group.id
             self._notes = relay_notes.every(store)
         self._before = self._notes.get(where, Note())
         self._since: dict[int, int] = {}
         self.waiting: dict[Item, Unreadable] = {}
+        self.intact: set[int] = set()
         self.damaged: set[int] = set()
         self.forked: set[int] = set()
-        """Tags."""
+        """The tags of the items that were read whole, and of those that could not be used."""
 
-    def wait_for(self, item: Item, error: Unreadable) -> bool:
-        """Notes an item that cannot be read. Returns whether patience with it has run out."""
+    def fetch(self, item: Item) -> Message | None:
+        """An item's message, unless it has gone, has to wait, or is not what its name says."""
+        try:
+            data = self._medium.read(item)
+        except Unreadable as error:
+            self._wait_for(item, error)
+            return None
+        if data is None:
+            return None
+        self._tally.bytes_received += len(data)
+        try:
+            header, _ = messages.decode(data)
+        except NewerFormat:
+            raise
+        except BadMessage as error:
+            self.note_damage(item, error)
+            return None
+        if (header.group, header.sender) != (self._group, item.publisher):
+            self.note_damage(item, "Another member or group wrote it.")
+            return None
+        self.intact.add(item.tag)
+        return Message(data, header)
+
+    def note_damage(self, item: Item, cause: object) -> None:
+        self.damaged.add(item.tag)
+        logger.warning(
+            "Skipped %s in %s, and asked for a new copy. %s", item.name, self._where, cause
+        )
+
+    def is_unusable(self, item: Item) -> bool:
+        return item.tag in self.damaged or item.tag in self.forked or item in self.waiting
+
+    def _wait_for(self, item: Item, error: Unreadable) -> None:
         since = self._since[item.tag] = min(
             self._now, self._before.waiting.get(item.tag, self._now)
         )
         overdue = self._now - since > PATIENCE * 1_000_000
         if not overdue or (isinstance(item, Parcel) and not error.torn):
             self.waiting[item] = error
-        return overdue
+        if overdue:
+            self.note_damage(item, f"For over an hour, {error}.")
 
     def unavailable(self, causes: list[str]) -> PeerUnavailable:
         more = f", and {len(causes) - 1:,} more" if len(causes) > 1 else ""
