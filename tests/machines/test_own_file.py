@@ -2,16 +2,22 @@
 
 import gc
 import os
+import random
 import shutil
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 from sqlalchemy import select
 
 from refobjects import Replica, StorageError
+from refobjects.engine import database
 from refobjects.store.connecting import checkpoints
 from tests.files import copy_file
 from tests.helpers import add, column, edit
@@ -121,3 +127,47 @@ def test_closing_still_leaves_one_file_and_no_descriptor(tmp_path):
     assert (os.listdir(tmp_path), descriptors()) == (["a.db"], [])
     assert Replica.open(tmp_path / "a.db").status().objects == 1  # It is never closed.
     assert (descriptors(), os.listdir(tmp_path)) == ([], ["a.db"])
+
+
+def test_a_read_while_the_file_is_being_opened_lets_no_program_delete_the_wal(group, monkeypatch):
+    def configure(db, original=database.configure):
+        original(db)
+        monkeypatch.undo()
+        a.path.read_bytes()
+        look_from_outside(a)
+
+    (a,) = group("a")
+    a.close()
+    monkeypatch.setattr(database, "configure", configure)
+    with Replica.open(a.path):
+        assert a.path.with_name("a.db-wal").exists()
+
+
+def test_processes_that_open_commit_and_close_while_they_hash_the_file_lose_nothing(group):
+    def work():
+        def hash_all():
+            while not done.wait(0.001):
+                for suffix in ("", "-shm"):
+                    with suppress(FileNotFoundError):
+                        Path(f"{a.path}{suffix}").read_bytes()
+
+        done, rng = threading.Event(), random.Random(0)
+        threading.Thread(target=hash_all).start()
+        try:
+            for _ in range(60):
+                with Replica.open(a.path) as replica:
+                    replica.invite()
+                time.sleep(rng.uniform(0, 0.005))
+        finally:
+            done.set()
+
+    (a,) = group("a")
+    a.close()
+    with (
+        in_another_process(work) as one,
+        in_another_process(work) as other,
+        ThreadPoolExecutor() as threads,
+    ):
+        list(threads.map(lambda call: call(), [one, other]))
+    with Replica.open(a.path) as a:
+        assert (a.revoke_invitations(), a.check()) == (120, [])

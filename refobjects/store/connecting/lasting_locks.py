@@ -6,17 +6,23 @@ description, which Linux and macOS have. On Windows SQLite's own locks last.
 
 - While a process is connected, it holds the two ranges by which SQLite tells that it is not the
   last to close, nor the first to open. Every SQLite program heeds these.
+- Those cannot be held while SQLite itself opens or closes. So a process then holds the *door*, a
+  byte of the database that SQLite never locks, and others of this library wait for it.
 - A transaction holds a byte of the WAL, which SQLite itself never locks: one for the writer, and
   another that readers share. Writers and checkpoints of this library heed these.
 """
 
 from __future__ import annotations
 
+import errno
 import os
 import struct
 import sys
-from contextlib import suppress
-from dataclasses import dataclass
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 
 from refobjects.store.connecting import forking
 
@@ -39,122 +45,204 @@ elif sys.platform != "win32":
 else:
     _SET = 0
 
-_CONNECTED = {"": (0x40000002, 510), "-shm": (128, 1)}
-"""By a file's suffix, SQLite's SHARED range and its "dead man's switch"."""
-_WRITER, _READERS = 0, 1
+_SHARED, _DOOR, _SWITCH = (0x40000002, 510), (0x40000400, 1), (128, 1)
+"""SQLite's range in a database and our byte there; SQLite's "dead man's switch" in an index."""
+_WRITER, _READERS = (0, 1), (1, 1)
+_WAL_VERSION, _WAL_VERSION_AT = b"\2", 18
+_LONGEST_PAUSE = 0.02
+_DOOR_PATIENCE = 5.0
+"""Even for a caller that waits for no writer."""
+_NOT_HERE = {
+    *(errno.EINVAL, errno.ENOTSUP, errno.ENOLCK, errno.ENOSYS),
+    *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT),
+}
+"""The file system has no such locks, or SQLite is only reading, or is about to refuse the file."""
+
+Span = tuple[int, int]
+
+
+def _lock(descriptor: int, request: bytes) -> bool:
+    """False if another holds it."""
+    try:
+        fcntl.fcntl(descriptor, _SET, request)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError as error:
+        if error.errno != errno.EBADF:  # Who may only read a file cannot harm it.
+            raise
+    return True
+
+
+def _wait(attempt: Callable[[], bool], timeout: float) -> None:
+    deadline, pause = time.monotonic() + timeout, 0.0005
+    while not attempt():
+        if time.monotonic() >= deadline:
+            raise TimeoutError("database is locked")
+        time.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _open(path: str) -> int:
+    writable = os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+    return os.open(path, os.O_RDWR if writable else os.O_RDONLY)
 
 
 @dataclass
-class _Hold:
-    """This process's descriptor of a database or its WAL index."""
+class _File:
+    """This process's one descriptor of a database or its index. Its connections share the locks."""
 
     descriptor: int
-    span: tuple[int, int]
     index: str
     users: int = 0
+    holders: Counter[Span] = field(default_factory=Counter)
 
-    def join(self) -> None:
-        fcntl.fcntl(self.descriptor, _SET, _request(fcntl.F_RDLCK, *self.span))
-        self.users += 1
+    def hold(self, span: Span) -> bool:
+        kind = fcntl.F_WRLCK if span == _DOOR else fcntl.F_RDLCK
+        with forking.gate:
+            held = _lock(self.descriptor, _request(kind, *span))
+            self.holders[span] += held
+        return held
 
-    def leave(self) -> None:
-        """The last user gives SQLite its own lock back, so that it can close in the usual way."""
-        self.users -= 1
-        if not self.users:
-            with suppress(OSError):
-                fcntl.lockf(self.descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, *self.span[::-1])
-            fcntl.fcntl(self.descriptor, _SET, _request(fcntl.F_UNLCK, *self.span))
+    def let_go(self, span: Span) -> None:
+        with forking.gate:
+            self.holders[span] -= 1
+            if not self.holders[span]:
+                fcntl.fcntl(self.descriptor, _SET, _request(fcntl.F_UNLCK, *span))
+
+    def hand_back(self, span: Span) -> None:
+        """SQLite may have lost its own lock, which the app's own connections still count on."""
+        with suppress(OSError):
+            fcntl.lockf(self.descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, *span[::-1])
 
 
-_holds: dict[forking.FileId | None, _Hold] = {}
+_files: dict[forking.FileId | None, _File] = {}
 
 
 class LastingLocks:
-    """Those of one connection."""
+    """Those of one connection. A wait that is too long raises `TimeoutError`."""
 
-    def __init__(self, path: str) -> None:
-        self._holds: list[_Hold] = []
+    def __init__(self, path: str, timeout: float) -> None:
+        self._path, self._timeout = path, timeout
+        self._used: list[_File] = []
+        self._held: list[tuple[_File, Span]] = []
+        self._wal: int | None = None
         self._locked = False
-        self._write, self._read = (
-            _request(fcntl.F_WRLCK, _WRITER, 1),
-            _request(fcntl.F_RDLCK, _READERS, 1),
-        )
-        self._unlock = _request(fcntl.F_UNLCK, 0, 0)
-        wal = f"{path}-wal"
-        self._wal = os.open(wal, os.O_RDWR if _may_write(wal) else os.O_RDONLY)
-        try:
-            for suffix, span in _CONNECTED.items():
-                key = forking.file_id(path + suffix)
-                if key not in _holds:
-                    _holds[key] = _Hold(os.open(path + suffix, os.O_RDONLY), span, f"{path}-shm")
-                _holds[key].join()
-                self._holds.append(_holds[key])
-        except BaseException:
-            self.close()
-            raise
 
-    @classmethod
-    def take(cls, path: str) -> LastingLocks | None:
-        """For a connection that has the WAL open. None if this system has no such locks."""
-        if _SET:
-            with forking.gate, suppress(OSError):
-                return cls(path)
-        return None
+    def _use(self, suffix: str) -> _File:
+        with forking.gate:
+            key = forking.file_id(self._path + suffix)
+            if key not in _files:
+                _files[key] = _File(_open(self._path + suffix), f"{self._path}-shm", users=1)
+            else:
+                _files[key].users += 1
+            self._used.append(_files[key])
+        return self._used[-1]
+
+    def _hold(self, file: _File, span: Span) -> None:
+        _wait(lambda: file.hold(span), max(self._timeout, _DOOR_PATIENCE))
+        self._held.append((file, span))
+
+    def _let_go(self, *spans: Span) -> None:
+        for file, span in [one for one in self._held if one[1] in spans]:
+            self._held.remove((file, span))
+            file.let_go(span)
+
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """Around SQLite's first query. A file that is not in WAL mode gets no locks."""
+        in_wal_mode = False
+        try:
+            with _where_possible():
+                if _SET and self._path:
+                    self._hold(database := self._use(""), _DOOR)
+                    version = os.pread(database.descriptor, 1, _WAL_VERSION_AT)
+                    in_wal_mode = version == _WAL_VERSION
+                    # To play a journal back, SQLite needs the file to itself.
+                    if in_wal_mode and not os.path.exists(f"{self._path}-journal"):
+                        self._hold(database, _SHARED)
+            yield
+            with _where_possible():
+                if in_wal_mode:
+                    self._hold(database, _SHARED)
+                    self._hold(self._use("-shm"), _SWITCH)
+                    self._wal = _open(f"{self._path}-wal")
+        finally:
+            self._let_go(_DOOR)
+
+    @contextmanager
+    def closing(self) -> Iterator[None]:
+        """Around SQLite's closing, which as the last empties the WAL, and deletes it."""
+        try:
+            if self._wal is not None:
+                self.release()
+                with suppress(TimeoutError):
+                    self._hold(self._used[0], _DOOR)
+                for file, span in self._held:
+                    if span != _DOOR and file.users == 1:
+                        file.hand_back(span)
+            self._let_go(_SHARED, _SWITCH)
+            yield
+        finally:
+            self._let_go(_SHARED, _SWITCH, _DOOR)
+            with forking.gate:
+                for file in self._used:
+                    file.users -= 1
+                self.disown()
+                _sweep()
+
+    def disown(self) -> None:
+        """A child's copy of the descriptor would keep a killed parent's locks alive."""
+        wal, self._wal, self._used, self._held = self._wal, None, [], []
+        if wal is not None:
+            with suppress(OSError):
+                os.close(wal)
 
     def read(self) -> None:
-        self._locked = True
-        fcntl.fcntl(self._wal, _SET, self._read)
+        if self._wal is not None:
+            self._locked = True
+            _lock(self._wal, _request(fcntl.F_RDLCK, *_READERS))
 
-    def write(self) -> bool:
-        """False if another connection is writing."""
-        self._locked = True
-        try:
-            fcntl.fcntl(self._wal, _SET, self._write)
-        except (BlockingIOError, PermissionError):
-            return False
-        except OSError:  # The WAL is read-only, which SQLite is about to say.
-            pass
-        return True
+    def write(self) -> None:
+        if (wal := self._wal) is not None:
+            self._locked, request = True, _request(fcntl.F_WRLCK, *_WRITER)
+            if not _lock(wal, request):
+                _wait(lambda: _lock(wal, request), self._timeout)
 
     def release(self) -> None:
-        if self._locked:
-            fcntl.fcntl(self._wal, _SET, self._unlock)
+        if self._locked and self._wal is not None:
+            fcntl.fcntl(self._wal, _SET, _request(fcntl.F_UNLCK, 0, 0))
             self._locked = False
 
     def others_read(self) -> bool:
-        found = fcntl.fcntl(self._wal, _GET, _request(fcntl.F_WRLCK, _READERS, 1))
+        if self._wal is None:
+            return False
+        found = fcntl.fcntl(self._wal, _GET, _request(fcntl.F_WRLCK, *_READERS))
         return bool(struct.unpack_from("h", found, _TYPE_AT)[0] != fcntl.F_UNLCK)
 
-    def close(self) -> None:
-        self.release()
-        os.close(self._wal)
-        with forking.gate:
-            for hold in self._holds:
-                hold.leave()
 
-    def disown(self) -> None:
-        """In a child, whose copy of the descriptor would keep a killed parent's locks alive."""
-        os.close(self._wal)
+@contextmanager
+def _where_possible() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NOT_HERE:
+            raise
 
 
-def _may_write(path: str) -> bool:
-    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
-
-
-def sweep() -> None:
-    """Closes the descriptors of databases that nobody has open. Call it under the gate.
+def _sweep() -> None:
+    """Closes the descriptors of databases that nobody has open.
 
     Any sooner, that would itself drop the locks of a connection that the application made.
     """
-    for key, hold in list(_holds.items()):
-        if not hold.users and not os.path.exists(hold.index) and key in _holds:
-            os.close(_holds.pop(key).descriptor)
+    for key, file in list(_files.items()):
+        if not file.users and not os.path.exists(file.index) and key in _files:
+            os.close(_files.pop(key).descriptor)
 
 
 def _close_inherited() -> None:
-    while _holds:
+    while _files:
         with suppress(OSError):
-            os.close(_holds.popitem()[1].descriptor)
+            os.close(_files.popitem()[1].descriptor)
 
 
 forking.in_child.append(_close_inherited)
