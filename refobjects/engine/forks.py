@@ -37,8 +37,9 @@ def two_versions(store: Store, author: int, counter: int, header: Header | None)
     name, other = (group.name(side[-1]) for side in sorted([ours, theirs]))
     return ForkCarried(
         f"The file of {group.name(author)!r} was copied or restored from a backup: {evidence}, and "
-        f"{name!r} has another than {other!r}. Nothing was applied. Call rejoin(peer) on {name!r}, "
-        f"through {other!r} or a member that syncs with it; it keeps the work that only it has.",
+        f"{name!r} has another than {other!r}. Nothing was applied. Call "
+        f"rejoin(peer, replace=True) on {name!r}, through {other!r} or a member that syncs with "
+        "it; it keeps the work that only it has.",
         member=name,
     )
 

@@ -84,7 +84,7 @@ def test_f53_the_member_that_relayed_a_fork_is_named(group, saved, reopen, rejoi
     assert_fork(relay, hub, "relay")
     with pytest.raises(ReplicaForked, match=r"'x' was copied.*on 'relay', through 'hub'"):
         relay.sync(hub)
-    relay.rejoin(hub)
+    assert relay.rejoin(hub, replace=True).name == "relay"
     assert_healed([hub, relay, *copies.values()], ["x", "copy", *["relay"] * writes])
 
 
