@@ -10,7 +10,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
+# The tests start hundreds of processes, and each would compile the library if none may save that.
 test: $(VENV)/.installed
+	$(BIN)/python -m compileall -q refobjects demo_app benchmarks tests
 	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed

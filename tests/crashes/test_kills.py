@@ -30,7 +30,7 @@ def test_the_leftovers_of_killed_attempts_do_not_pile_up(stage, name):
     [(calls,)] = stage.play(moment=-1).all("end")
     stage.reset()
     for _ in range(4):
-        fate = stage.play(moment=calls.index("fsync") - 20)
+        fate = stage.play(moment=calls.index("link") - 20)
         attempts = {leftover.split(".partial")[0] for leftover in leftovers(stage.folder)}
         assert fate.exit == -signal.SIGKILL
         assert 1 <= len(attempts) <= 3

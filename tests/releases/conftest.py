@@ -11,10 +11,12 @@ def release_1(tmp_path_factory):
     return installing.from_history(installing.RELEASE_1, tmp_path_factory.mktemp("release_1"))
 
 
-@pytest.fixture(autouse=True)
-def _tolerate_deprecations(monkeypatch):
+@pytest.fixture(autouse=True, scope="module")
+def _tolerate_deprecations():
     """Release 1 cannot be mended, and passes `timeout` to sqlite3 in a way that 3.13 deprecates."""
-    monkeypatch.delenv("PYTHONWARNINGS")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONWARNINGS")
+        yield
 
 
 @pytest.fixture

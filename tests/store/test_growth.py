@@ -44,7 +44,7 @@ def test_100_000_objects_leave_no_row_and_a_repeat_does_not_grow_the_file(group)
         sizes.append([path.stat().st_size for path in paths])
         for path in paths:
             rows = dump(path)
-            assert {table for table in rows if rows[table]} == ABOUT_THE_GROUP
+            assert {table for table in rows if rows[table]} == {*ABOUT_THE_GROUP, "alembic_version"}
             counts.append({table: len(rows[table]) for table in rows.keys() - {"_ro_run"}})
     assert all(count == counts[0] for count in counts)
     for empty, first, second in zip(new, *sizes, strict=True):
