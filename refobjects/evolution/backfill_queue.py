@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from refobjects.engine import deferred, revisions
 from refobjects.engine.writer import Writer
-from refobjects.evolution import ranking, retiring
+from refobjects.evolution import passed_over, ranking, retiring
 from refobjects.generators import edits
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.effectors import Column, Create, Value
@@ -128,12 +128,15 @@ def owed(store: Store) -> list[bytes]:
     work = _load(store)
     made = {one.id for one in work.objects}
     named = {one.target if one.source in made else one.source for one in work.pointers}
-    named |= {one.id for one in objects.by_numbers(store, {w.object for w in deferred.load(store)})}
+    numbers = {write.object for write in deferred.load(store)} | passed_over.numbers(store)
+    named |= {one.id for one in objects.by_numbers(store, numbers)}
     return sorted(named)[:_MOST_OWED]
 
 
 def is_due(store: Store) -> bool:
     """Whether the deletion that some work waits for has ended."""
+    if passed_over.is_stale(store):
+        return True
     work = _load(store)
     if not work:
         return False
@@ -231,6 +234,7 @@ def catch_up(writer: Writer) -> None:
     lost, restated = ranking.verdict(store)
     if restated:
         linked |= perform(writer, Work(pointers=[_again(store, *one) for one in restated]))
+    passed_over.prune(store)
     record = revisions.own(store)
     still = sorted({*record.owed}.intersection(record.owed and owed(store)))
     if linked or record.owed != still:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from refobjects.engine import deferred
 from refobjects.engine.revisions import Records
+from refobjects.evolution import passed_over
 from refobjects.protocol.schema import Field
 from refobjects.store import fields, objects
 from refobjects.store.objects import Object
@@ -18,11 +19,14 @@ def of(store: Store) -> dict[int, list[Object]]:
     """
     records, found = Records(store), {}
     waiting = deferred.winning(store, deferred.load(store))
+    passed = passed_over.numbers(store)
     for number, marked in fields.stand_ins(store, store.catalog.fields).items():
         field = store.catalog.fields[number]
         given = waiting.get(store.catalog.key(number), {})
         unfilled = (one for one in marked if one.number not in given)
-        if lacking := [one for one in unfilled if not _is_true(records, field, one)]:
+        if lacking := [
+            o for o in unfilled if o.number in passed or not _is_true(records, field, o)
+        ]:
             found[number] = lacking
     return found
 

@@ -107,7 +107,7 @@ def test_nothing_is_guessed_or_rounded(kind, unfit):
     ("before", "value", "after", "told"),
     [
         ("sa.String", "many", "sa.Integer", "INTEGER, and cannot hold 'many'"),
-        ("sa.String", "007", "sa.JSON", "JSON, and cannot hold b'007"),
+        ("sa.String", "007", "sa.JSON", "JSON, and cannot hold '007'"),
         ("sa.Numeric(8, 3)", Decimal("1.005"), "sa.Numeric(8, 2)", "cannot hold 1.005"),
         (MOOD, "WILD", 'sa.Enum("CALM", "LOUD")', "one of CALM, LOUD, and cannot hold 'WILD'"),
     ],

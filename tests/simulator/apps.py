@@ -95,6 +95,7 @@ _KINDS |= {
     "count": 1,
 }
 _VARIANTS = {"convert_some": "retype", "extract": "link", "extract_shared": "link"}
+_VARIANTS |= {"convert_by_row": "mend", "drop": "spoil"}
 _ONE_COLUMN = ("convert", "loosen", "derive", "move")
 _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename", "add")
 """Those that release 1 runs without a fault of its own, if older devices then write no more."""
@@ -131,8 +132,9 @@ def _revise(app, level, kind, columns):
     revision = _Revision(app, level, f"r{len(app.levels) + 1}", columns)
     getattr(revision, kind)()
     app.levels.append(revision.level)
-    _write(app, revision.level, level.name, revision.lines)
-    app.story.append(f"{revision.name}, after {level.name}: {'; '.join(revision.lines)}")
+    _write(app, revision.level, level.name, revision.lines, revision.prelude)
+    told = "; ".join(revision.prelude + revision.lines)
+    app.story.append(f"{revision.name}, after {level.name}: {told}")
     return revision.level
 
 
@@ -163,6 +165,8 @@ class _Revision:
 
     def __init__(self, app, level, name, columns):
         self.app, self.name, self.lines = app, name, []
+        self.prelude = []
+        """The lines of a revision just before it, at which no release stops."""
         self.level = replace(level, name=name, revisions=level.revisions | {name})
         self.table, self.column, self.others = level.note, columns[0], columns[1:]
         self.slot, self.new = level.columns[self.column], f"n{name[1:]}"
@@ -206,6 +210,21 @@ class _Revision:
         for kind in ("LargeBinary", "String"):
             self.lines.append(f'op.convert_column("{self.table}", "{self.column}", sa.{kind}())')
         self._fill(self.column, [self.slot], True, "{}")
+
+    def mend(self):
+        """No value is JSON, so each waits for the UPDATE, whether or not it is hidden."""
+        convert = f'op.convert_column("{self.table}", "{self.column}", sa.{{}}())'.format
+        self.lines.append(convert("JSON"))
+        self._update(f"{self.column} = json_quote({self._wrapped(self.column)})")
+        self.lines.append(convert("String"))
+        self._fill(self.column, [self.slot], True)
+
+    def spoil(self):
+        """No value is a number, but none counts once the column is dropped."""
+        if self.others:
+            self.prelude = [f'op.convert_column("{self.table}", "{self.column}", sa.Integer())']
+            self._change(ended=self.level.ended | {self.slot})
+        self.drop()
 
     def convert_by_row(self):
         """On a replica without notes, it runs no UPDATE at all."""
@@ -332,18 +351,26 @@ COUNTING = (
 )
 
 
-def _write(app, level, previous, lines):
+def _write(app, level, previous, lines, prelude=()):
     """Each release has a folder, with its models and just the revisions that it ships."""
     versions = app.folder / level.name / "versions"
     versions.mkdir(parents=True)
     for earlier in level.revisions - {level.name}:
-        shutil.copy(app.folder / earlier / "versions" / f"{earlier}.py", versions)
+        for path in (app.folder / earlier / "versions").glob("*.py"):
+            shutil.copy(path, versions)
+    if prelude:
+        _write_revision(versions, f"before_{level.name}", previous, prelude)
+        previous = f"before_{level.name}"
+    _write_revision(versions, level.name, previous, lines)
+    (versions.parent / "models.py").write_text(_models(level))
+
+
+def _write_revision(versions, name, previous, lines):
     body = "".join(f"    {line}\n" for line in lines)
-    (versions / f"{level.name}.py").write_text(
-        f"import sqlalchemy as sa\nfrom alembic import op\n\nrevision = {level.name!r}\n"
+    (versions / f"{name}.py").write_text(
+        f"import sqlalchemy as sa\nfrom alembic import op\n\nrevision = {name!r}\n"
         f"down_revision = {previous!r}\n\n\ndef upgrade():\n{body}"
     )
-    (versions.parent / "models.py").write_text(_models(level))
 
 
 def _first_revision():

@@ -34,6 +34,10 @@ class Outcome(NamedTuple):
     linked: bool
     writes: list[Write]
     """Those to plain fields."""
+    withheld: list[Write]
+    """Those that were due too, of values that did not convert."""
+    sources: dict[Key, tuple[set[str], set[str]]]
+    """For each field with results, the keys that it takes over from, and all that it reads."""
 
 
 class Backfill:
@@ -64,12 +68,13 @@ class Backfill:
         self._reveal_references(known)
         work = Additions(self._workspace, self._past, written).work(self._before)
         results = Results(self._workspace, self._past, list(self._before.tables))
-        writes = [
-            write
-            for table, field in new
-            if field.backfilled
-            for write in results.writes(table.key, field.key, written.results[table.key, field.key])
-        ]
+        filled = [(table.key, field.key) for table, field in new if field.backfilled]
+        writes: list[Write] = []
+        withheld: list[Write] = []
+        for key in filled:
+            column, left = written.results[key], self._workspace.unconverted.get(key, {})
+            writes += results.writes(*key, {id: v for id, v in column.items() if id not in left})
+            withheld += results.writes(*key, {id: v for id, v in left.items() if id in column})
         edits.update_stamped(self._writer, writes)
         rewriting.absorb(self._writer)
         for table, field in new:
@@ -78,7 +83,8 @@ class Backfill:
         linked = backfill_queue.perform(self._writer, work)
         for (table, ref), some in unset.items():
             self._require_targets(table, ref, some)
-        return Outcome(bool(writes or work), linked, writes)
+        sources = {key: results.sources(*key) for key in filled}
+        return Outcome(bool(writes or work), linked, writes, withheld, sources)
 
     def _marked(self, table: Table, written: Written) -> Table:
         marked = (
@@ -117,7 +123,8 @@ class Backfill:
         for outref in outrefs.of(self._store, lacking, field):
             if outref.target:
                 lacking.pop(outref.source, None)
-        if missed := [id for id in lacking.values() if not subjects[id].is_done]:
+        left = self._workspace.unconverted.get((table.key, ref.key), {})  # Those are refused later.
+        if missed := [id for id in lacking.values() if not (subjects[id].is_done or id in left)]:
             error = self._workspace.refusal(
                 f"{table.name}.{ref.name} is required, and {len(missed):,} of its objects would "
                 f"have no target or a deleted one. Have the revision set {ref.place}, as with "

@@ -9,6 +9,7 @@ does not matter which replicas run a revision, when, or how often.
 - If its sources live on, the result loses to any edit. It ignores a source that was written at or
   beyond the revision, unless the field would otherwise have no value.
 - Nothing is made from a stand-in. The run that has the true value will do it.
+- A value that did not convert gives no result, so nothing stands in the way of a run that can.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ class Results:
             if ids
             else []
         )
-        taken_over, used = self._sources(model, field)
+        taken_over, used = self.sources(model, field)
         read = {key: self._read(model, key, found) for key in used}
         standing = fields.stamps(
             store, store.catalog.number(model, field), (o.number for o in found)
@@ -79,7 +80,7 @@ class Results:
             if due:
                 yield deferred.Write(model, field, one.number, column[one.id.hex()], stamp)
 
-    def _sources(self, model: str, field: str) -> tuple[set[str], set[str]]:
+    def sources(self, model: str, field: str) -> tuple[set[str], set[str]]:
         """The keys that a field takes over from, and all that it is made from."""
         sources, former = self._flow.sources[model, field], self._flow.heirs.get((model, field))
         ended = {key: one for (of, key), one in self._ended.items() if of == model}

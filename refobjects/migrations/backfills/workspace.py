@@ -77,6 +77,8 @@ class Workspace:
         """No statement of the revision's own has written or defined anything."""
         self.hidden: set[str] = set()
         """The ids of the objects that a pending deletion hides."""
+        self.unconverted: dict[Key, dict[str, Value]] = {}
+        """By field and id, the values that a conversion has left, and no UPDATE has set since."""
         self.writer = writer
         self.store = writer.store
         self._revision = revision
@@ -209,8 +211,9 @@ class Workspace:
         refuse("BEFORE DELETE", name, f"it deletes from {name}. {advice}")
         refuse("BEFORE UPDATE OF id", name, f"it changes an id in {name}", "NEW.id IS NOT OLD.id")
         for key, column in _columns(table).items():
-            action, old = f"_ro_record(@@, OLD.id, OLD.{quote(column)})", self._old[table.key, key]
-            trigger(f"BEFORE UPDATE OF {quote(column)}", name, action, old.setdefault)
+            action = f"_ro_record(@@, OLD.id, OLD.{quote(column)})"
+            note = partial(self._note_updated, (table.key, key))
+            trigger(f"BEFORE UPDATE OF {quote(column)}", name, action, note)
         for elements in table.sets:
             link, added = elements.place, self._elements[table.key, elements.key]
             skip(link, f"{SOURCE} = NEW.{SOURCE} AND {TARGET} = NEW.{TARGET}")
@@ -218,6 +221,11 @@ class Workspace:
             trigger("AFTER INSERT", link, action, lambda *pair, added=added: added.append(pair))
             for event in ("BEFORE DELETE", "BEFORE UPDATE"):
                 refuse(event, link, f"it removes from {link}. {advice}")
+
+    def _note_updated(self, key: Key, id: str, old: Value) -> None:
+        self._old[key].setdefault(id, old)
+        if key in self.unconverted:
+            self.unconverted[key].pop(id, None)
 
     def _note_inserted(self, table: Table, id: str, _: object) -> None:
         self._inserted[table.key].add(id)
@@ -285,6 +293,8 @@ class Workspace:
         """Notes that a column keeps its values under a new key. They are written as a backfill."""
         self.put_aside(table, old)
         self.flow.hand_over(table.key, old.key, new.key)
+        if left := self.unconverted.pop((table.key, old.key), None):
+            self.unconverted[table.key, new.key] = left
 
     def put_away(self, table: Table) -> None:
         """Parks a model's objects."""

@@ -1,7 +1,7 @@
 """Giving a column's values another type, or making references of them.
 
-Neither refuses a value here. Only when the revision's results are known is it clear which values
-still count: one may be a stand-in, or have lost to a later edit.
+Neither refuses a value here. Only when the upgrade's results are known is it clear which values
+still count: one may be a stand-in, have lost to a later edit, or be dropped with its column.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import Any
 
 from refobjects.migrations.backfills.provenance import Provenance
 from refobjects.migrations.backfills.workspace import UNSET
-from refobjects.migrations.operations import ddl, spelling
+from refobjects.migrations.operations import bridging, ddl, spelling
 from refobjects.migrations.operations.editor import Editor, Unmatched
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Table
@@ -26,6 +26,10 @@ from refobjects.store.sql import quote
 log = logging.getLogger("refobjects.migrations")
 Otherwise = Value | EllipsisType
 """What stands for a value that cannot be converted. With `...` that value is refused."""
+_NO_NUMBERS = ("DATE", "DATETIME", "TIMESTAMP", "TIME", "JSON")
+"""SQLite would take the text 007 for the number 7 in these, though they are no numeric types."""
+_AS_GIVEN = "BLOB"
+"""The type that such a column has until its revision ends."""
 
 
 @contextmanager
@@ -72,42 +76,58 @@ def retype(
     instead = new.fill if otherwise is ... else spelt.of(otherwise)
     if otherwise is not ... and instead is None and (new.required or otherwise is not None):
         raise editor.refusal(f"{label} cannot hold otherwise={otherwise!r}. Give one that it can")
-    replaced: dict[str, Value] = {}
+    unfit: dict[str, Value] = {}
+    if bridging.type_name(new.type) in _NO_NUMBERS:
+        column.type = _AS_GIVEN
 
     def convert(id: str, stored: Value) -> Value:
         value = spelling.meant(old.type, stored, kind)
         result = spelt.of(value)
         if result is not None or stored is None or (_is_blank(value) and not new.required):
             return result
-        if otherwise is not ... or id in editor.workspace.hidden:  # Nobody can mend a deleted one.
-            replaced[id] = stored
-            return instead
-        # SQLite would turn the text 007 into a number that passes for JSON. A blob stays a blob.
-        disguised = spelt.fits(stored) or spelt.fits_as_number(stored)
-        return str(stored).encode() + b"?" if disguised else stored
+        unfit[id] = stored
+        return stored if otherwise is ... else instead
 
     with _calling(editor.db, old.name, convert) as expression:
         editor.alter_column(table, column, old, new, expression)
-    report(editor, table.name, old.name, replaced, f"gets {instead!r} for what does not convert")
+    key = (table.key, editor.field(editor.table(table.name), old.name).key)
+    editor.workspace.unconverted[key] = unfit if otherwise is ... else {}
+    if otherwise is not ...:
+        report(editor, table.name, old.name, unfit, f"gets {instead!r} for what does not convert")
 
 
-def respell(editor: Editor) -> None:
-    """Ends a revision. Each date, id or decimal in a retyped column gets its one true spelling."""
+def finish(editor: Editor) -> None:
+    """Ends a revision. Each date, id or decimal in a retyped column gets its one true spelling.
+
+    In a converted column, what an UPDATE has left unreadable counts as not converted.
+    """
     for table in editor.workspace.schema.tables:
         for field in table.fields:
-            key = (table.key, field.key)
-            if key in editor.retyped and (spelt := spelling.of_type(editor.types[key])).is_loose:
-                _respell(editor.db, table.name, field.name, spelt)
+            if (key := (table.key, field.key)) not in editor.retyped:
+                continue
+            spelt = spelling.of_type(editor.types[key])
+            _respell(editor.db, table.name, field, spelt)
+            if editor.retyped[key]:
+                rows = editor.db.execute(f"SELECT id, {quote(field.name)} FROM {quote(table.name)}")
+                unread = {id: value for id, value in rows if not spelt.reads(value)}
+                left = editor.workspace.unconverted.get(key, {})
+                editor.workspace.unconverted[key] = unread | left
 
 
-def _respell(db: sqlite3.Connection, table: str, column: str, spelt: spelling.Spelling) -> None:
+def _respell(db: sqlite3.Connection, table: str, field: Field, spelt: spelling.Spelling) -> None:
     def convert(_: str, stored: Value) -> Value:
-        return stored if (result := spelt.of(stored)) is None else result
+        return result if spelt.is_loose and (result := spelt.of(stored)) is not None else stored
 
-    values = db.execute(f"SELECT {quote(column)} FROM {quote(table)}").fetchall()
-    if any(convert("", value) != value for (value,) in values):
-        with _calling(db, column, convert) as expression:
-            ddl.rebuild(db, table, ddl.read(db, table), {column: (expression, ())})
+    definition = ddl.read(db, table)
+    column = definition.columns[field.name]
+    if column.type == _AS_GIVEN and bridging.type_name(field.type) in _NO_NUMBERS:
+        column.type = field.type
+    else:
+        values = db.execute(f"SELECT {quote(field.name)} FROM {quote(table)}").fetchall()
+        if all(convert("", value) == value for (value,) in values):
+            return
+    with _calling(db, field.name, convert) as expression:
+        ddl.rebuild(db, table, definition, {field.name: (expression, ())})
 
 
 def link(
@@ -131,10 +151,12 @@ def link(
         if id not in keyless:
             by_key[_comparable(value)].append(id)
     unique = [field.name for field in target.fields if (field.name,) in target.uniques]
-    unmatched = Unmatched(source.key, target.name, key, unique, drops, {}, {})
+    origin = editor.workspace.flow.heirs.get((table.key, source.key), source.key)
+    lacking = {one.id.hex() for one in editor.workspace.stand_ins.get((table.key, origin), ())}
+    unmatched = Unmatched(origin, target.name, key, unique, drops, {}, {})
 
     def convert(id: str, value: Value) -> Value:
-        if not _is_blank(value):
+        if not _is_blank(value) and id not in lacking:
             named = spelling.ID.of(value)
             found = [named] if named in ids else by_key.get(_comparable(value), [])
             found = [one for one in found if one not in hidden] or found[:1]

@@ -39,7 +39,7 @@ class Unmatched(NamedTuple):
     """The values of a column that have not become references, each by its row's id."""
 
     source: str
-    """The column's key."""
+    """The column's key from before the revision."""
     target: str
     key: str | None
     unique: list[str]
@@ -255,6 +255,10 @@ class Editor:
             self.workspace.hand_over(table, old, new)
             if converted or not bridging.same_kind(old.type, new.type):
                 self.retyped[table.key, new.key] = bool(converted)
+            elif (table.key, old.key) in self.retyped:
+                self.retyped[table.key, new.key] = self.retyped[table.key, old.key]
+            if (table.key, old.key) in self.types:
+                self.types[table.key, new.key] = self.types[table.key, old.key]
             self._retire(table.key, old.key, new.key)
         else:
             keep = old.default is not None or not new.required

@@ -35,6 +35,8 @@ class Spelling(NamedTuple):
     write: Callable[[Any], Value]
     is_loose: bool = False
     """The type also reads other spellings of a value, which a query would then miss."""
+    also_reads: Callable[[Any], bool] = lambda _: False
+    """What no conversion stores, but the type reads rightly, if only by rounding it."""
 
     def of(self, value: object) -> Value:
         """None if the type cannot hold it."""
@@ -45,6 +47,12 @@ class Spelling(NamedTuple):
 
     def fits(self, stored: Value) -> bool:
         return self.of(stored) == stored
+
+    def reads(self, stored: Value) -> bool:
+        try:
+            return self.fits(stored) or self.also_reads(stored)
+        except _UNFIT:
+            return False
 
     def fits_as_number(self, stored: Value) -> bool:
         """Whether it would, once SQLite had taken it for a number."""
@@ -61,7 +69,7 @@ def of_type(kind: Any) -> Spelling:
     if isinstance(kind, sa.Enum):
         return Spelling(partial(_member, kind.enums))
     if isinstance(kind, sa.Numeric) and not isinstance(kind, sa.Float):
-        return Spelling(partial(_decimal, kind.scale), is_loose=True)
+        return Spelling(partial(_decimal, kind.scale), is_loose=True, also_reads=_is_number)
     known = (spelling for base, spelling in _SPELLINGS if isinstance(kind, base))
     return next(known, Spelling(lambda value: value))
 
@@ -83,6 +91,15 @@ def meant(type: str, stored: Value, target: Any) -> object:
     if isinstance(target, sa.JSON) and name in ("DATE", "TIME", "DATETIME", "TIMESTAMP"):
         return json.dumps(stored) if isinstance(stored, str) else stored
     return stored
+
+
+def _is_number(stored: Any) -> bool:
+    return isinstance(stored, int | float)
+
+
+def _is_json(stored: Any) -> bool:
+    json.loads(stored)
+    return True
 
 
 def _exact(value: Any) -> Decimal:
@@ -173,14 +190,14 @@ def _json(value: Any) -> Value:
 
 ID = Spelling(_uuid, is_loose=True)
 _SPELLINGS: list[tuple[Any, Spelling]] = [
-    (sa.Boolean, Spelling(_boolean)),
+    (sa.Boolean, Spelling(_boolean, also_reads=_is_number)),
     (sa.Integer, Spelling(_integer)),
     (sa.Float, Spelling(_float)),
     (sa.DateTime, Spelling(_datetime, is_loose=True)),
     (sa.Date, Spelling(_date, is_loose=True)),
     (sa.Time, Spelling(_time, is_loose=True)),
     (sa.Uuid, ID),
-    (sa.JSON, Spelling(_json)),
+    (sa.JSON, Spelling(_json, also_reads=_is_json)),
     (sa.LargeBinary, Spelling(_bytes)),
     (sa.String, Spelling(_text)),
 ]

@@ -18,7 +18,14 @@ from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
-from refobjects.evolution import backfill_queue, reshape, retiring, rewriting, stand_ins
+from refobjects.evolution import (
+    backfill_queue,
+    passed_over,
+    reshape,
+    retiring,
+    rewriting,
+    stand_ins,
+)
 from refobjects.membership import snapshot
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import rehearsal, runner
@@ -29,7 +36,7 @@ from refobjects.protocol.schema import Retired, result_key, rewritten_key, split
 from refobjects.store import local_values
 from refobjects.store.store import Store
 
-_QUEUES = (deferred.KEY, backfill_queue.KEY)
+_QUEUES = (deferred.KEY, backfill_queue.KEY, passed_over.KEY)
 
 
 def convert(database: Database, script: ScriptDirectory, every_member: bool = False) -> bool:

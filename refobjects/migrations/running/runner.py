@@ -221,8 +221,9 @@ class Runner:
             with Operations.context(context) as op, self._blaming(), self._explained():
                 redirecting.extend(op)
                 context.run_migrations()
-        self.types.end_upgrade()
+        self.types.end_upgrade(store)
         if self.gaps:
+            self.record.owed = backfill_queue.owed(store)
             app_tables.install_guards(store.db, store.catalog.schema)
             if problems := structure.problems(store) or _broken_triggers(store):
                 raise SchemaMismatch(
@@ -312,9 +313,9 @@ class Runner:
                     raise editor.refusal(
                         f"{table.name}.{ref.name} is required, so on_delete cannot be 'set_null'"
                     )
-        converting.respell(editor)
+        converting.finish(editor)
         past = Provenance(self._writer, workspace, revision)
-        misfits.require_matched(editor, past)
+        self.types.note_unmatched(editor, past)
         rows = store.db.execute(f"SELECT version_num FROM {VERSION_TABLE} ORDER BY 1")
         schema = replace(
             schema,
@@ -325,13 +326,12 @@ class Runner:
         )
         vector, counter = dict(store.group.vector), self._writer.next_counter()
         outcome = Backfill(self._writer, workspace, past).finish(schema)
-        self.types.end_revision(editor, outcome.writes)
+        self.types.end_revision(editor, outcome)
         self.gaps[revision] = editor.gaps
         self.record.reached.setdefault(revision, counter)
         first = bool(workspace.flow.sources) and not Records(store).backfilled_on(revision)
         if outcome.wrote or first or self._again:
             self.record.seen[revision] = vector | {store.group.me: counter}
-        self.record.owed = backfill_queue.owed(store)
         if outcome.linked and counter not in self.record.backfills:
             self.record.backfills.append(counter)
         if self._after_step:
