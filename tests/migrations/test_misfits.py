@@ -1,6 +1,7 @@
 """F56 and F57: what becomes of a value that does not convert, and when it stops an upgrade."""
 
 from decimal import Decimal
+from uuid import UUID
 
 import pytest
 
@@ -201,3 +202,18 @@ def test_a_dropped_value_still_counts_if_something_was_to_be_made_of_it(project,
     project.revise(use)
     with pytest.raises(SchemaMismatch, match="cannot hold 'dozen'"):
         a.upgrade(project.ini)
+
+
+def test_an_object_that_comes_back_without_its_required_target_is_told_of_too(project, caplog):
+    v1, a, b, id = two_devices(project, "12")
+    project.revise(LINK(True))
+    remove(a, v1.Note, id)
+    remove(a, v1.Author, UUID(values(a, "SELECT id FROM author WHERE no = 12")[0]))
+    add(b, v1.Pin(note_id=id))
+    settle(project.reopen(b), a := project.upgrade(a))
+    a.evict("b")
+    a = project.upgrade(a)
+    assert "or several: '12' in note" in caplog.text
+    assert "out of sight until revision r2" in a.status().warnings[0]
+    rewrite(project, 1, 'op.execute("UPDATE note SET n = 0")\n' + LINK(True))
+    assert values(project.upgrade(a), "SELECT note_id FROM pin") == [id.hex]

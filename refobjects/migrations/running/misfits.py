@@ -198,14 +198,14 @@ def _unlinked(
     lost = {id: value for id, value in unlinked.items() if id not in hidden}
     report = partial(converting.report, editor, table.name, ref.name)
     sought = f"{unmatched.target}'s id" + f" or {unmatched.key}" * bool(unmatched.key)
-    doomed = {id: value for id, value in doomed.items() if id not in workspace.hidden}
     report(doomed, f"is set only if the deletion of its {unmatched.target} is cancelled")
     if unmatched.drops:
         report(unlinked, f"gets None for what matches no {sought}, or several")
         return
     report(hidden, f"is not set for what is being deleted, and matches no {sought}, or several")
-    subjects = past.find(table.key, unlinked)
-    _pass_over(workspace, (table.key, unmatched.source), (subjects[id].number for id in hidden))
+    subjects = past.find(table.key, unlinked | doomed)
+    at_risk = hidden.keys() | (doomed.keys() & workspace.hidden if ref.required else set())
+    _pass_over(workspace, (table.key, unmatched.source), (subjects[id].number for id in at_risk))
     head = f"{table.name}.{ref.name} becomes a Ref, but these match no {sought}, or several:"
     reason = partial(_reason, head, _remedy(unmatched, ref.required))
     if made := {id: value for id, value in lost.items() if id not in subjects}:
