@@ -22,6 +22,8 @@ class Note(Struct, omit_defaults=True):
     """The last of the entries that it had no room for."""
     unread: Vector = {}
     """The last of the entries in its items that were damaged, or could not be read."""
+    absent: Vector = {}
+    """The last of the entries that its other users reported, and that it did not hold."""
     waiting: dict[int, int] = {}
     """By tag, the clock time since which an item could not be read."""
     strangers: int = 0

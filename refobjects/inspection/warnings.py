@@ -153,10 +153,19 @@ def _about_relay(
             "a member that is lost."
         )
     out = {member.id for member in group.members.values() if not member.active}
-    if not group.holds({a: last for a, last in note.unread.items() if a not in out}):
+
+    def lacks(dots: clocks.Vector) -> bool:
+        return not group.holds({a: last for a, last in dots.items() if a not in out})
+
+    if lacks(note.unread):
         yield (
             f"{where} had changes that could not be read at the last sync. Have its files kept "
             "on this device, not only online. Damaged ones are replaced when the others sync."
+        )
+    elif lacks(note.absent):
+        yield (
+            f"Other members have changes that {where} did not hold at the last sync. Sync there "
+            "and here in turn. If it is full, give it more space, or evict a member that is lost."
         )
     if apart := strangers(group, context, where, note):
         yield apart

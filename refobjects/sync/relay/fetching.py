@@ -100,10 +100,10 @@ class Fetcher:
             "Nothing is lost."
         )
 
-    def save(self, unsent: Vector, unread: Vector, strangers: bool) -> str:
+    def save(self, unsent: Vector, unread: Vector, absent: Vector, strangers: bool) -> str:
         """Writes only if something has changed. Returns the warning of strangers, if one is due."""
         since = (self._before.strangers or self._now) if strangers else 0
-        notes = {self._where: Note(unsent, unread, self._since, since)}
+        notes = {self._where: Note(unsent, unread, absent, self._since, since)}
         with self._database.read() as store:
             group, context = store.group, self._database.context
             warning = warnings.strangers(group, context, self._where, notes[self._where])

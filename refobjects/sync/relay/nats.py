@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from nats.aio.client import Client
+from nats.aio.msg import Msg
 from nats.js import api
 from nats.js.errors import APIError, NotFoundError
 
@@ -34,6 +35,8 @@ _SMALL = 32 * limits.KiB
 _LARGEST = 256 * limits.KiB
 """Keeps each request short on a slow line, whatever the server allows."""
 _BATCH = 128
+_LINGER = 20_000_000
+"""The nanoseconds for which the server keeps a pull open. It may count purged messages as due."""
 _HEADROOM = 512
 """The bytes of a payload that are left for NATS's own headers."""
 _STORED = 96
@@ -216,19 +219,32 @@ class _Stream:
             self._pending = info.num_pending or 0
         if not self._pending:
             return False
-        consumer = await stream.pull_subscribe_bind(self._durable, self._name)
-        try:
-            batch = await consumer.fetch(min(self._pending, _BATCH), timeout)
-            if not batch:  # As when the consumer's leader changes.
-                return False
-            for message in batch:
-                self._delivered[message.subject] = message.data
-                self._delivered_bytes += len(message.data)
-            self._pending = batch[-1].metadata.num_pending
-            await batch[-1].ack()
-        finally:
-            await consumer.unsubscribe()
+        batch = await self._next(client, timeout, min(self._pending, _BATCH))
+        if not batch:  # They were purged, or the consumer's leader has changed.
+            return False
+        for message in batch:
+            self._delivered[message.subject] = message.data
+            self._delivered_bytes += len(message.data)
+        self._pending = batch[-1].metadata.num_pending
+        await batch[-1].ack()
         return True
+
+    async def _next(self, client: Client, timeout: float, count: int) -> list[Msg]:
+        """The library's fetch() would have the server wait for as long as a slow line may take."""
+        replies = await client.subscribe(client.new_inbox())
+        try:
+            await client.publish(
+                f"{api.DEFAULT_PREFIX}.CONSUMER.MSG.NEXT.{self._name}.{self._durable}",
+                json.dumps({"batch": count, "no_wait": True, "expires": _LINGER}).encode(),
+                replies.subject,
+            )
+            batch: list[Msg] = []
+            # The status that ends a short batch has no subject for an acknowledgement.
+            while len(batch) < count and (message := await replies.next_msg(timeout)).reply:
+                batch.append(message)
+            return batch
+        finally:
+            await replies.unsubscribe()
 
     async def _get(self, client: Client, timeout: float, subject: str) -> bytes | None:
         stream = client.jetstream(timeout=timeout)

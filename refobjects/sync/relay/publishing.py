@@ -132,7 +132,7 @@ def first_needed(store: Store, header: Header, ahead: Ahead) -> dict[int, Positi
     """For each author, the first position that a header's sender or another member may lack."""
     others, needed = store.group.others(), {}
     for author in store.group.members:
-        stable, first = _first_unstable(store, author), wanted(header, author)
+        stable, first = first_unstable(store, author), wanted(header, author)
         for member in others:
             if first <= stable:
                 break
@@ -151,16 +151,19 @@ def rank(store: Store, author: int, position: Position) -> Rank:
     return Rank(time, author, position)
 
 
+def usable(store: Store, sound: Iterable[Item]) -> list[Parcel]:
+    return [item for item in sound if isinstance(item, Parcel) and not contradicts(store, item)]
+
+
 def gaps(
-    store: Store, sound: Iterable[Item], needed: Mapping[int, Position], vector: Vector
+    store: Store, parcels: Iterable[Parcel], needed: Mapping[int, Position], vector: Vector
 ) -> list[Gap]:
     held: dict[int, list[tuple[Position, Position]]] = defaultdict(list)
-    for item in sound:
-        if isinstance(item, Parcel) and not contradicts(store, item):
-            held[item.author].append((item.start, item.stop))
+    for item in parcels:
+        held[item.author].append((item.start, item.stop))
     found = []
     for author, counter in vector.items():
-        reached = max(needed[author], _first_unstable(store, author))
+        reached = max(needed[author], first_unstable(store, author))
         end = Position(counter + 1, 0)
         for start, stop in [*sorted(held[author]), (end, end)]:
             if reached < min(start, end):
@@ -169,14 +172,14 @@ def gaps(
     return found
 
 
-def _first_unstable(store: Store, author: int) -> Position:
+def first_unstable(store: Store, author: int) -> Position:
     return Position(store.group.frontier.get(author, 0) + 1, 0)
 
 
 def parcel(store: Store, header: Header, gap: Gap, room: int) -> tuple[Parcel, bytes] | None:
     """The first parcel of a gap, or None if all of that has become stable meanwhile."""
     author = gap.author
-    start = max(gap.start, _first_unstable(store, author))
+    start = max(gap.start, first_unstable(store, author))
     if start >= gap.stop:
         return None
     # A reader may have to hold back one parcel of every author, and that must fit.

@@ -2,12 +2,14 @@
 
 - A member removes only its own items, and those of members whose eviction is stable, and only
   once whatever replaces them is there.
-- A full medium is the exception. Then anybody's spent parcels go, and what is needed first takes
-  the place of what is needed later: reports come before entries, and entries go in causal order.
-  So each member that visits can take something in, and can say so, which frees room for more.
+- A full medium is the exception. Then anybody's spent parcels go. Reports come before entries, and
+  a parcel takes the place of those with a worse claim (see `sharing`). So a member that visits can
+  take something in, and can say so, which frees room for more.
 - Release 1 writes its summary last, and removes nothing unless all has fitted. So the spent parcels
   of a member that has stalled before its summary go too.
 - A member never removes a parcel that it has not taken in, since that may be the only copy.
+- An evicted publisher's are the exception: the eviction itself may be waiting for their room. No
+  more of them go than must, latest first, since a member that has not heard can still take them in.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 
 from refobjects.engine.database import Database
 from refobjects.inspection import warnings
@@ -23,7 +26,8 @@ from refobjects.protocol.clocks import Vector
 from refobjects.store.store import Store
 from refobjects.sync.relay import publishing
 from refobjects.sync.relay.items import Complaint, Full, Item, Medium, Parcel, Summary, new_tag
-from refobjects.sync.relay.publishing import Ahead, Gap, Rank
+from refobjects.sync.relay.publishing import Ahead, Gap
+from refobjects.sync.relay.sharing import Claim, Queues, Shares
 
 _SHRINK = 8
 _REPORT_ROOM = 4 * limits.KiB
@@ -41,6 +45,7 @@ class Stock:
         sound: list[Item],
         unsound: Collection[int],
         ahead: Ahead,
+        blocked: Collection[int],
         wrote: Callable[[Item], None],
     ) -> None:
         self._database = database
@@ -49,6 +54,8 @@ class Stock:
         self._sound = dict.fromkeys(sound)
         self._unsound = unsound
         self._ahead = ahead
+        self._blocked = blocked
+        self._queues: Queues | None = None
         self._wrote = wrote
         self._removals = 0
         with database.read() as store:
@@ -56,6 +63,7 @@ class Stock:
             self._needed = publishing.first_needed(store, self.header, ahead)
             self._gone = publishing.gone(store)
         self._me, self._digest = self.header.sender, publishing.digest(self.header)
+        self._out = set(self.header.evicted) - {self._me}
         self._summary = next(filter(self._is_current, sound), None)
         self._complaints: set[Item] = set()
 
@@ -69,11 +77,11 @@ class Stock:
         self._complaints = {Complaint(self._me, tag, 0) for tag in listed.intersection(complaints)}
         if self._summary is None:
             self._summary, data = publishing.summary(self.header)
-            self._put(self._summary, data)
+            self._put(self._summary, data, self._least_needed)
         for complaint in self._complaints - self._items.keys():
-            self._put(complaint, b"")
+            self._put(complaint, b"", self._least_needed)
         try:
-            self._publish(limits.PARCEL)
+            self._publish()
         except Full:
             self._fill_up(self._summary.size)
         self._remove_spent({self._me, *stalled})
@@ -84,26 +92,32 @@ class Stock:
             return {gap.author: gap.last for gap in self._gaps(store)}
 
     def remedy(self) -> str:
-        """For a full medium. It names the members that have yet to take in the earliest parcel."""
+        """For a full medium. It names the members that it holds something for."""
         with self._database.read() as store:
-            ranks = self._ranks(store)
-            if not ranks:
+            served = set(self._shares(store).served)
+            names = partial(warnings.some, store.group)
+            if not served:
                 return "Give it more space, then sync again."
-            _, author, position = min(ranks.values())
-            awaited = (
-                member.id
-                for member in store.group.others()
-                if publishing.wanted_by(member, author, self._ahead) <= position
-            )
+            blocked = served.intersection(self._blocked)
             return (
-                f"What it holds makes way for the rest once {warnings.some(store.group, awaited)} "
-                "can fetch that: sync there and here in turn, or give it more space."
+                f"What it holds makes way for the rest once {names(served)} can fetch that: "
+                "sync there and here in turn, or give it more space. "
+                + (f"First upgrade {names(blocked)}." if blocked else "Evict a lost member.")
             )
 
     def _gaps(self, store: Store) -> list[Gap]:
-        return publishing.gaps(store, self._sound, self._needed, self.header.vector)
+        held = publishing.usable(store, self._sound)
+        return publishing.gaps(store, held, self._needed, self.header.vector)
 
-    def _publish(self, room: int) -> None:
+    def _shares(self, store: Store) -> Shares:
+        if self._queues is None:
+            # One that has left nothing here may well get its entries by other means.
+            fetching = {item.publisher for item in self._items}.difference(self._blocked)
+            self._queues = Queues(store, self.header.vector, self._ahead, fetching)
+        return self._queues.shares(store, self._sound)
+
+    def _publish(self) -> None:
+        """Publishes earliest first, until the room runs out."""
         gaps: list[Gap] = []
         removals = -1
         while True:
@@ -114,11 +128,23 @@ class Stock:
                     return
                 gap = min(gaps, key=lambda gap: gap.rank)
                 gaps.remove(gap)
-                made = publishing.parcel(store, self.header, gap, room)
+                made = publishing.parcel(store, self.header, gap, limits.PARCEL)
                 if made and made[0].stop < gap.stop:
                     gaps.append(Gap(publishing.rank(store, gap.author, made[0].stop), gap.stop))
             if made:
-                self._put(*made, gap.rank)
+                self._put(*made, self._latest_evicted)
+
+    def _share_out(self, room: int) -> None:
+        while True:
+            with self._database.read() as store:
+                shortest = self._shares(store).next
+                if shortest is None:
+                    return
+                claim, gap = shortest
+                made = publishing.parcel(store, self.header, gap, room)
+            if made:
+                claim = claim._replace(depth=claim.depth + made[0].size)
+                self._put(*made, partial(self._least_needed, claim))
 
     def _fill_up(self, report: int) -> None:
         """Publishes ever smaller parcels, while a stand-in keeps room for the others' reports."""
@@ -128,22 +154,22 @@ class Stock:
         stand_in = Complaint(self._me, new_tag(), size)
         self._complaints.add(stand_in)
         with suppress(Full):
-            self._put(stand_in, os.urandom(size))
+            self._put(stand_in, os.urandom(size), self._least_needed)
         try:
             room = limits.PARCEL
             while True:
-                room //= _SHRINK
                 try:
-                    return self._publish(room)
+                    return self._share_out(room)
                 except Full:
                     if room < publishing.SPAN_OVERHEAD:  # That was a single piece.
                         raise
+                room //= _SHRINK
         finally:
             if stand_in in self._items:
                 self._remove(stand_in)
 
-    def _put(self, item: Item, data: bytes, rank: Rank | None = None) -> None:
-        """Writes an item, if need be in place of parcels that come after `rank`, or of any."""
+    def _put(self, item: Item, data: bytes, spare: Callable[[], Parcel | None]) -> None:
+        """Writes an item, if need be in place of the parcels that `spare` gives one by one."""
         freed = 0
         while True:
             try:
@@ -152,28 +178,33 @@ class Stock:
             except Full:
                 if self._remove_spent(self.header.members):
                     continue
-                latest = self._latest_after(rank) if freed < item.size + _SLACK else None
-                if latest is None:
+                parcel = spare() if freed < item.size + _SLACK else None
+                if parcel is None:
                     raise
-                self._remove(latest)
-                freed += latest.size
+                self._remove(parcel)
+                freed += parcel.size
         self._items[item] = self._sound[item] = None
         self._wrote(item)
 
-    def _ranks(self, store: Store) -> dict[Parcel, Rank]:
-        """The parcels that are still needed, and that this member has taken in."""
-        return {
-            item: publishing.rank(store, item.author, max(item.start, self._needed[item.author]))
-            for item in self._items
-            if isinstance(item, Parcel) and item.author in self._needed
-            if self._needed[item.author] < item.stop <= publishing.wanted(self.header, item.author)
-            if not publishing.contradicts(store, item)
-        }
+    def _latest_evicted(self) -> Parcel | None:
+        theirs = (i for i in self._items if isinstance(i, Parcel) and i.publisher in self._out)
+        return max(theirs, key=lambda parcel: (parcel.time, parcel.start), default=None)
 
-    def _latest_after(self, rank: Rank | None) -> Parcel | None:
+    def _least_needed(self, rival: Claim | None = None) -> Parcel | None:
+        """The parcel with the worst claim of those that may go, unless that beats `rival`."""
+        if evicted := self._latest_evicted():
+            return evicted
         with self._database.read() as store:
-            later = {p: r for p, r in self._ranks(store).items() if rank is None or r > rank}
-        return max(later, key=later.__getitem__, default=None)
+            claims = self._shares(store).parcels
+            taken = [
+                parcel
+                for parcel in publishing.usable(store, self._items)
+                if parcel.stop <= publishing.wanted(self.header, parcel.author)
+            ]
+        if unclaimed := [parcel for parcel in taken if parcel not in claims]:
+            return max(unclaimed, key=lambda parcel: (parcel.time, parcel.start))
+        worse = [parcel for parcel in taken if rival is None or claims[parcel] > rival]
+        return max(worse, key=claims.__getitem__, default=None)
 
     def _remove_spent(self, publishers: Collection[int]) -> bool:
         """Of parcels, only these members' go. Returns whether there was any such item."""

@@ -24,7 +24,7 @@ from refobjects.errors import (
     RefObjectsError,
     ReplicaForked,
 )
-from refobjects.protocol.clocks import Vector, covers
+from refobjects.protocol.clocks import Vector, covers, join
 from refobjects.protocol.messages import Header
 from refobjects.store import local_values
 from refobjects.sync import exchange, upkeep
@@ -80,6 +80,9 @@ class _Visit:
         self._totals = publishing.totals(self._items)
         self._stalled: set[int] = set()
         """The members whose parcels are newer than their summaries."""
+        self._reported: Vector = {}
+        self._blocked: set[int] = set()
+        """The members that can take no more until they upgrade."""
         self.warning = ""
         self._deferred: RefObjectsError | None = None
         self._full: PeerUnavailable | None = None
@@ -136,7 +139,8 @@ class _Visit:
                 offered[parcel.author] = max(offered.get(parcel.author, 0), parcel.last)
             with self._database.read() as store:
                 needed = publishing.first_needed(store, self._mine, {})
-                gaps = publishing.gaps(store, self._sound(), needed, self._mine.vector)
+                held = publishing.usable(store, self._sound())
+                gaps = publishing.gaps(store, held, needed, self._mine.vector)
             lacking = sum(gap.entries for gap in gaps)
             self._tally.total = lacking + sum(offered.values()) - sum(self._mine.counters)
 
@@ -277,8 +281,11 @@ class _Visit:
                 with self._database.read() as store:
                     ahead = publishing.ahead(store, header)
                 self._ahead.update(ahead)
-                # Its frontier counts only once its vector is held, and `ahead` is not stored.
-                if covers(self._counters, header.vector) and not ahead:
+                self._reported = join(self._reported, header.vector)
+                if header.blocked and summary.total == self._totals[summary.publisher]:
+                    self._blocked.add(summary.publisher)
+                # Its frontier counts only once its vector is held, and the rest is not stored.
+                if covers(self._counters, header.vector) and not ahead and not header.blocked:
                     done.add(summary.tag)
         if done - known:
             with self._database.write() as writer:
@@ -330,9 +337,15 @@ class _Visit:
 
     def _publish(self) -> Vector:
         """Returns the last of the entries that did not fit."""
-        sound, unsound = self._sound(), self._unsound()
         stock = Stock(
-            self._database, self._medium, self._items, sound, unsound, self._ahead, self._wrote
+            self._database,
+            self._medium,
+            self._items,
+            self._sound(),
+            self._unsound(),
+            self._ahead,
+            self._blocked,
+            self._wrote,
         )
         self._mine = stock.header
         asked = {i.tag for i in self._items if isinstance(i, Complaint) and i.publisher == self._me}
@@ -360,4 +373,11 @@ class _Visit:
                 unread[parcel.author] = max(unread.get(parcel.author, 0), parcel.last)
         publishers = {item.publisher for item in self._items}.union(self._medium.unlisted())
         alone = not publishers - self._out - {self._me}
-        self.warning = self._fetcher.save(unsent, unread, alone and self._medium.has_strangers())
+        strangers = alone and self._medium.has_strangers()
+        self.warning = self._fetcher.save(unsent, unread, self._absent(), strangers)
+
+    def _absent(self) -> Vector:
+        """What the medium's other users have reported, unless this member is why it is not here."""
+        if self._mine.blocked or self._deferred or self._me in self._mine.evicted:
+            return {}
+        return {a: last for a, last in self._reported.items() if last > self._counters.get(a, 0)}

@@ -2,11 +2,14 @@
 
 import os
 import random
+from contextlib import closing
 
 import pytest
 
-from refobjects import PeerUnavailable
+from refobjects import PeerUnavailable, SchemaMismatch
+from refobjects.sync.relay import nats
 from tests.helpers import add, assert_agree, column, query
+from tests.migrations.project import Project
 from tests.music import Album, Artist, Cover
 from tests.sync.relay.sticks import Stick, visit
 from tests.sync.routes import take_turns
@@ -147,11 +150,104 @@ def test_f44_the_writer_leaves_room_for_readers_that_can_make_none(group, stick)
 def test_f44_evicting_the_member_that_fills_the_relay_frees_it(group, stick):
     laptop, phone, _ = group("laptop", "phone", "lost")
     write(laptop, 12, 25_000)
-    visit(stick.address, laptop, phone)
-    with pytest.raises(PeerUnavailable, match="once 'lost' can fetch"):
+    for _ in range(4):
+        visit(stick.address, laptop, phone)
+    with pytest.raises(PeerUnavailable, match=r"once 'lost' can fetch.*Evict a lost member"):
         laptop.sync(stick.address)
     laptop.evict("lost")
     drain(stick.address, laptop, phone, within=5)
+
+
+@pytest.mark.parametrize("evictors", [1, 2])
+def test_f44_an_eviction_gets_past_what_the_evicted_member_left(group, stick, evictors):
+    laptop, phone, lost = group("laptop", "phone", "lost")
+    write(lost, 12, 10_000)
+    assert visit(stick.address, lost) == ["lost"]
+    left = stick.files("e-*")
+    write(laptop, 1, 30_000)
+    for replica in (laptop, phone)[:evictors]:
+        replica.evict("lost")
+    assert visit(stick.address, laptop) == []
+    assert left & stick.files(), "No more goes than must: the phone may yet take it in."
+    drain(stick.address, phone, laptop, within=3)
+    assert (covers(phone) > 1) == (evictors == 1)
+    lost.rejoin(laptop.path, token=laptop.invite())
+    lost.sync(laptop)
+    assert covers(laptop) == 13
+
+
+def test_f44_a_large_transaction_reaches_a_member_that_does_not_use_the_relay(group, stick):
+    laptop, phone, watch = group("laptop", "phone", "watch")
+    stick.capacity = 300_000
+    write(laptop, 1, 700_000)
+    for _ in range(3):
+        visit(stick.address, laptop, phone)
+    phone.sync(watch)
+    assert covers(watch) == 1
+    assert visit(stick.address, phone, laptop) == []
+
+
+@pytest.mark.parametrize("first", ["phone", "tablet"])
+def test_f44_a_member_that_stays_away_keeps_only_its_share(group, stick, first):
+    """Whether it is behind the one that goes on, or ahead of it."""
+    laptop, phone, tablet = group("laptop", "phone", "tablet")
+    visit(stick.address, phone, tablet)
+    write(laptop, 20, 10_000)
+    visit(stick.address, laptop, phone if first == "phone" else tablet)
+    for _ in range(6):
+        visit(stick.address, laptop, phone)
+    assert covers(phone) == 20
+    before = stick.files()
+    assert visit(stick.address, laptop, phone) == ["laptop", "phone"]
+    assert stick.files() == before
+    drain(stick.address, tablet, laptop, phone, within=4)
+
+
+def test_f44_a_member_that_must_upgrade_leaves_the_room_to_the_others(tmp_path, stick):
+    model = "class Note(Base):\n    blob: Mapped[bytes]\n    n: Mapped[{}]\n".format
+    with closing(Project(tmp_path)) as project:
+        laptop, phone, old = project.group(project.release(model("str")), "laptop", "phone", "old")
+        v2 = project.release(model("int"))
+        laptop, phone = project.upgrade(laptop, v2), project.upgrade(phone, v2)
+        for n in range(4):  # The relay holds one at a time, and the first is the smallest.
+            add(laptop, v2.Note(n=n, blob=random.Random(n).randbytes(60_000 + 1000 * n)))
+        for _ in range(5):
+            visit(stick.address, laptop, phone)
+            with pytest.raises(SchemaMismatch):
+                old.sync(stick.address)
+        assert len(column(phone, v2.Note.n)) == 4
+        with pytest.raises(PeerUnavailable, match="First upgrade 'old'"):
+            laptop.sync(stick.address)
+        drain(stick.address, project.upgrade(old, v2), laptop, phone, within=6)
+
+
+def test_f44_a_reader_is_warned_of_what_did_not_fit(group, stick):
+    laptop, phone = group("laptop", "phone")
+    write(laptop, 1, 200_000)
+    assert visit(stick.address, laptop, phone) == ["laptop"]
+    [warning] = phone.status().warnings
+    assert "did not hold" in warning and "more space" in warning
+    phone.sync(laptop)
+    assert phone.status().warnings == []
+
+
+def test_f44_no_pull_waits_for_a_message_that_was_purged(group, nats_server, monkeypatch):
+    server, replicas = nats_server(), group("laptop", "phone", "tablet")
+    server.ask(lambda js: js.add_stream(name="s", subjects=["s.>"], max_bytes=400_000))
+    pull, failures = nats._Stream._pull, []
+
+    async def watched(*arguments):
+        try:
+            return await pull(*arguments)
+        except Exception as error:
+            failures.append(error)
+            raise
+
+    monkeypatch.setattr(nats._Stream, "_pull", watched)
+    write(replicas[0], 1, 900_000)
+    write(replicas[1], 1, 600_000)
+    drain(f"nats://{server.host}/s", *replicas, within=8)
+    assert failures == []
 
 
 def test_f44_a_member_that_has_left_hands_over_its_backlog(group, stick):

@@ -9,7 +9,6 @@ import nkeys
 import pytest
 import trustme
 from nats.aio.client import Client
-from nats.js.client import JetStreamContext
 
 from refobjects import PeerUnavailable, RefObjectsError, Unauthorized
 from refobjects.sync.relay import nats
@@ -124,14 +123,15 @@ def test_a_full_stream_is_unavailable(nats_server, pair):
 
 
 def test_f46_an_empty_batch_is_made_up_for(nats_server, pair, monkeypatch):
-    """The client returns one if the consumer's leader changes while it waits."""
-    batches = []
+    """The server answers with a bare status, as it does when the consumer's leader changes."""
+    publish, batches = Client.publish, []
 
-    async def fetch(*_):
-        batches.append([])
-        return []
+    async def pull_from_nobody(client, subject, *arguments, **options):
+        if ".MSG.NEXT." in subject:
+            batches.append(subject := f"{subject}-gone")
+        await publish(client, subject, *arguments, **options)
 
-    monkeypatch.setattr(JetStreamContext.PullSubscription, "fetch", fetch)
+    monkeypatch.setattr(Client, "publish", pull_from_nobody)
     assert_carries(f"nats://{nats_server().host}", pair)
     assert batches
 
