@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo app soak crashes bench
+.PHONY: test test-large lint demo app soak crashes bench
 
 # Each target sets up what it needs, in $(VENV).
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -11,9 +11,11 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 # The tests start hundreds of processes, and each would compile the library if none may save that.
-test: $(VENV)/.installed
+test: WHICH = not large
+test-large: WHICH = large
+test test-large: $(VENV)/.installed
 	$(BIN)/python -m compileall -q refobjects demo_app benchmarks tests
-	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(WHICH)" $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -73,6 +74,12 @@ def restore(reopen):
         return reopen(replica.path)
 
     return put_back
+
+
+def pytest_collection_finish():
+    """Walking all that has been imported, again and again, took a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -16,6 +16,7 @@ def test_the_generated_data_has_chinooks_shape(chinook_path):
         assert sum(at is not None for at in targets) == 33_244
 
 
+@pytest.mark.large
 def test_the_targets_that_are_not_timings_hold():
     lines = peers.run(data.generate(), data.make_ids(new_id), repeats=1) + members.run([5])
     untimed = [line for line in lines if line.target and not line.ours.endswith("s")]

@@ -13,6 +13,7 @@ _SHARE = 100
 _SEARCHED = 400
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("first", range(0, 4 * _SHARE, _SHARE))
 def test_random_histories_keep_the_promises(first):
     done = cancelled = 0

@@ -32,6 +32,7 @@ def written(tmp_path_factory):
     shutil.rmtree(directory)
 
 
+@pytest.mark.large
 def test_f17_80000_objects_and_a_50_mb_blob_sync_in_pieces_and_appear_at_once(
     kind, written, tmp_path
 ):
