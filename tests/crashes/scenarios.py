@@ -9,6 +9,8 @@ import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
+from sqlalchemy import select
+
 from demo_app import models as board
 from refobjects import NotAMember, Replica, ReplicaForked
 from tests.demo import first_models
@@ -94,6 +96,18 @@ class Commit(Scenario):
             for name in self.NAMES:
                 record(a, name)
                 yield name
+
+    def browse(self, folder, begin):
+        """Each kind of call on a session."""
+        with Replica.open(file(folder, "a"), Base) as a, a.session() as session:
+            begin()
+            track = session.scalars(select(Track)).all()[0]
+            yield len(track.album.referrers()), track.may_delete()
+            yield len(track.album.candidates("artist"))
+            with session.begin_nested():
+                track.plays += 1
+            track.delete()
+            session.commit()
 
     def tell(self, folder, begin):
         """The next start of the app, which passes on what it finds and writes nothing itself."""

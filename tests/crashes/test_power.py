@@ -47,3 +47,15 @@ def test_a_commit_that_a_kill_left_unsynced_is_made_safe_before_a_peer_hears_of_
         with pair(stage.folder) as (a, b):
             assert records(a) == records(b) == ["first", "one"]
             converge(a, b)
+
+
+def test_whichever_read_fails_in_a_session_the_error_is_a_storage_error(stage):
+    stage, kinds = stage("commit"), []
+    while not kinds or kinds[-1]:
+        stage.reset()
+        fate, _ = stage.trace(act="browse", inject=f"pread64:error=EIO:when={len(kinds) + 1}+")
+        kinds.append(
+            [(kind, kind == "StorageError" or trace) for kind, _, trace in fate.all("error")]
+        )
+    assert len(kinds) > 20
+    assert [one for one in kinds[:-1] if one != [("StorageError", True)]] == []

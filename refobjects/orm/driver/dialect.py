@@ -7,13 +7,13 @@ import sqlite3
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
-from sqlalchemy import Engine, QueuePool, Table, create_engine
+from sqlalchemy import Engine, ExceptionContext, QueuePool, Table, create_engine, event
 from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.base import SQLiteExecutionContext
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
 from refobjects.engine.database import Database, explained, storage_error
-from refobjects.errors import WriteRefused
+from refobjects.errors import StorageError, WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.driver import rawsql, spelling, values
 from refobjects.orm.driver.capture import Composites
@@ -59,8 +59,6 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
             raise WriteRefused(str(error)) from None
         if "ON CONFLICT clause does not match" in str(error):
             raise WriteRefused(_NO_UPSERT_TARGET) from None
-        if clearer := storage_error(error, db.database.path):
-            raise clearer from error
         raise
     if not cursor.description:
         return
@@ -119,9 +117,14 @@ def make_engine(
     def connect() -> SessionConnection:
         with explained(database.path):
             db = cast(SessionConnection, database.connect(SessionConnection))
-        db.setup(database, verify, on_conflicts, composites, spellings)
+            db.setup(database, verify, on_conflicts, composites, spellings)
         return db
 
-    return create_engine(
+    def explain(context: ExceptionContext) -> StorageError | None:
+        return storage_error(context.original_exception, database.path)
+
+    engine = create_engine(
         "sqlite+refobjects://", creator=connect, poolclass=QueuePool, max_overflow=-1
     )
+    event.listen(engine, "handle_error", explain)
+    return engine

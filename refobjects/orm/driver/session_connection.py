@@ -65,8 +65,15 @@ class SessionConnection(Connection):
                     self.store.begin_read()
             self._tell_snapshot(own=False)
         if self.store.state.conflict_mark != self._conflict_mark:
-            self._load_conflicts()
+            with explained(self.database.path):
+                self._load_conflicts()
         return self.store
+
+    @contextmanager
+    def reading(self) -> Iterator[Store]:
+        """For the library's own queries, whose errors SQLAlchemy does not see."""
+        with explained(self.database.path):
+            yield self.read()
 
     def renew(self) -> None:
         """Lets the next read see what others have committed."""

@@ -113,13 +113,13 @@ def _forget_deleted(session: BaseSession, store: Store, plan: Plan) -> None:
 def may_delete(session: BaseSession, instance: Any, ignoring: Iterable[Any]) -> bool:
     session._save()
     session._renew()
-    store = session._db().read()
-    try:
-        found = visible(store, instance)
-        delete_generator.plan(store, [found], _ignored(store, ignoring))
-    except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
-        return False
-    return store.may_write
+    with session._db().reading() as store:
+        try:
+            found = visible(store, instance)
+            delete_generator.plan(store, [found], _ignored(store, ignoring))
+        except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
+            return False
+        return store.may_write
 
 
 def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
@@ -137,8 +137,8 @@ def _ignored(store: Store, ignoring: Iterable[Any]) -> set[tuple[int, int]]:
 
 def referrers(session: BaseSession, instance: Any) -> list[Referrer]:
     session._save()
-    store = session._db().read()
-    return _referrers(session, store, _live_inrefs(store, instance))
+    with session._db().reading() as store:
+        return _referrers(session, store, _live_inrefs(store, instance))
 
 
 def _live_inrefs(store: Store, instance: Any) -> list[Inref]:
@@ -179,9 +179,10 @@ def candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
 
 
 def stored_candidates(session: BaseSession, instance: Any, field: str) -> list[Any]:
-    store, model = session._db().read(), instance.__mapping__.targets[field].cls
-    number = store.catalog.number(*keys(store, instance.__tablename__, field))
-    found = conflicts.candidates(store, visible(store, instance).number, number)
+    model = instance.__mapping__.targets[field].cls
+    with session._db().reading() as store:
+        number = store.catalog.number(*keys(store, instance.__tablename__, field))
+        found = conflicts.candidates(store, visible(store, instance).number, number)
     with session.no_autoflush:
         return [None if id == ids.NIL else session.get(model, UUID(bytes=id)) for id in found]
 

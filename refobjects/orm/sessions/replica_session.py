@@ -188,7 +188,8 @@ class ReplicaSession(BaseSession):
             other._binding.group if isinstance(other, ReplicaSession) else state.info.get(_GROUP)
         )
         if group == self._binding.group and mapping_of(state.class_):
-            model_calls.visible(self._db().read(), state.obj())
+            with self._db().reading() as store:
+                model_calls.visible(store, state.obj())
 
     def _on_snapshot(self, store: Store, own: bool) -> None:
         """`own` says that only this session's writes have changed the file."""
@@ -250,7 +251,8 @@ def _after_flush(session: ReplicaSession, *_: object) -> None:
     db = cast(SessionConnection, session._flush_db)
     for state in filter(handles.is_noted, session._unflushed()[1]):
         if mapping_of(instance := state.obj()) and state.key and session.is_modified(instance):
-            model_calls.visible(db.read(), instance)
+            with db.reading() as store:
+                model_calls.visible(store, instance)
     db.generate()
     if session._binding.has_sets:
         flushing.save_sets(session, db)
