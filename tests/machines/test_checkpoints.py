@@ -3,6 +3,7 @@
 import sqlite3
 import threading
 from contextlib import closing
+from functools import partial
 
 import pytest
 from sqlalchemy import select
@@ -10,6 +11,7 @@ from sqlalchemy import select
 from refobjects.engine import database
 from refobjects.store.connecting.checkpoints import LIMIT, wal_size
 from tests.helpers import add, assert_agree, column, edit
+from tests.machines.others import in_another_process
 from tests.music import Artist, Cover
 
 LARGE = LIMIT // 3
@@ -82,17 +84,18 @@ def test_a_reader_that_begins_during_a_checkpoint_keeps_the_wal(at_checkpoint, g
     """Even if SQLite has lost its lock."""
     (a,) = group("a")
     cover = add(a, Cover(png=b"a" * LARGE))
-    with a.session() as session:
+    write = partial(edit, a, Cover, cover, png=b"c" * LARGE)
+    with in_another_process(write) as other_writes, a.session() as session:
 
         def begin_to_read(path):
             session.scalar(select(Artist.name))
-            a.path.with_name("a.db-shm").read_bytes()
 
         at_checkpoint.append(begin_to_read)
         edit(a, Cover, cover, png=b"b" * LIMIT)
         assert session.in_transaction()
         at_checkpoint.clear()
-        edit(a, Cover, cover, png=b"c" * LARGE)
+        a.path.with_name("a.db-shm").read_bytes()
+        other_writes()
         assert wal_size(a.path) > LIMIT
         assert session.scalar(select(Cover.png)) == b"b" * LIMIT
     add(a, Artist(name="Joni"))
