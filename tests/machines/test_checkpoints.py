@@ -4,6 +4,7 @@ import sqlite3
 import threading
 from contextlib import closing
 from functools import partial
+from os.path import getsize
 
 import pytest
 from sqlalchemy import select
@@ -46,14 +47,14 @@ def test_f42_the_database_file_changes_only_while_nobody_can_write(at_checkpoint
     """The race needs a commit while a checkpoint starts."""
     a, b = group("a", "b")
     seen = []
-    at_checkpoint.append(lambda path: seen.append((path, anyone_can_write(path))))
+    at_checkpoint.append(lambda path: seen.append((path, getsize(path), anyone_can_write(path))))
     for _ in range(4):
         for replica, step in ((a, lambda: add(a, Cover(png=bytes(LARGE)))), (b, lambda: b.sync(a))):
-            size, count = replica.path.stat().st_size, len(seen)
+            before, count = getsize(replica.path), len(seen)
             step()
-            made = [path for path, _ in seen[count:] if path == str(replica.path)]
-            assert bool(made) == (replica.path.stat().st_size != size)
-    assert set(seen) == {(str(a.path), False), (str(b.path), False)}
+            found = [size for path, size, _ in seen[count:] if path == str(replica.path)]
+            assert [*found, getsize(replica.path)][0] == before  # SQLite made none by itself.
+    assert {(path, free) for path, _, free in seen} == {(str(a.path), False), (str(b.path), False)}
 
 
 def test_f42_writers_and_readers_on_many_connections_lose_nothing(group):
@@ -84,20 +85,20 @@ def test_a_reader_that_begins_during_a_checkpoint_keeps_the_wal(at_checkpoint, g
     """Even if SQLite has lost its lock."""
     (a,) = group("a")
     cover = add(a, Cover(png=b"a" * LARGE))
-    write = partial(edit, a, Cover, cover, png=b"c" * LARGE)
-    with in_another_process(write) as other_writes, a.session() as session:
 
-        def begin_to_read(path):
+    def read():
+        with a.session() as session:
             session.scalar(select(Artist.name))
+            yield len(a.path.with_name("a.db-shm").read_bytes())
+            yield set(session.scalar(select(Cover.png)))
 
-        at_checkpoint.append(begin_to_read)
+    with in_another_process(partial(next, read())) as reader_goes_on:
+        at_checkpoint.append(lambda path: reader_goes_on())
         edit(a, Cover, cover, png=b"b" * LIMIT)
-        assert session.in_transaction()
         at_checkpoint.clear()
-        a.path.with_name("a.db-shm").read_bytes()
-        other_writes()
+        edit(a, Cover, cover, png=b"c" * LARGE)
         assert wal_size(a.path) > LIMIT
-        assert session.scalar(select(Cover.png)) == b"b" * LIMIT
+        assert reader_goes_on() == set(b"b")
     add(a, Artist(name="Joni"))
     assert wal_size(a.path) <= LIMIT
 
