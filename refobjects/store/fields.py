@@ -77,10 +77,10 @@ def set_stamps(
 def mark_stand_ins(store: Store, model: int, field: int) -> None:
     """Marks a field in the objects that have no stamp and no parked value in it."""
     store.db.execute(
-        """INSERT OR IGNORE INTO _ro_stamp SELECT number, ?2, ?3, author, counter FROM _ro_object
-        WHERE model = ?1 AND NOT EXISTS (
-            SELECT 1 FROM _ro_parked WHERE object = number AND field = ?2)""",
-        (model, field, STAND_IN),
+        """INSERT OR IGNORE INTO _ro_stamp SELECT number, ?, ?, author, counter FROM _ro_object
+        WHERE model = ? AND NOT EXISTS (
+            SELECT 1 FROM _ro_parked WHERE object = number AND field = ?)""",
+        (field, STAND_IN, model, field),
     )
 
 
@@ -197,7 +197,7 @@ def remove_superseded(store: Store, field: int, heir: int) -> None:
     stamp = "(SELECT stamp FROM _ro_stamp s WHERE s.object = old.object AND s.field = {})".format
     for table in _TABLES:
         store.db.execute(
-            f"DELETE FROM {table} AS old WHERE field = ?1 "
-            f"AND {stamp('?2')} > coalesce({stamp('?1')}, 0)",
-            (field, heir),
+            f"DELETE FROM {table} AS old WHERE field = ? "
+            f"AND {stamp('?')} > coalesce({stamp('?')}, 0)",
+            (field, heir, field),
         )

@@ -7,6 +7,7 @@ A live one is loose while it has no outref, as between the steps of a pure causa
 from __future__ import annotations
 
 from collections.abc import Container, Generator, Iterable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -54,20 +55,22 @@ _LIVE = """
             SELECT d.id FROM _ro_hidden h JOIN _ro_deletion d ON d.number = h.deletion
             WHERE h.object = i.source ORDER BY h.deletion LIMIT 1) END,
         s.*
-    FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value {}
+    FROM json_each(?) j CROSS JOIN _ro_inref i ON i.target = j.value {}
     CROSS JOIN _ro_object s ON s.number = i.source WHERE i.drop_author IS NULL"""
 _LIVE_IN_ANY_FIELD = _LIVE.format("")
-_LIVE_IN_FIELDS = _LIVE.format("AND i.field IN (SELECT value FROM json_each(?2))")
+_LIVE_IN_FIELDS = _LIVE.format("AND i.field IN (SELECT value FROM json_each(?))")
 _REFERRERS = """
     SELECT i.field, EXISTS (SELECT 1 FROM _ro_hidden WHERE object = i.source), s.*
     FROM json_each(?) j CROSS JOIN _ro_inref i ON i.target = j.value
     CROSS JOIN _ro_object s ON s.number = i.source
     WHERE i.drop_author IS NULL AND i.loose IS NULL"""
 _HOLDERS = """
-    SELECT s.number, s.model FROM json_each(?1) j CROSS JOIN _ro_inref i ON i.target = j.value
+    SELECT s.number, s.model FROM json_each(?) j CROSS JOIN _ro_inref i ON i.target = j.value
     CROSS JOIN _ro_object s ON s.number = i.source
     WHERE s.shown AND i.loose IS NULL
-        AND (i.drop_author IS NULL OR (i.drop_author = ?2 AND i.drop_counter > ?3))"""
+        AND (i.drop_author IS NULL OR (i.drop_author = ? AND i.drop_counter > ?))"""
+_ID = range(5)
+"""Where a row has its `ReferenceId`."""
 _COMPLETE_TO = "FROM _ro_inref WHERE target = ? AND drop_author IS NULL AND loose IS NULL"
 
 
@@ -172,20 +175,22 @@ def awaits_outref(store: Store, id: ReferenceId) -> bool:
 
 def add(store: Store, rows: Iterable[Looseness]) -> None:
     store.db.executemany(
-        "INSERT OR REPLACE INTO _ro_inref VALUES (?3, ?2, ?1, ?4, ?5, ?6, NULL, NULL)", rows
+        "INSERT OR REPLACE INTO _ro_inref (source, field, target, author, counter, loose) "
+        "VALUES (?, ?, ?, ?, ?, ?)",
+        rows,
     )
 
 
 def set_looseness(store: Store, rows: Iterable[Looseness]) -> None:
-    query = f"UPDATE _ro_inref SET loose = ?6 WHERE {SAME_ID} AND drop_author IS NULL"
-    store.db.executemany(query, rows)
+    query = f"UPDATE _ro_inref SET loose = ? WHERE {SAME_ID} AND drop_author IS NULL"
+    store.db.executemany(query, map(itemgetter(5, *_ID), rows))
 
 
 def drop(store: Store, rows: Iterable[Drop]) -> None:
     store.db.executemany(
-        "UPDATE _ro_inref SET loose = NULL, drop_author = ?6, drop_counter = ?7 "
+        "UPDATE _ro_inref SET loose = NULL, drop_author = ?, drop_counter = ? "
         f"WHERE {SAME_ID} AND drop_author IS NULL",
-        rows,
+        map(itemgetter(5, 6, *_ID), rows),
     )
 
 

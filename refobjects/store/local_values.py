@@ -11,8 +11,8 @@ def get(store: Store, key: str) -> bytes | None:
 
 
 def with_prefix(store: Store, prefix: str) -> dict[str, bytes]:
-    query = "SELECT * FROM _ro_local WHERE substr(key, 1, length(?1)) = ?1"
-    return dict(store.db.execute(query, (prefix,)))
+    query = "SELECT * FROM _ro_local WHERE substr(key, 1, length(?)) = ?"
+    return dict(store.db.execute(query, (prefix, prefix)))
 
 
 def put(store: Store, key: str, value: bytes | None) -> None:

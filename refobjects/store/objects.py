@@ -16,8 +16,8 @@ from refobjects.store.store import Store
 _CACHED = 300_000
 _UNHIDDEN = "number NOT IN (SELECT object FROM _ro_hidden)"
 _BY_IDS = """
-    WITH RECURSIVE at(i) AS (SELECT 1 UNION ALL SELECT i + 16 FROM at WHERE i + 16 < length(?1))
-    SELECT o.* FROM at CROSS JOIN _ro_object o ON o.id = substr(?1, i, 16)"""
+    WITH RECURSIVE at(i) AS (SELECT 1 UNION ALL SELECT i + 16 FROM at WHERE i + 16 < ?)
+    SELECT o.* FROM at CROSS JOIN _ro_object o ON o.id = substr(?, i, 16)"""
 
 
 class Object(NamedTuple):
@@ -48,7 +48,7 @@ def by_ids(store: Store, wanted: Sequence[bytes]) -> list[Object]:
     if len(wanted) == 1:
         rows = store.db.execute("SELECT * FROM _ro_object WHERE id = ?", (wanted[0],))
     else:
-        rows = store.db.execute(_BY_IDS, (b"".join(wanted),))
+        rows = store.db.execute(_BY_IDS, (ids.SIZE * len(wanted), b"".join(wanted)))
     return list(map(Object._make, rows))
 
 
@@ -65,8 +65,8 @@ def one(store: Store, model: str, id: bytes) -> Object | None:
 def by_id_ending(store: Store, digits: str, model: int | None, limit: int) -> list[Object]:
     """The objects, of one model or any, whose ids end in these hexadecimal digits."""
     whole = bytes.fromhex(digits) if len(digits) == 2 * ids.SIZE else None
-    where, value = ("id = ?1", whole) if whole else ("hex(id) LIKE ?1", f"%{digits}")
-    return _select(store, f"{where} AND (?2 IS NULL OR model = ?2) LIMIT ?3", value, model, limit)
+    where, value = ("id = ?", whole) if whole else ("hex(id) LIKE ?", f"%{digits}")
+    return _select(store, f"{where} AND model = coalesce(?, model) LIMIT ?", value, model, limit)
 
 
 def parked(store: Store) -> list[Object]:

@@ -28,7 +28,7 @@ class ReferenceId(NamedTuple):
     counter: int
 
 
-SAME_ID = "source = ?1 AND field = ?2 AND target = ?3 AND author = ?4 AND counter = ?5"
+SAME_ID = "source = ? AND field = ? AND target = ? AND author = ? AND counter = ?"
 """Finds a row of either table by a `ReferenceId`."""
 NewOutref = tuple[int, int, int, int, int, int]
 """A `ReferenceId`, then a time from `stored_time`, or 0 if it comes with its source's creation."""
@@ -85,14 +85,12 @@ class SourceField(NamedTuple):
 _OUTREFS = f"""
     SELECT r.source, r.field, r.target, coalesce(t.id, x'{ids.NIL.hex()}'), t.model, t.shown,
         r.author, r.counter, r.counter + (r.time & 1)
-    FROM json_each(?1) j CROSS JOIN _ro_outref r ON {{}}
+    FROM json_each(?) j CROSS JOIN _ro_outref r ON {{}}
     LEFT JOIN _ro_object t ON t.number = r.target
     ORDER BY r.time, r.author, r.counter, t.id"""
 _OF_SOURCES = _OUTREFS.format("r.source = j.value")
-_OF_FIELD = _OUTREFS.format("r.source = j.value AND r.field = ?2")
-_OF_PAIRS = _OUTREFS.format(
-    "r.source = j.value ->> 0 AND r.field = ?2 AND r.target = j.value ->> 1"
-)
+_OF_FIELD = _OUTREFS.format("r.source = j.value AND r.field = ?")
+_OF_PAIRS = _OUTREFS.format("r.source = j.value ->> 0 AND r.field = ? AND r.target = j.value ->> 1")
 _EDGES = f"""
     SELECT DISTINCT r.source, r.field, r.target,
         EXISTS (SELECT 1 FROM _ro_conflict c WHERE c.source = r.source AND c.field = r.field)

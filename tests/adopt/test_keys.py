@@ -45,7 +45,7 @@ def test_circular_required_keys_across_many_batches(adopt, make_source, monkeypa
         CREATE TABLE musician (id INTEGER PRIMARY KEY, band_id INT NOT NULL REFERENCES band,
             mentor INT NOT NULL REFERENCES musician);""",
         ("INSERT INTO band VALUES (?, ?)", rows),
-        ("INSERT INTO musician VALUES (?1, ?2, 49 - ?1)", rows),
+        ("INSERT INTO musician VALUES (?, ?, ?)", [(*row, 49 - row[0]) for row in rows]),
     )
     made = adopt(source)
     assert "leader: Ref[Musician]\n" in made.code and "mentor: Ref[Musician]\n" in made.code

@@ -2,16 +2,18 @@
 
 import errno
 import os
+import re
 import socket
 import sqlite3
 import sys
 from contextlib import closing
-from pathlib import PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 from urllib.parse import unquote
 
 import pytest
 
+import refobjects
 from refobjects import Replica
 from refobjects.engine import places
 from refobjects.store.connecting import address, disk, lasting_locks
@@ -121,3 +123,9 @@ def test_a_mac_syncs_past_the_drives_cache_where_it_can(monkeypatch, group, tmp_
     monkeypatch.setattr(os, "fsync", lambda descriptor: calls.append("plain"))
     a.backup(tmp_path / "backup.db")
     assert calls == ["full" if supported else "plain"] * 3  # Its lock's name, the file, its name.
+
+
+def test_no_placeholder_is_numbered():
+    """Python 3.12.0 to 3.12.3 take one for a named one, and warn that its use is deprecated."""
+    sources = Path(refobjects.__file__).parent.rglob("*.py")
+    assert [path for path in sources if re.search(r"\?\d", path.read_text("utf-8"))] == []

@@ -27,9 +27,9 @@ class Branches:
     def note(self, branch, db):
         """Records the entries that a copy has written."""
         start = max(branch.base.values(), default=0)
-        query = """SELECT counter, hash FROM _ro_log WHERE author = ?1
-            UNION SELECT counter, hash FROM _ro_member WHERE id = ?1"""
-        for counter, hash in db.execute(query, (branch.member,)).fetchall():
+        query = """SELECT counter, hash FROM _ro_log WHERE author = ?
+            UNION SELECT counter, hash FROM _ro_member WHERE id = ?"""
+        for counter, hash in db.execute(query, (branch.member,) * 2).fetchall():
             if counter > start:
                 self._by_hash[hash] = branch
 

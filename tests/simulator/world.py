@@ -417,9 +417,9 @@ class World:
         if device.held and is_chosen(device.held[0]):
             device.held = None
         for member, start in self._last_runs.items():
-            later = "EXISTS (SELECT 1 FROM _ro_run WHERE author = ?1 AND start = ?2)"
-            forget = f"DELETE FROM _ro_run WHERE author = ?1 AND start < ?2 AND {later}"
-            sponsor.db.execute(forget, (member, start))
+            later = "EXISTS (SELECT 1 FROM _ro_run WHERE author = ? AND start = ?)"
+            forget = f"DELETE FROM _ro_run WHERE author = ? AND start < ? AND {later}"
+            sponsor.db.execute(forget, (member, start) * 2)
         old, replay, outcomes = device.look(), replaying.rejoin, []
 
         def replay_and_look(*arguments):
