@@ -30,12 +30,21 @@ def group(tmp_path):
         replica.close()
 
 
+def _sample_path(name):
+    variable = f"REFOBJECTS_{name.upper()}"
+    if not (path := os.environ.get(variable)):
+        pytest.skip(f"set {variable} to the path of the {name} SQLite file")
+    return Path(path)
+
+
 @pytest.fixture
 def chinook_path():
-    path = os.environ.get("REFOBJECTS_CHINOOK")
-    if not path:
-        pytest.skip("set REFOBJECTS_CHINOOK to the path of the Chinook SQLite file")
-    return Path(path)
+    return _sample_path("Chinook")
+
+
+@pytest.fixture
+def sakila_path():
+    return _sample_path("Sakila")
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from pathlib import Path
 from refobjects.engine.database import TIMEOUT
 from refobjects.engine.files import scratch_file
 from refobjects.errors import StorageError
-from refobjects.store.connecting import address
+from refobjects.store.connecting.addresses import address
 from refobjects.store.file_format import APPLICATION_ID
 
 COMPANIONS = ("-wal", "-shm", "-journal")

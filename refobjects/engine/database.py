@@ -15,7 +15,7 @@ from refobjects.engine.places import place
 from refobjects.engine.writer import Context, Delivery, Writer
 from refobjects.errors import StorageError
 from refobjects.store.connecting import forking
-from refobjects.store.connecting.addresses import inode, moved
+from refobjects.store.connecting.addresses import inode, is_writable, moved
 from refobjects.store.connecting.connection import Connection
 from refobjects.store.file_format import verify_format
 from refobjects.store.store import DAMAGED, Store
@@ -58,7 +58,7 @@ def _is_frozen(path: Path) -> bool:
         return False
     with suppress(OSError):
         for each in (path, path.parent):
-            if not os.access(each, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
+            if not is_writable(each):
                 sealed = hasattr(os, "statvfs") and os.statvfs(each).f_flag & os.ST_RDONLY
                 if sealed or not each.stat().st_mode & 0o222:
                     return True

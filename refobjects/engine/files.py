@@ -16,7 +16,7 @@ from pathlib import Path
 
 from refobjects.engine.database import TIMEOUT, explained
 from refobjects.errors import StorageError
-from refobjects.store.connecting import address
+from refobjects.store.connecting.addresses import address
 from refobjects.store.connecting.disk import sync_to_disk
 
 _LOCK = re.compile(r"(.+)\.[0-9a-f]{8}\.partial-lock", re.S)

@@ -1,10 +1,8 @@
 import importlib.util
-import os
 import sqlite3
 import sys
 from contextlib import closing
 from itertools import count
-from pathlib import Path
 
 import pytest
 from sqlalchemy import select
@@ -89,11 +87,3 @@ def adopt(tmp_path, make_source):
     yield run
     for adoption in made:
         adoption.close()
-
-
-@pytest.fixture
-def sakila_path():
-    path = os.environ.get("REFOBJECTS_SAKILA")
-    if not path:
-        pytest.skip("set REFOBJECTS_SAKILA to the path of the Sakila SQLite file")
-    return Path(path)

@@ -16,7 +16,8 @@ import pytest
 import refobjects
 from refobjects import Replica
 from refobjects.engine import places
-from refobjects.store.connecting import address, disk, lasting_locks
+from refobjects.store.connecting import disk, lasting_locks
+from refobjects.store.connecting.addresses import address
 from refobjects.store.connecting.checkpoints import LIMIT, wal_size
 from tests.cli.running import run
 from tests.files import execute, members

@@ -3,7 +3,3 @@
 Start with `connection`. It repeats SQLite's locks in `lasting_locks`, empties the WAL by
 `checkpoints`, and is kept out of a child process by `forking`. `disk` syncs other files.
 """
-
-from refobjects.store.connecting.addresses import address
-
-__all__ = ["address"]

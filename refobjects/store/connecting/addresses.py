@@ -1,4 +1,4 @@
-"""Where a file is: its path as SQLite takes it, and whether it is still there."""
+"""Where a file is: its path as SQLite takes it, and whether it is there and writable."""
 
 from __future__ import annotations
 
@@ -19,6 +19,10 @@ def inode(path: str | os.PathLike[str]) -> int | None:
         return os.stat(path).st_ino
     except OSError:
         return None
+
+
+def is_writable(path: str | os.PathLike[str]) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
 
 
 def moved(path: object) -> StorageError:

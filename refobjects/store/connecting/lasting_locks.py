@@ -25,6 +25,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from refobjects.store.connecting import forking
+from refobjects.store.connecting.addresses import is_writable
 
 if sys.platform == "darwin":
     import fcntl
@@ -83,8 +84,7 @@ def _wait(attempt: Callable[[], bool], timeout: float) -> None:
 
 
 def _open(path: str) -> int:
-    writable = os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
-    return os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+    return os.open(path, os.O_RDWR if is_writable(path) else os.O_RDONLY)
 
 
 @dataclass
