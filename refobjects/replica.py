@@ -9,9 +9,11 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self
 from uuid import UUID
 from weakref import WeakSet
+
+from sqlalchemy import Engine, orm
 
 from refobjects import migrations
 from refobjects.engine import files
@@ -26,7 +28,7 @@ from refobjects.inspection.checker import check, structure
 from refobjects.membership import departures, founding, invitations, snapshot
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
-from refobjects.orm.sessions.replica_session import ReplicaSession
+from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery
 from refobjects.protocol import limits
 from refobjects.results import (
     Change,
@@ -61,7 +63,7 @@ class Replica:
         self._base = base
         self._watcher = Watcher(database)
         self._syncs: WeakSet[BackgroundSync] = WeakSet()
-        self._binding = Binding(database, family_of(base)) if base else None
+        self._binding = Binding(database, family_of(base), self._on_session) if base else None
         database.context.has_models = base is not None
 
     @classmethod
@@ -169,13 +171,30 @@ class Replica:
         It reads a snapshot, and takes the write lock at its first write. With `lock` it takes the
         lock first, so that nothing changes between a read and a write that depends on it.
         """
+        options.setdefault("bind", self.engine)
+        session = ReplicaSession(delivery=delivery, lock=lock, **options)
+        if session._binding is not self._binding:
+            raise RefObjectsError("bind= is another replica's. Use this one's engine.connect().")
+        return session
+
+    def sessionmaker(
+        self, delivery: Delivery = "atomic", *, lock: bool = False, **options: Any
+    ) -> orm.sessionmaker[ReplicaSession]:
+        """A SQLAlchemy `sessionmaker`, whose sessions are those of `session()`."""
+        require_delivery(delivery)
+        options = {"bind": self.engine, "class_": ReplicaSession, **options}
+        return orm.sessionmaker(delivery=delivery, lock=lock, **options)
+
+    @property
+    def engine(self) -> Engine:
+        """For tools that ask for one. Any `Session` on it replicates what it writes."""
         if self._binding is None:
             raise RefObjectsError("A session needs the models: use Replica.open(path, Base).")
-        if delivery not in get_args(Delivery):
-            raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
+        return self._binding.engine
+
+    def _on_session(self) -> None:
         usage.mark_used(self._database)
         self._watcher.revive()
-        return ReplicaSession(self._binding, delivery, lock, **options)
 
     @contextmanager
     def begin(

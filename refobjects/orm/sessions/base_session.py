@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any, cast
 from uuid import UUID
 
+from sqlalchemy import Connection, Engine
+
 from refobjects.orm import compat
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import Binding
@@ -12,12 +14,15 @@ from refobjects.store.store import Store
 
 
 class BaseSession(compat.SessionInternals):
-    def __init__(self, binding: Binding, **options: Any) -> None:
-        super().__init__(binding.engine, **options)
-        self._binding = binding
+    _binding: Binding
+    _bind: Engine | Connection
+    """The way to the replica. The session may have others, for unmanaged classes."""
+
+    def _connection(self) -> Connection:
+        return self.connection({"bind": self._bind})
 
     def _db(self) -> SessionConnection:
-        return cast(SessionConnection, self.connection().connection.dbapi_connection)
+        return cast(SessionConnection, self._connection().connection.dbapi_connection)
 
     def _renew(self) -> None:
         """Ends the read snapshot, so that the next read sees what others have committed."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
+
+from sqlalchemy import Connection, Engine
 
 from refobjects.engine.database import Database
 from refobjects.errors import SchemaMismatch
@@ -13,16 +16,21 @@ from refobjects.orm.driver.session_connection import Conflicts
 from refobjects.protocol.schema import Schema, differences
 from refobjects.store.connecting import forking
 
+_OPTION = "refobjects_binding"
+"""The execution option by which an engine, its copies and its connections lead back here."""
+
 
 class Binding:
-    def __init__(self, database: Database, family: Family) -> None:
+    def __init__(self, database: Database, family: Family, on_session: Callable[[], None]) -> None:
         self.database = database
+        self.on_session = on_session
         self.family = family
         self.declared = describe.schema(family)
         tables = [mapping.table for mapping in family.mappings.values()]
         self.engine = make_engine(
             database, self.verify, self._watch, describe.composites(family), tables
         )
+        self.engine.update_execution_options(**{_OPTION: self})
         with database.read() as store:
             self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
@@ -52,3 +60,11 @@ class Binding:
         for table, name in found:
             if mapping := self.family.by_table.get(table):
                 mapping.conflicted.add(name)
+
+
+def binding_of(bind: object) -> Binding | None:
+    """None unless it is a replica's engine, or a connection of that."""
+    if not isinstance(bind, Engine | Connection):
+        return None
+    found: Binding | None = bind.get_execution_options().get(_OPTION)
+    return found

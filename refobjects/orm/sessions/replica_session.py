@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
-from typing import TYPE_CHECKING, Any, Protocol, cast, overload
+from typing import TYPE_CHECKING, Any, Protocol, cast, get_args, overload
 from weakref import WeakMethod
 
-from sqlalchemy import Connection, Result, event
+from sqlalchemy import Connection, Engine, Result, event
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.exc import StaleDataError
 
 from refobjects.engine.writer import Delivery
-from refobjects.errors import ObjectDeleted, WriteRefused
+from refobjects.errors import ObjectDeleted, RefObjectsError, WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.compat import State
 from refobjects.orm.declaring import assignment
@@ -22,13 +22,15 @@ from refobjects.orm.driver.capture import Mode
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions import conflicted_refs, flushing, handles, model_calls
 from refobjects.orm.sessions.base_session import BaseSession
-from refobjects.orm.sessions.binding import Binding
+from refobjects.orm.sessions.binding import binding_of
 from refobjects.results import Deletion
 from refobjects.store import objects
 from refobjects.store.store import Store
 
 _GROUP = "refobjects_group"
 """The key, in a detached object's `info`, of the id of its group."""
+_TWIN = "_on_replica"
+"""The attribute of another `Session` class that holds its subclass for replicas."""
 
 
 class _Deletable(Protocol):
@@ -51,15 +53,34 @@ def _captured(method: Callable[..., None]) -> Callable[..., None]:
 class ReplicaSession(BaseSession):
     """A SQLAlchemy `Session` on a replica. Its `delete()` returns the `Deletion`."""
 
-    def __init__(self, binding: Binding, delivery: Delivery, lock: bool, **options: Any) -> None:
-        super().__init__(binding, **options)
+    def __init__(
+        self,
+        bind: Engine | Connection | None = None,
+        *,
+        delivery: Delivery = "atomic",
+        lock: bool = False,
+        **options: Any,
+    ) -> None:
+        require_delivery(delivery)
+        super().__init__(bind, **options)
+        self._set_up(delivery, lock)
+
+    def _set_up(self, delivery: Delivery, lock: bool) -> None:
+        found = {b: bind for bind in reversed(compat.binds(self)) if (b := binding_of(bind))}
+        if len(found) != 1:
+            raise RefObjectsError(
+                f"A session works on one replica, and this one is bound to {len(found) or 'none'}. "
+                "Give each replica a session of its own, from replica.session()."
+            )
+        self._binding, self._bind = found.popitem()
+        self._binding.on_session()
         self._delivery = delivery
         self._lock = lock
         self._last_db: SessionConnection | None = None
         self._flush_db: SessionConnection | None = None
         self._by_id: flushing.ById = []
         self._horizon: handles.Horizon | None = None
-        self._home = self.info[assignment.HOME] = str(binding.database.path)
+        self._home = self.info[assignment.HOME] = str(self._binding.database.path)
 
     @overload  # type: ignore[override]
     def delete(self, instance: _Deletable) -> Deletion: ...
@@ -214,6 +235,24 @@ class ReplicaSession(BaseSession):
             if compat.has_unflushed(state, name) and (name in names) != (column in names):
                 names.append(column if name in names else name)
         return names
+
+
+def require_delivery(delivery: object) -> None:
+    if delivery not in get_args(Delivery):
+        raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
+
+
+def _take_over(session: Session) -> None:
+    """Makes a `ReplicaSession` of a plain one on a replica's engine, such as a tool makes."""
+    plain = type(session)
+    if not isinstance(session, ReplicaSession) and any(map(binding_of, compat.binds(session))):
+        if plain is not Session and _TWIN not in vars(plain):
+            setattr(plain, _TWIN, type(plain.__name__, (plain, ReplicaSession), {}))
+        compat.change_class(session, vars(plain).get(_TWIN, ReplicaSession))
+        cast(ReplicaSession, session)._set_up("atomic", lock=False)
+
+
+compat.on_new_session(_take_over)
 
 
 def _require_columns(mapping: Mapping, parameters: Any) -> None:

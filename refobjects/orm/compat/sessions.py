@@ -1,0 +1,160 @@
+"""A session's private steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import Connection, Engine
+from sqlalchemy.orm import (
+    Session,
+)
+from sqlalchemy.orm.attributes import instance_state
+
+from refobjects.errors import RefObjectsError
+from refobjects.orm.compat.deleted import State, deleted_error
+
+
+def on_new_session(hook: Callable[[Session], None]) -> None:
+    """Calls `hook` for every session of the process, as soon as it is constructed.
+
+    No event comes that early: the first is fired from within the session's first statement.
+    """
+    construct = Session.__init__
+
+    @wraps(construct)
+    def __init__(session: Session, *args: Any, **kwargs: Any) -> None:
+        construct(session, *args, **kwargs)
+        hook(session)
+
+    Session.__init__ = __init__  # type: ignore[method-assign, assignment]
+
+
+def change_class(session: Session, cls: type[Session]) -> None:
+    session.__class__ = cls
+    vars(session).pop("dispatch", None)  # It would know only the former class's listeners.
+
+
+def binds(session: Session) -> list[Engine | Connection]:
+    """All that a session was given to connect to, its default first."""
+    others = getattr(session, "binds", None) or getattr(session, "_Session__binds", {})
+    return [bind for bind in (session.bind, *others.values()) if bind is not None]
+
+
+class SessionInternals(Session):
+    """Turns the private steps of a session into hooks."""
+
+    merging = False
+
+    def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
+        """Called for an INSERT, UPDATE or DELETE. `run(**execution_options)` executes it."""
+        return run()
+
+    def _check_attach(self, state: State) -> None:
+        """Called before an object that has been in some session enters this one."""
+
+    def _on_added_again(self, state: State) -> None:
+        """Called before an object that may have been saved once is added as a new one."""
+
+    def _check_merge(self, state: State) -> None:
+        """Called before an object that has been saved is merged into this session."""
+
+    def _on_detach(self, states: Iterable[State]) -> None:
+        """Called before persistent objects leave this session."""
+
+    def _expired_with(self, state: State, names: Iterable[str]) -> Iterable[str]:
+        """The attributes to expire, when these are asked for."""
+        return names
+
+    if not TYPE_CHECKING:
+
+        def _execute_internal(self, statement, params=None, **kwargs):
+            # A do_orm_execute handler that invokes its statement comes through here again.
+            if not getattr(statement, "is_dml", False) or kwargs.get("_parent_execute_state"):
+                return super()._execute_internal(statement, params, **kwargs)
+            scalar = kwargs.pop("_scalar_result", False)
+            given = kwargs.pop("execution_options", None) or {}
+
+            def run(**options):
+                return Session._execute_internal(
+                    self, statement, params, execution_options={**given, **options}, **kwargs
+                )
+
+            result = self._on_dml(statement, params, run)
+            return result.scalar() if scalar else result
+
+        def _merge(self, state, *args, **kwargs):
+            if state.key and kwargs["load"]:
+                self._check_merge(state)
+            before, self.merging = self.merging, True
+            try:
+                return super()._merge(state, *args, **kwargs)
+            finally:
+                self.merging = before
+
+    def _before_attach(self, state: State, obj: object) -> bool:
+        if state.session_id != self.hash_key and (state.key or state.session_id):
+            self._check_attach(state)
+        elif state._deleted and not state.key:
+            state._deleted = False  # A rollback took back both its creation and its deletion.
+        if not state.key and "info" in state.__dict__:
+            self._on_added_again(state)
+        return super()._before_attach(state, obj)
+
+    def _update_impl(self, state: State, revert_deletion: bool = False) -> None:
+        instance = state.obj() if state._deleted and not revert_deletion else None
+        if hasattr(instance, "__family__"):
+            raise deleted_error(instance)
+        super()._update_impl(state, revert_deletion)
+
+    def _save_or_update_state(self, state: State) -> None:
+        pending = len(self._new)
+        try:
+            super()._save_or_update_state(state)
+        except RefObjectsError:
+            self._expunge_states(list(self._new)[pending:])
+            raise
+
+    def _expire_state(self, state: State, attribute_names: Iterable[str] | None) -> None:
+        super()._expire_state(state, attribute_names and self._expired_with(state, attribute_names))
+
+    def _expunge_states(self, states: Iterable[State], to_transient: bool = False) -> None:
+        self._on_detach(state for state in states if state.key)
+        super()._expunge_states(states, to_transient)
+
+    def expunge_all(self) -> None:
+        self._on_detach(self.identity_map.all_states())
+        super().expunge_all()
+
+    def _close_impl(self, invalidate: bool, is_reset: bool = False) -> None:
+        """What closing takes back is no longer taken for saved, or for deleted."""
+        innermost = self._transaction
+        transactions = list(innermost._iterate_self_and_parents()) if innermost else []
+        new = [s for one in transactions for s in one._new if s.session_id == self.hash_key]
+        gone = [s for one in transactions for s in one._deleted if s.session_id == self.hash_key]
+        for state in gone:
+            state._deleted = False
+        if new or gone:
+            self._expunge_states(gone)
+            self._expunge_states(new, to_transient=True)
+        super()._close_impl(invalidate, is_reset)
+
+    def _is_flushing(self) -> bool:
+        return self._flushing
+
+    def _unflushed(self) -> tuple[Iterable[State], Iterable[State]]:
+        """The new objects, and the changed ones."""
+        return self._new, self.identity_map._modified
+
+    def _mark_deleted(self, instances: Iterable[object]) -> None:
+        """Puts objects in the deleted state, from which a rollback brings them back."""
+        self._remove_newly_deleted(map(instance_state, instances))
+
+    def _expire_as_written(self, instance: object, names: Iterable[str]) -> None:
+        """Expires attributes now, and again if the enclosing savepoint is rolled back."""
+        state = instance_state(instance)
+        if saved := [name for name in names if name not in state.committed_state]:
+            self.expire(instance, saved)
+        if self._transaction:
+            self._transaction._dirty[state] = True
