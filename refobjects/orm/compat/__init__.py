@@ -26,6 +26,7 @@ from refobjects.orm.compat.deleted import (
 from refobjects.orm.compat.mappers import (
     DeclarativeType,
     properties,
+    referred_table,
     set_back_populates,
     skip_relationships_in_flush,
     unmap,
@@ -62,6 +63,7 @@ __all__ = [
     "on_empty_load",
     "on_new_session",
     "properties",
+    "referred_table",
     "refuse_edits_once_deleted",
     "set_back_populates",
     "set_column",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from sqlalchemy import ForeignKey
 from sqlalchemy.orm import (
     MappedAsDataclass,
     Mapper,
@@ -40,7 +41,16 @@ def skip_relationships_in_flush(mapper: Mapper[Any], rank: int) -> None:
 
 def set_back_populates(mapper: Mapper[Any], name: str, other: str) -> None:
     relationship: Any = mapper._props[name]
-    relationship._init_args.back_populates.argument = other
+    if hasattr(relationship._init_args, "back_populates"):
+        relationship._init_args.back_populates.argument = other
+    else:  # 2.0
+        relationship.back_populates = other
+
+
+def referred_table(key: ForeignKey) -> str:
+    """Its name, though it may not have been declared yet."""
+    tokens: Any = getattr(key, "target_tokens", None) or key._column_tokens
+    return str(tokens[1])
 
 
 def properties(mapper: Mapper[Any]) -> list[Any]:

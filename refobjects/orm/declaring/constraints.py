@@ -211,7 +211,7 @@ def name_indexes_apart(metadata: MetaData) -> None:
 
 def check_unmanaged(table: Table, managed: set[str]) -> None:
     for key in table.foreign_keys:
-        target = key.target_tokens.table_name
+        target = compat.referred_table(key)
         if target in managed:
             raise DeclarationError(
                 f"The unmanaged table {table.name} has a foreign key to the model table {target}, "

@@ -11,7 +11,7 @@ from typing import Any
 from sqlalchemy import Column, ForeignKeyConstraint, MetaData, Table, Uuid, event
 from sqlalchemy.orm import Mapper, mapped_column, registry, relationship
 from sqlalchemy.orm.exc import MappedAnnotationError
-from sqlalchemy.sql.schema import DEFAULT_NAMING_CONVENTION, ForeignKeyTarget
+from sqlalchemy.sql.schema import DEFAULT_NAMING_CONVENTION
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
@@ -192,10 +192,10 @@ class Family:
     def _connect(self, mapping: Mapping, name: str, target: Mapping) -> None:
         table = mapping.table
         if name in mapping.refs:
-            table.append_constraint(foreign_key(table.name, f"{name}_id", target.table.name))
+            table.append_constraint(_foreign_key(table.name, f"{name}_id", target.table))
         elif name in mapping.sets:
             link = f"{table.name}_{name}"
-            parts = link_parts(link, table.name, target.table.name)
+            parts = _link_parts(link, table, target.table)
             mapping.links[name] = Table(
                 link, self.metadata, *parts, info={constraints.MANAGED: True}
             )
@@ -249,18 +249,18 @@ def _is_family_elsewhere(cls: type) -> bool:
     return hasattr(cls, "__family__")
 
 
-def foreign_key(table: str, column: str, target: str) -> ForeignKeyConstraint:
-    key, name = ForeignKeyTarget(None, target, "id"), f"fk_{table}_{column}"
+def _foreign_key(table: str, column: str, target: Table) -> ForeignKeyConstraint:
+    key, name = target.c.id, f"fk_{table}_{column}"
     return ForeignKeyConstraint([column], [key], name, deferrable=True, initially="DEFERRED")
 
 
-def link_parts(link: str, source: str, target: str) -> list[Any]:
+def _link_parts(link: str, source: Table, target: Table) -> list[Any]:
     """The columns and constraints of a RefSet's table."""
     return [
         Column(SOURCE, Uuid, primary_key=True),
         Column(TARGET, Uuid, primary_key=True, index=True),
-        foreign_key(link, SOURCE, source),
-        foreign_key(link, TARGET, target),
+        _foreign_key(link, SOURCE, source),
+        _foreign_key(link, TARGET, target),
     ]
 
 
