@@ -27,7 +27,7 @@ from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
 from refobjects.inspection import conflicts
 from refobjects.membership import founding
-from refobjects.orm.declaring import describe
+from refobjects.orm.declaring import creation, describe
 from refobjects.orm.model import family_of
 from refobjects.protocol import ids
 from refobjects.protocol.schema import Schema, Table
@@ -46,7 +46,7 @@ def load(code: str) -> tuple[Schema, list[str]]:
     try:
         exec(compile(code, "<adopted models>", "exec"), vars(module))
         family = family_of(module.Base)
-        return describe.schema(family), describe.definitions(family)
+        return describe.schema(family), creation.definitions(family)
     finally:
         del sys.modules[module.__name__]
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from refobjects.engine.database import Database
 from refobjects.migrations import locating
-from refobjects.orm.declaring import describe
+from refobjects.orm.declaring import creation, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
 
@@ -32,7 +32,7 @@ def initial(family: Family) -> tuple[Schema, list[str]]:
 
         if stage := rehearsal.stage_of(family, location):
             return stage.schema, stage.statements
-    return describe.schema(family), describe.definitions(family)
+    return describe.schema(family), creation.definitions(family)
 
 
 def fit(database: Database, family: Family) -> None:

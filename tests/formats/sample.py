@@ -19,7 +19,7 @@ from sqlalchemy.orm import Mapped, mapped_column
 from refobjects import Model, Ref, RefSet, Replica, ref
 from refobjects.engine.database import Database
 from refobjects.evolution import reshape
-from refobjects.orm.declaring import describe
+from refobjects.orm.declaring import creation, describe
 from refobjects.store import file_format
 from tests.formats import outline
 from tests.helpers import add, edit, remove, settle
@@ -66,7 +66,7 @@ def pour(path, base):
     """Gives a file the tables of other models."""
     family = base.__family__
     with closing(Database.open(path)) as database, database.write() as writer:
-        reshape.reshape(writer, describe.schema(family), describe.definitions(family))
+        reshape.reshape(writer, describe.schema(family), creation.definitions(family))
 
 
 def write_history(folder):

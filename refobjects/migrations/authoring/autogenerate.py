@@ -20,7 +20,7 @@ from refobjects.migrations.authoring.comparison import Comparison
 from refobjects.migrations.authoring.revision_source import comment
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import runner
-from refobjects.orm.declaring import constraints, describe
+from refobjects.orm.declaring import constraints, creation
 from refobjects.orm.declaring.family import Family
 from refobjects.store import app_tables, file_format
 from refobjects.store.store import Store
@@ -88,7 +88,7 @@ def options(
 
 def _changes(store: Store, types: dict[Key, Any], family: Family) -> tuple[list[str], list[str]]:
     with closing(sqlite3.connect(":memory:")) as wanted:
-        for statement in describe.definitions(family):
+        for statement in creation.definitions(family):
             try:
                 wanted.execute(statement)
             except sqlite3.Error as error:

@@ -23,7 +23,7 @@ from refobjects.inspection.checker import structure
 from refobjects.migrations.backfills.backfill import MissingTargets
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import leftovers, rehearsal, runner
-from refobjects.orm.declaring import describe
+from refobjects.orm.declaring import creation, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
 
@@ -121,7 +121,7 @@ def fit(database: Database, family: Family, location: Path | None) -> None:
     with database.read() as store:
         stored = store.catalog.schema
     if location is None or rehearsal.stage_of(family, location) is None:
-        _pour(database, _matched(stored, describe.schema(family)), describe.definitions(family))
+        _pour(database, _matched(stored, describe.schema(family)), creation.definitions(family))
         return
     script = rehearsal.script_at(location)
     if not stored.revision:

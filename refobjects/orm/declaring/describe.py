@@ -1,4 +1,4 @@
-"""From models to the `Schema` that a file stores, and to the SQL that creates their tables."""
+"""From models to the `Schema` that a file stores."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
-from sqlalchemy.schema import CreateIndex, CreateTable
 
 from refobjects.orm.declaring import constraints
 from refobjects.orm.declaring.family import Family
@@ -16,7 +15,6 @@ from refobjects.orm.declaring.field_types import RefOptions
 from refobjects.orm.declaring.mapping import Mapping
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
-from refobjects.store import file_format
 
 _DIALECT = sqlite.dialect()
 _ZEROS: list[tuple[Any, Value]] = [
@@ -34,17 +32,6 @@ def schema(family: Family) -> Schema:
     """The models' schema, with each name as its own key."""
     family.configure()
     return Schema(tuple(map(_table, family.mappings.values())))
-
-
-def definitions(family: Family) -> list[str]:
-    """The statements that create all the models' tables, unmanaged ones too, at no revision."""
-    statements = []
-    for table in family.metadata.tables.values():
-        indexes = sorted(table.indexes, key=lambda index: index.name or "")
-        elements: list[Any] = [CreateTable(table), *map(CreateIndex, indexes)]
-        for element in elements:
-            statements.append(str(element.compile(dialect=_DIALECT)).strip())
-    return statements + file_format.stamp([file_format.NO_REVISION])
 
 
 def composites(family: Family) -> dict[tuple[str, str], set[str]]:
