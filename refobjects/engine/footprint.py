@@ -18,6 +18,8 @@ class Footprint:
         self.listening = listening
         self.objects: defaultdict[str, set[bytes]] = defaultdict(set)
         """While `listening`, the ids created, edited, hidden or shown, by model key."""
+        self.tables: set[str] = set()
+        """The tables that a session's statements wrote, managed or not, in lower case."""
         self.overflowed = False
         """Too many ids to keep: `objects` is incomplete."""
         self.notable = False
@@ -40,7 +42,7 @@ class Footprint:
 
     def for_feed(self, local: bool) -> feed.Commit:
         objects = {model: b"".join(ids) for model, ids in self.objects.items()}
-        return feed.Commit(local, not self.overflowed, self.notable, objects)
+        return feed.Commit(local, not self.overflowed, self.notable, objects, self.tables)
 
     def find_duplicates(self) -> None:
         while self._unchecked:

@@ -20,6 +20,8 @@ class Commit(Struct, array_like=True):
     notable: bool
     objects: dict[str, bytes]
     """The ids changed, joined end to end, by model key."""
+    tables: set[str] | None = None
+    """Those that a session's statements wrote. Release 1 neither notes nor reads this."""
 
 
 def append(store: Store, commit: Commit, now: int) -> None:
@@ -53,3 +55,16 @@ def read(store: Store, after: int) -> list[tuple[int, Commit]]:
         gap = Commit(local=False, complete=False, notable=True, objects={})
         found.insert(0, (store.state.commits, gap))
     return found
+
+
+def tables_since(store: Store, after: int) -> set[str] | None:
+    """The tables that later commits wrote, in lower case. None if they may have written any."""
+    names, models = set(), set[str]()
+    for _, commit in read(store, after):
+        if not commit.complete or commit.tables is None:
+            return None
+        names |= commit.tables
+        models.update(commit.objects)
+    for table in filter(None, map(store.catalog.tables.get, models)):
+        names.update(name.lower() for name in (table.name, *(one.place for one in table.sets)))
+    return names

@@ -15,6 +15,7 @@ from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from refobjects.engine.database import Database, explained, storage_error
 from refobjects.errors import StorageError, WriteRefused
 from refobjects.orm import compat
+from refobjects.orm.compat import results
 from refobjects.orm.driver import rawsql, spelling, values
 from refobjects.orm.driver.capture import Composites
 from refobjects.orm.driver.cursors import Cursor
@@ -50,7 +51,7 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
                 db.read()
             method(statement, parameters)
         elif context is not None and context.is_crud and PREFIX not in statement.lower():
-            db.write()
+            db.write().footprint.tables.add(results.written_table(context).lower())
             method(statement, parameters)
         else:
             rawsql.execute(db, statement, lambda: method(statement, parameters))

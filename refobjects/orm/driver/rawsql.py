@@ -44,10 +44,15 @@ _BLOCKS_SYNC = f"""
     FROM json_each(?) t, pragma_index_list(t.value) i WHERE i."unique" AND i.origin = 'c'"""
 
 
+def verb_and_code(statement: str) -> tuple[str, str]:
+    """Its first word, and all of it but what is quoted or a comment, in lower case."""
+    code = _NOT_CODE.sub(" ", statement).lower().lstrip("; \t\r\n\f\ufeff")
+    return re.split(r"\W", code, maxsplit=1)[0], code
+
+
 def execute(db: SessionConnection, statement: str, run: Callable[[], object]) -> None:
     """Begins the kind of transaction that a statement needs, and runs it."""
-    code = _NOT_CODE.sub(" ", statement).lower().lstrip("; \t\r\n\f\ufeff")
-    verb = re.split(r"\W", code, maxsplit=1)[0]
+    verb, code = verb_and_code(statement)
     if verb in _TRANSACTION_CONTROL:
         raise WriteRefused(
             f"A raw {verb.upper()} would bypass the log. "
@@ -66,8 +71,11 @@ def execute(db: SessionConnection, statement: str, run: Callable[[], object]) ->
 def _write(db: SessionConnection, run: Callable[[], object], reshapes: bool) -> None:
     with db.attempt(alone=not reshapes):
         managed = {name.lower() for name in db.write().store.catalog.schema.managed}
+        written = db.write().footprint.tables
 
         def refused(action: int, first: str, second: str) -> str | None:
+            if action in _ROW_WRITES:
+                written.add(first)
             names = [first] if action in _ROW_WRITES else [first, second]
             for name in names if action in (*_ROW_WRITES, *_INDEXES) or action in _RESHAPES else ():
                 if name.startswith(PREFIX) or (action in _RESHAPES and name in managed):

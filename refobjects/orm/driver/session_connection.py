@@ -13,6 +13,7 @@ from uuid import UUID
 
 from refobjects.engine.database import Database, explained
 from refobjects.engine.writer import Delivery, Savepoint, Writer
+from refobjects.errors import WriteRefused
 from refobjects.orm.driver.capture import Capture, Composites, Mode
 from refobjects.orm.driver.cursors import OpenCursors
 from refobjects.orm.driver.spelling import Spellings
@@ -48,6 +49,7 @@ class SessionConnection(Connection):
         self._verify = verify
         self._on_conflicts = on_conflicts
         self._writer: Writer | None = None
+        self._refusal = ""
         self._flusher: object = None
         self._catalog: Catalog | None = None
         self._conflict_mark = -1
@@ -81,8 +83,18 @@ class SessionConnection(Connection):
             self.cursors.read_ahead()
             self.store.rollback()
 
+    @contextmanager
+    def refusing_writes(self, reason: str) -> Iterator[None]:
+        self._refusal = reason
+        try:
+            yield
+        finally:
+            self._refusal = ""
+
     def write(self) -> Writer:
         while self._writer is None:
+            if self._refusal:
+                raise WriteRefused(self._refusal)
             with explained(self.database.path):
                 self.renew()
                 writer = Writer(self.store, self.database.context, self.delivery)
