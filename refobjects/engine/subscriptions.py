@@ -22,6 +22,14 @@ logger = logging.getLogger("refobjects")
 Listener = Callable[[feed.Commit, Catalog], None]
 
 
+def lease(database: Database) -> int:
+    """Makes every process write the feed. Returns the number of the commit that does so."""
+    with database.write() as writer:
+        writer.store.state.listening_until = writer.context.wall() + feed.LEASE
+        writer.footprint.listening = True
+        return writer.store.state.commits + 1
+
+
 class Watcher:
     """Calls its listeners for each later commit, in order and one at a time."""
 
@@ -59,7 +67,7 @@ class Watcher:
             commit = store.state.commits
             leased = not feed.needs_lease(store, self._database.context.wall())
         if not leased:
-            commit = self._lease()
+            commit = lease(self._database)
         with self._lock:
             if not self._listeners:
                 self._seen, self._stop = commit, threading.Event()
@@ -79,13 +87,6 @@ class Watcher:
         for listener in list(self._listeners):
             self._remove(listener)
 
-    def _lease(self) -> int:
-        """Makes every process write the feed. Returns the number of the commit that does so."""
-        with self._database.write() as writer:
-            writer.store.state.listening_until = writer.context.wall() + feed.LEASE
-            writer.footprint.listening = True
-            return writer.store.state.commits + 1
-
     def _run(self, stop: threading.Event) -> None:
         while not stop.wait(POLL_SECONDS):
             try:
@@ -95,7 +96,7 @@ class Watcher:
                 if commit != self._seen:
                     self.poll()
                 if expiring:
-                    self._lease()
+                    lease(self._database)
             except RefObjectsError as error:
                 if not stop.is_set():
                     logger.warning("Cannot watch for changes: %s", error)

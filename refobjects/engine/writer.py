@@ -15,6 +15,7 @@ from refobjects.protocol.clocks import Vector
 from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head, Origin
 from refobjects.store import feed, held, inrefs, log
+from refobjects.store.connecting import lock_wait
 from refobjects.store.store import Store
 
 Delivery = Literal["atomic", "causal"]
@@ -47,7 +48,8 @@ class Context:
 
     def committed(self) -> None:
         for listener in list(self.listeners):
-            listener()
+            with lock_wait.chosen(None):  # Its writes are not the committer's.
+                listener()
 
 
 @dataclass(slots=True)
@@ -81,7 +83,7 @@ class Writer:
     """Holds the write lock from its construction until `commit`, or the store's rollback."""
 
     def __init__(self, store: Store, context: Context, delivery: Delivery = "atomic") -> None:
-        store.begin_write()
+        lock_wait.take(store.db, store.begin_write)
         self.store = store
         self.context = context
         self.delivery = delivery
