@@ -29,6 +29,8 @@ from refobjects.membership import departures, founding, invitations, snapshot
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
 from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery
+from refobjects.orm.watching import signatures
+from refobjects.orm.watching.watches import Watches
 from refobjects.protocol import limits
 from refobjects.results import (
     Change,
@@ -62,6 +64,7 @@ class Replica:
         self._database = database
         self._base = base
         self._watcher = Watcher(database)
+        self._watches = Watches(database)
         self._syncs: WeakSet[BackgroundSync] = WeakSet()
         self._binding = Binding(database, family_of(base), self._on_session) if base else None
         database.context.has_models = base is not None
@@ -141,6 +144,7 @@ class Replica:
         for background in list(self._syncs):
             background.stop()
         self._watcher.close()
+        self._watches.close()
         if self._binding:
             self._binding.engine.dispose()
         self._database.close()
@@ -195,6 +199,7 @@ class Replica:
     def _on_session(self) -> None:
         usage.mark_used(self._database)
         self._watcher.revive()
+        self._watches.revive()
 
     @contextmanager
     def begin(
@@ -268,6 +273,16 @@ class Replica:
         return self._watcher.add(
             lambda commit, catalog: callback(reports.change(commit, catalog, self._model))
         )
+
+    @signatures.by_statement
+    def watch(self, statement: Any, callback: Callable[[Any], object]) -> Callable[[], None]:
+        """Calls back with a query's result: now, and whenever it differs after any commit.
+
+        The result is a list: of values or objects if one thing is selected, and otherwise of rows.
+        Returns the function that stops it.
+        """
+        _require_function("callback", callback)
+        return self._watches.add(self.engine, statement, callback)
 
     def conflicts(self) -> list[Conflict]:
         with self._database.read() as store:

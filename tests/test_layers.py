@@ -32,6 +32,7 @@ LAYERS = {
 INNER_LAYERS = {
     "orm": {
         "model": {"sessions"},
+        "watching": {"sessions"},
         "sessions": {"declaring", "driver"},
         "declaring": {"compat"},
         "driver": {"compat"},

@@ -1,0 +1,1 @@
+"""Live queries. Start with `watches`, which decides when each runs, and `query`, which runs one."""
