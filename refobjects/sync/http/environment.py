@@ -24,7 +24,7 @@ from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.sync.http import wire
 
 _PORTS = {"http": 80, "https": 443}
-_PROXY_SCHEMES = ("http", "https", "socks5", "socks5h")
+_PROXY_SCHEMES = ("http", "https", "socks5")
 _WITH_PORT = re.compile(r"(\[.*\]|[^:]*):([0-9]{1,5})")
 
 
@@ -79,7 +79,8 @@ def _lists(item: str, hub: httpx.URL) -> bool:
 
 def _proxy(value: str, source: str) -> Proxy:
     address = value if "://" in value else f"http://{value}"
-    url = parse(re.sub(r"(?i)^socks://", "socks5://", address))  # As desktops spell it.
+    # Desktops write socks, and curl socks5h. With httpx the proxy always resolves the name.
+    url = parse(re.sub(r"(?i)^socks(5h)?://", "socks5://", address))
     remedy = "Correct it, or list the hub in NO_PROXY"
     if url is None or url.scheme not in _PROXY_SCHEMES or "@" in url.path:
         raise PeerUnavailable(
@@ -95,7 +96,7 @@ def _proxy(value: str, source: str) -> Proxy:
 
 
 def authorities_variable() -> str | None:
-    """The variable whose authorities httpx trusts in place of the public ones."""
+    """The variable whose authorities are trusted in place of the public ones."""
     return next((name for name in ("SSL_CERT_FILE", "SSL_CERT_DIR") if os.environ.get(name)), None)
 
 
@@ -103,7 +104,12 @@ def trust(hub: httpx.URL, ca_file: Path | None) -> ssl.SSLContext:
     if hub.scheme == "http":
         return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Unused; spares loading the authorities.
     try:
-        return ssl.create_default_context(cafile=ca_file) if ca_file else httpx.create_ssl_context()
+        # Before 0.28, httpx trusts the public authorities if a variable names a missing path.
+        if file := ca_file or os.environ.get("SSL_CERT_FILE"):
+            return ssl.create_default_context(cafile=file)
+        if folder := os.environ.get("SSL_CERT_DIR"):
+            return ssl.create_default_context(capath=folder)
+        return httpx.create_ssl_context()
     except OSError as error:
         if error.filename and error.filename == os.environ.get("SSLKEYLOGFILE"):
             raise RefObjectsError(

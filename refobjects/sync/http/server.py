@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 import signal
 import socket
@@ -56,9 +57,8 @@ class Server(uvicorn.Server):
             port,
             ssl_certfile=cert_file,
             ssl_keyfile=key_file,
+            ssl_ciphers=None,  # Python's own. An older uvicorn would choose those of TLS 1.0.
             interface="asgi3",
-            # The default loop of Windows stops listening if a client hangs up as it is accepted.
-            loop="asyncio:SelectorEventLoop",
             ws="none",
             log_config=None,
             access_log=False,
@@ -83,7 +83,9 @@ class Server(uvicorn.Server):
                     signal.signal(number, self.handle_exit)
             host, scheme = self.config.host, "https" if self.config.is_ssl else "http"
             ready(f"{scheme}://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
-            self.run([listener])
+            # The default loop of Windows stops listening if a client hangs up as it is accepted.
+            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                runner.run(self.serve([listener]))
 
     def _listen(self) -> socket.socket:
         host, port = self.config.host, self.config.port

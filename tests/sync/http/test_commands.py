@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import socket
+import ssl
 import subprocess
 
 import pytest
@@ -84,6 +85,11 @@ def test_plain_http_beyond_loopback_needs_a_flag(hub, host, tls, monkeypatch):
     run("serve", hub.path, "--host", host, "--allow-plain-http")
     run("serve", hub.path, "--host", host, "--cert-file", tls[1], "--key-file", tls[2])
     assert [server.config.is_ssl for server in reached] == [False, True]
+
+
+def test_a_hub_offers_the_ciphers_that_python_chooses(hub, tls):
+    offered = Server(hub._database, "127.0.0.1", 0, tls[1], tls[2]).config.ssl.get_ciphers()
+    assert offered == ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).get_ciphers()
 
 
 def test_a_port_that_is_taken_is_named(hub):

@@ -134,7 +134,8 @@ def test_a_proxy_that_refuses_or_is_away_is_named(hub, url, gateway, variables):
         assert "reached through the proxy in HTTP_PROXY" in refusal(hub.sync, url)
 
 
-def test_socks(hub, url, link, join, variables):
+@pytest.mark.parametrize("scheme", ["socks", "socks5h"])
+def test_socks(hub, url, link, join, variables, scheme):
     pytest.importorskip("socksio")
     a = join("a")
     add(a, Artist(name="Joni"))
@@ -152,7 +153,7 @@ def test_socks(hub, url, link, join, variables):
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()
-        variables(ALL_PROXY=f"socks://127.0.0.1:{listener.getsockname()[1]}/")
+        variables(ALL_PROXY=f"{scheme}://127.0.0.1:{listener.getsockname()[1]}/")
         assert "through the proxy in ALL_PROXY" in refusal(a.sync, url)
         a.sync(url)
     assert link.requests
@@ -169,3 +170,15 @@ def test_the_variables_of_tls_work_or_are_named(hub, tls, tmp_path, monkeypatch)
             with pytest.raises(RefObjectsError, match=name):
                 a.sync(url)
             monkeypatch.delenv(name)
+
+
+def test_authorities_that_are_missing_do_not_give_way_to_the_public_ones(tmp_path, monkeypatch):
+    hub = httpx.URL("https://127.0.0.1")
+    for name in ("SSL_CERT_FILE", "SSL_CERT_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    assert environment.trust(hub, None).get_ca_certs()
+    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path / "missing"))
+    assert environment.trust(hub, None).get_ca_certs() == []
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "missing"))
+    with pytest.raises(RefObjectsError, match="SSL_CERT_FILE is not a readable file"):
+        environment.trust(hub, None)
