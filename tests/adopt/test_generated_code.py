@@ -66,6 +66,7 @@ def test_names_that_would_collide_in_sql(adopt):
     assert made.values("A", "tags_set") == [set(made.all("A"))]
 
 
+@pytest.mark.tools
 def test_the_models_pass_ruff_and_strict_mypy(adopt, make_source, tmp_path):
     script = "".join(f"CREATE TABLE t{n} (v {case[0]});" for n, case in enumerate(CASES))
     rows = [(f"INSERT INTO t{n} VALUES (?)", zip(case[1])) for n, case in enumerate(CASES)]

@@ -4,7 +4,6 @@ import socket
 import sys
 
 import pytest
-from fastapi import FastAPI
 from starlette.applications import Starlette
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Mount, Route
@@ -67,7 +66,13 @@ def test_a_large_transaction_crosses_in_steps_and_resumes_after_a_cut(hub, url, 
     assert column(b, Cover.png) == [png]
 
 
-@pytest.mark.parametrize("framework", [FastAPI, Starlette])
+def fastapi():
+    from fastapi import FastAPI
+
+    return FastAPI()
+
+
+@pytest.mark.parametrize("framework", [pytest.param(fastapi, marks=pytest.mark.tools), Starlette])
 def test_the_app_can_be_mounted(hub, tmp_path, framework):
     app = framework()
     app.mount("/team/sync", hub.asgi_app())
