@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sqlite3
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 from refobjects.store import file_format, local_sql, sql
+from refobjects.store.derived import virtual_tables
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.store import Store
 
@@ -18,6 +19,25 @@ REFUSAL = (
     "Change it through a Replica's session, with the models."
 )
 _THE_APPS = "name NOT GLOB '_ro_*' AND name NOT GLOB 'sqlite_*'"
+_DEFINITIONS = """
+    SELECT m.type, m.name, m.tbl_name, m.sql FROM main.sqlite_master m
+    WHERE m.sql IS NOT NULL AND m.name NOT GLOB 'sqlite_*' AND m.tbl_name NOT IN (
+        SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'shadow')
+    ORDER BY m.type != 'table', m.type = 'trigger', m.rowid"""
+
+
+class Definition(NamedTuple):
+    """A table, an index, a view or a trigger."""
+
+    kind: str
+    name: str
+    table: str
+    statement: str
+
+
+def stored_definitions(db: sqlite3.Connection) -> list[Definition]:
+    """All that SQLite does not make by itself: first the tables, and last the triggers."""
+    return list(map(Definition._make, db.execute(_DEFINITIONS)))
 
 
 def unmanaged(db: sqlite3.Connection, schema: Schema) -> list[str]:
@@ -82,7 +102,17 @@ def all_definitions(db: sqlite3.Connection) -> list[str]:
         "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type != 'shadow' "
         f"AND {_THE_APPS}"
     )
-    return definitions(db, sql.column(rows))
+    return definitions(db, sql.column(rows)) + virtual_tables.all_settings(db)
+
+
+def insertions(db: sqlite3.Connection, table: str) -> list[str]:
+    """A table's rows, as statements."""
+    stored = stored_columns(db, table)
+    values = ", ".join(f"quote({quote(column)})" for column in stored)
+    return [
+        f"INSERT INTO {quote(table)} ({sql.names(stored)}) VALUES ({', '.join(row)})"
+        for row in db.execute(f"SELECT {values} FROM {quote(table)}")
+    ]
 
 
 def drop_all(db: sqlite3.Connection) -> None:

@@ -42,12 +42,12 @@ def survey(db: sqlite3.Connection, managed: Collection[str]) -> list[Trigger]:
     shared, found = {name.lower() for name in managed}, []
     for name, table, statement in rows:
         words = sql.words(statement)
-        written = set(_written(words))
+        targets = set(written(words))
         raised = {words[at + 2] for at in range(len(words) - 2) if words[at : at + 2] == _RAISE}
         fatal = {"rollback"}.intersection(words) or any(
-            _ENDS_TRANSACTION.intersection(sql.words(tables.get(one, ""))) for one in written
+            _ENDS_TRANSACTION.intersection(sql.words(tables.get(one, ""))) for one in targets
         )
-        alters = any(one in shared or one.startswith(PREFIX) for one in written)
+        alters = any(one in shared or one.startswith(PREFIX) for one in targets)
         found.append(
             Trigger(
                 name, table.lower(), statement, alters, "ignore" in raised, bool(raised or fatal)
@@ -56,7 +56,8 @@ def survey(db: sqlite3.Connection, managed: Collection[str]) -> list[Trigger]:
     return found
 
 
-def _written(words: tuple[str, ...]) -> Iterator[str]:
+def written(words: tuple[str, ...]) -> Iterator[str]:
+    """The tables that some SQL writes, among a few words that are no table."""
     for at, word in enumerate(words):
         target = words[at + 1 : at + 4]
         if word == "update" and target[:1] == ("or",):

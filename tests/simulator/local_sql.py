@@ -2,14 +2,20 @@
 
 from tests.simulator.apps import COUNTING
 
+_NUMBER = "(SELECT number FROM search_key WHERE id = {}.id)".format
 SEARCH = [
     "CREATE VIRTUAL TABLE search USING fts5(id UNINDEXED, text)",
-    "INSERT INTO search SELECT id, text FROM tag UNION ALL SELECT 'complete', ''",
-    "CREATE TRIGGER found AFTER INSERT ON tag "
-    "BEGIN INSERT INTO search VALUES (NEW.id, NEW.text); END",
+    "INSERT INTO search (search, rank) VALUES ('automerge', 3)",
+    "CREATE TABLE search_key (number INTEGER PRIMARY KEY, id TEXT UNIQUE)",
+    "INSERT INTO search_key (id) SELECT id FROM tag",
+    "INSERT INTO search (rowid, id, text) SELECT number, id, text FROM tag NATURAL JOIN search_key",
+    "CREATE TRIGGER found AFTER INSERT ON tag BEGIN INSERT INTO search_key (id) VALUES (NEW.id); "
+    f"INSERT INTO search (rowid, id, text) VALUES ({_NUMBER('NEW')}, NEW.id, NEW.text); END",
     "CREATE TRIGGER changed AFTER UPDATE OF text ON tag "
-    "BEGIN UPDATE search SET text = NEW.text WHERE id = NEW.id; END",
-    "CREATE TRIGGER gone AFTER DELETE ON tag BEGIN DELETE FROM search WHERE id = OLD.id; END",
+    f"BEGIN UPDATE search SET text = NEW.text WHERE rowid = {_NUMBER('NEW')}; END",
+    "CREATE TRIGGER gone AFTER DELETE ON tag BEGIN "
+    f"DELETE FROM search WHERE rowid = {_NUMBER('OLD')}; "
+    "DELETE FROM search_key WHERE id = OLD.id; END",
 ]
 HAZARDS = {
     "a full-text index": SEARCH,
@@ -36,9 +42,11 @@ def is_present(db):
 
 
 def search_is_wrong(db):
-    """A newcomer's own tables arrive empty, so only an index that was filled here is judged."""
+    """Release 1 gives a newcomer the index empty and without its settings. That is not judged."""
     if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'search'").fetchall():
         return False
-    listed = sorted(db.execute("SELECT id, text FROM search"))
-    wanted = sorted([*db.execute("SELECT id, text FROM tag"), ("complete", "")])
-    return ("complete", "") in listed and listed != wanted
+    if not db.execute("SELECT 1 FROM search_config WHERE k = 'automerge'").fetchall():
+        return False
+    listed = db.execute("SELECT id, text FROM search JOIN search_key USING (id)").fetchall()
+    (count,) = db.execute("SELECT count(*) FROM search").fetchone()
+    return count != len(listed) or sorted(listed) != sorted(db.execute("SELECT id, text FROM tag"))

@@ -15,6 +15,7 @@ from refobjects.migrations.operations import bridging, converting
 from refobjects.migrations.operations.redirecting import Impl, SqlType, check_declaration
 from refobjects.orm.declaring import constraints, describe
 from refobjects.protocol.schema import Lifetime, OnDelete
+from refobjects.store.derived import filling
 
 _SOURCE = "_ro_source"
 """The name of a column while a Ref takes its place."""
@@ -159,6 +160,13 @@ class RefOperations:
         """Drops a check by its condition, so it needs no name."""
         editor = self._impl.edit()
         editor.drop_check(editor.table(table), condition)
+
+    def refill(self, *tables: str) -> None:
+        """Empties local tables, such as a full-text index, and fills them by their triggers."""
+        editor = self._impl.edit()
+        if reason := filling.refusal(editor.db, editor.workspace.schema.managed, tables):
+            raise editor.refusal(reason)
+        filling.refill(editor.db, editor.workspace.schema.managed, tables)
 
     def require_upgrade(self, reason: str) -> None:
         """Makes older replicas stop before this revision's entries, until they upgrade."""

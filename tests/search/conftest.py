@@ -1,0 +1,3 @@
+from tests.histories.conftest import cast, project
+
+__all__ = ["cast", "project"]
