@@ -40,6 +40,7 @@ INNER_LAYERS = {
     },
     "migrations": {
         "environment": {"authoring"},
+        "completing": {"running", "locating"},
         "authoring": {"running", "locating"},
         "running": {"operations"},
         "operations": {"backfills"},

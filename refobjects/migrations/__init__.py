@@ -13,7 +13,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from refobjects.engine.database import Database
-from refobjects.migrations import locating
+from refobjects.migrations import completing, locating
 from refobjects.orm.declaring import creation, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
@@ -31,6 +31,7 @@ def initial(family: Family) -> tuple[Schema, list[str]]:
         from refobjects.migrations.running import rehearsal
 
         if stage := rehearsal.stage_of(family, location):
+            completing.unrevised(creation.plan(family).added, stage.names)
             return stage.schema, stage.statements
     return describe.schema(family), creation.definitions(family)
 
@@ -39,11 +40,12 @@ def fit(database: Database, family: Family) -> None:
     """Makes a freshly joined snapshot, of whichever revision, fit the joiner's models."""
     location = locating.migrations_of(family)
     with database.read() as store:
-        if not location and not differences(store.catalog.schema, describe.schema(family)):
-            return
-    from refobjects.migrations.running import upgrading
+        differs = differences(store.catalog.schema, describe.schema(family))
+    if location or differs:
+        from refobjects.migrations.running import upgrading
 
-    upgrading.fit(database, family, location)
+        upgrading.fit(database, family, location)
+    completing.complete_newcomer(database, family)
 
 
 def upgrade(database: Database, config: Config | str | os.PathLike[str], revision: str) -> None:

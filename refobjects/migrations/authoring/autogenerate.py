@@ -1,6 +1,7 @@
 """Writing a revision from the difference between the models and the revisions so far.
 
-Alembic compares the user's own tables, and `comparison` the managed ones.
+Alembic compares the user's own tables, `comparison` the managed ones, and `ddl_events` whatever the
+models' listeners make.
 """
 
 from __future__ import annotations
@@ -14,15 +15,16 @@ import sqlalchemy as sa
 from alembic.autogenerate import renderers
 from alembic.operations import MigrateOperation, ops
 
-from refobjects.errors import DeclarationError
-from refobjects.migrations.authoring import cautions
+from refobjects.migrations.authoring import cautions, ddl_events
 from refobjects.migrations.authoring.comparison import Comparison
 from refobjects.migrations.authoring.revision_source import comment
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import runner
 from refobjects.orm.declaring import constraints, creation
+from refobjects.orm.declaring.creation import Plan
 from refobjects.orm.declaring.family import Family
 from refobjects.store import app_tables, file_format
+from refobjects.store.derived import feeds, virtual_tables
 from refobjects.store.store import Store
 
 
@@ -58,6 +60,8 @@ def options(
 ) -> dict[str, Any]:
     """The options of Alembic's `configure`, for a store that is at the last revision."""
     family.configure()
+    plan = creation.plan(family)
+    hidden = _not_alembics(store, family, plan)
     unmanaged = sa.MetaData(naming_convention=family.metadata.naming_convention)
     for table in family.metadata.tables.values():
         if constraints.MANAGED not in table.info:
@@ -66,13 +70,16 @@ def options(
     def add_lines(context: Any, revision: Any, scripts: list[ops.MigrationScript]) -> None:
         if context.opts["revision_context"].command_args.get("autogenerate", True):
             operations = scripts[0].upgrade_ops_list[-1].ops
+            operations[:] = _without(hidden, operations)
+            rebuilt = {op.table_name for op in operations if isinstance(op, ops.ModifyTableOps)}
             at = max(
                 (n + 1 for n, op in enumerate(operations) if isinstance(op, ops.DropTableOp)),
                 default=0,
             )
-            notes, lines = _changes(store, types, family)
+            lines, (notes, first, last) = _changes(store, types, family, plan, rebuilt)
             notes += [f"CHECK: {one}" for one in cautions.of_own_tables(operations)]
             operations[at:at] = map(Line, lines)
+            operations[:] = [*map(Line, first), *operations, *map(Line, last)]
             for note in notes:
                 runner.log.warning("%s", " ".join(line[2:] for line in comment(note)))
             operations[:0] = [Line(line) for note in notes for line in comment(note)]
@@ -86,13 +93,33 @@ def options(
     }
 
 
-def _changes(store: Store, types: dict[Key, Any], family: Family) -> tuple[list[str], list[str]]:
+def _changes(
+    store: Store, types: dict[Key, Any], family: Family, plan: Plan, rebuilt: set[str]
+) -> tuple[list[str], ddl_events.Changes]:
+    """The lines for the managed tables, and those around them with all the notes."""
+    managed = {t.name for t in family.metadata.tables.values() if constraints.MANAGED in t.info}
     with closing(sqlite3.connect(":memory:")) as wanted:
-        for statement in creation.definitions(family):
-            try:
-                wanted.execute(statement)
-            except sqlite3.Error as error:
-                raise DeclarationError(
-                    f"SQLite refuses what the models declare ({error}). Correct this: {statement}"
-                ) from error
-        return Comparison(store, types, family, wanted).run()
+        for statement in plan.statements():
+            creation.execute_declared(wanted, statement)
+        notes, lines = Comparison(store, types, family, wanted).run()
+        around = ddl_events.changes(store, plan, wanted, managed, rebuilt)
+    return lines, around._replace(notes=notes + around.notes)
+
+
+def _without(hidden: set[str], operations: list[MigrateOperation]) -> list[MigrateOperation]:
+    """An `include_object` of our own would give way to one in the application's env.py."""
+    kept = []
+    for one in operations:
+        names = (getattr(one, key, None) or "" for key in ("table_name", "index_name"))
+        if isinstance(one, ops.ModifyTableOps):
+            one.ops = _without(hidden, one.ops)
+        if hidden.isdisjoint(map(str.lower, names)) and getattr(one, "ops", True):
+            kept.append(one)
+    return kept
+
+
+def _not_alembics(store: Store, family: Family, plan: Plan) -> set[str]:
+    """The names of what events make, of virtual tables, and of undeclared derived ones."""
+    declared = {name.lower() for name in family.metadata.tables}
+    derived = feeds.derived(store.db, store.catalog.schema.managed) - declared
+    return {*(one.name.lower() for one in plan.added), *virtual_tables.of(store.db), *derived}

@@ -9,6 +9,10 @@ from alembic.operations import MigrateOperation, ops
 from refobjects.migrations.authoring.revision_source import call
 
 _IN_PLACE = "in place of the operations on both"
+FIRST_EVENTS = (
+    "A replica from before this first revision is taken to have run it. If it is older than the "
+    "DDL events too, Base.metadata.create_all(replica.engine) adds what they make."
+)
 
 
 def _inline(function: str, /, *arguments: object, **options: object) -> str:
@@ -118,6 +122,17 @@ def required(table: str, name: str, value: object) -> str:
         f"{table}.{name} becomes required, so each None in it turns into {value!r}. For other "
         f'values, put op.execute("UPDATE {table} SET {name} = ... WHERE {name} IS NULL") first.'
     )
+
+
+def redefined(table: str) -> str:
+    return (
+        f"A DDL event now makes the local table {table} otherwise. To make it anew would erase its "
+        "rows, so it stays as it is. Change it by op.execute()."
+    )
+
+
+def refilled(table: str) -> str:
+    return f"This empties the local table {table}, and keeps only what its triggers put back."
 
 
 def of_own_tables(operations: Iterable[MigrateOperation]) -> Iterator[str]:

@@ -16,6 +16,7 @@ from refobjects.orm.compat.attributes import (
     set_column,
     show_in,
 )
+from refobjects.orm.compat.ddl_events import call_ddl_listener, ddl_listeners
 from refobjects.orm.compat.deleted import (
     State,
     deleted_error,
@@ -45,8 +46,10 @@ __all__ = [
     "State",
     "around_set",
     "binds",
+    "call_ddl_listener",
     "change_class",
     "check_reads",
+    "ddl_listeners",
     "deleted_error",
     "explain_missing_rows",
     "force_write",
