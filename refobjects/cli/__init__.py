@@ -8,7 +8,15 @@ from __future__ import annotations
 
 import click
 
-from refobjects.cli import adopting, explaining, listing, maintenance, migrations, network
+from refobjects.cli import (
+    adopting,
+    explaining,
+    exporting,
+    listing,
+    maintenance,
+    migrations,
+    network,
+)
 from refobjects.cli.shared import Commands
 
 __all__ = ["main"]
@@ -20,6 +28,6 @@ def main() -> None:
     """Inspect, sync and look after refobjects replicas."""
 
 
-for _module in (maintenance, network, listing, explaining, adopting, migrations):
+for _module in (maintenance, exporting, network, listing, explaining, adopting, migrations):
     for _command in _module.COMMANDS:
         main.add_command(_command)

@@ -1,0 +1,66 @@
+"""The command that writes the application's tables as a plain SQLite file.
+
+Start with `copying`, which builds the file. `portable` takes out of a table's definition whatever
+only the application's own connections have.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from refobjects.cli.exporting import copying
+from refobjects.cli.shared import count, database_argument, json_option, print_json, say, warn
+from refobjects.engine.database import Database, explained
+from refobjects.engine.files import new_file
+from refobjects.errors import StorageError
+
+_COMPANIONS = ("-wal", "-shm", "-journal")
+
+
+@click.command()
+@database_argument
+@click.argument("out", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--local", is_flag=True, help="Include the rows of this device's private tables.")
+@json_option
+def export(database: Path, out: Path, local: bool, as_json: bool) -> None:
+    """Write the application's tables to OUT: plain SQLite, with no bookkeeping and no secret."""
+    _require_free(database, out)
+    with (
+        closing(Database.open(database)) as source,
+        source.borrow() as store,
+        new_file(out) as partial,
+        explained(out),
+    ):
+        done = copying.write(store, partial, local)
+    if as_json:
+        print_json({"path": out, **done._asdict()})
+        return
+    rows, tables = count(sum(done.tables.values()), "row"), count(len(done.tables), "table")
+    say(f"Wrote {out}: {rows} in {tables}.")
+    if done.private:
+        say(f"Left empty, as this device's own: {', '.join(done.private)}. --local includes them.")
+    for warning in done.warnings:
+        warn(warning)
+
+
+def _require_free(database: Path, out: Path) -> None:
+    """SQLite takes some names for a database's journal, and would delete such a file."""
+    if os.path.lexists(out):
+        raise StorageError(f"{out} already exists, and export overwrites nothing. Name a new file.")
+    for suffix in _COMPANIONS:
+        owner, journal = str(out)[: -len(suffix)], f"{out}{suffix}"
+        is_journal = out.name.lower().endswith(suffix) and (
+            os.path.isfile(owner) or Path(owner).resolve() == database.resolve()
+        )
+        if is_journal or os.path.lexists(journal):
+            one, other = (out, owner) if is_journal else (journal, out)
+            raise StorageError(
+                f"SQLite would take {one} for the journal of {other}. Name another file."
+            )
+
+
+COMMANDS = [export]
