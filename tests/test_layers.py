@@ -28,6 +28,7 @@ LAYERS = {
     "store": {"protocol"},
     "protocol": {"errors"},
     "errors": set(),
+    "_pyinstaller": set(),
 }
 INNER_LAYERS = {
     "orm": {
