@@ -13,16 +13,19 @@ from itertools import islice
 from typing import Any
 from weakref import ref
 
+from refobjects.orm.compat.greenlets import AwaitedCursor
+
 _TIDY_AT = 100
 
 
-class Cursor(sqlite3.Cursor):
+class Cursor(sqlite3.Cursor, AwaitedCursor):
     streaming = False
     """Whether its result was asked for in parts, and so may be large."""
-    rest: Iterator[Any]
+    rest: Iterator[Any] = iter(())
 
     def read_ahead(self) -> None:
-        self.rest = iter(self.fetchall())
+        """It may have read ahead before, and since run another statement."""
+        self.rest = iter([*self.rest, *sqlite3.Cursor.fetchall(self)])
         self.__class__ = _ReadAhead
 
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar, cast
 from uuid import UUID
 
 from refobjects.engine.database import Database, explained
@@ -24,6 +26,7 @@ from refobjects.store.catalog import Catalog
 from refobjects.store.connecting.connection import Connection
 from refobjects.store.store import Store
 
+T = TypeVar("T")
 Conflicts = dict[tuple[str, str], set[UUID]]
 """The ids of the objects in conflict, by table and Ref name."""
 
@@ -46,6 +49,8 @@ class SessionConnection(Connection):
         self.deletions: list[Deletion] = []
         self.on_snapshot: Callable[[], Callable[[Store, bool], None] | None] = lambda: None
         """A weak reference to what the session does when it comes to see another state."""
+        self.detour: Callable[[Callable[[], Any]], Any] | None = None
+        """While an async session has this connection, what runs its blocking work."""
         self._verify = verify
         self._on_conflicts = on_conflicts
         self._writer: Writer | None = None
@@ -57,19 +62,26 @@ class SessionConnection(Connection):
         # So that the deletions which INSERT OR REPLACE makes reach the triggers.
         self.execute("PRAGMA recursive_triggers = ON")
 
+    def blocking(self, work: Callable[[], T]) -> T:
+        """Runs what may wait or take long."""
+        return cast(T, self.detour(work)) if self.detour else work()
+
     def read(self) -> Store:
         if self._writer:
             self._writer.require_open()
         elif not self.in_transaction:
-            with explained(self.database.path):
-                self.store.begin_read()
-                while not self._is_bound():
-                    self.store.begin_read()
+            self.blocking(self._begin_snapshot)
             self._tell_snapshot(own=False)
         if self.store.state.conflict_mark != self._conflict_mark:
             with explained(self.database.path):
                 self._load_conflicts()
         return self.store
+
+    def _begin_snapshot(self) -> None:
+        with explained(self.database.path):
+            self.store.begin_read()
+            while not self._is_bound():
+                self.store.begin_read()
 
     @contextmanager
     def reading(self) -> Iterator[Store]:
@@ -95,14 +107,19 @@ class SessionConnection(Connection):
         while self._writer is None:
             if self._refusal:
                 raise WriteRefused(self._refusal)
-            with explained(self.database.path):
-                self.renew()
-                writer = Writer(self.store, self.database.context, self.delivery)
-                if self._is_bound():
-                    self._writer = writer
-                    self._tell_snapshot(own=False)
+            self.blocking(self._take_lock)
         self._writer.require_open()
         return self._writer
+
+    def _take_lock(self) -> None:
+        if self._catalog is None and not self.in_transaction:
+            self._begin_snapshot()  # Or it would give the lock up to install its triggers.
+        with explained(self.database.path):
+            self.renew()
+            writer = Writer(self.store, self.database.context, self.delivery)
+            if self._is_bound():
+                self._writer = writer
+                self._tell_snapshot(own=False)
 
     def _tell_snapshot(self, own: bool) -> None:
         if listener := self.on_snapshot():
@@ -152,7 +169,7 @@ class SessionConnection(Connection):
         try:
             with explained(self.database.path):
                 if self.capture:
-                    self.capture.generate(writer)
+                    self.blocking(partial(self.capture.generate, writer))
                 yield writer
         finally:
             self.capture.mode = before

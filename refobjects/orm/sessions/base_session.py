@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, cast
 from uuid import UUID
 
 from sqlalchemy import Connection, Engine
+from sqlalchemy.exc import MissingGreenlet
 
 from refobjects.orm import compat
+from refobjects.orm.compat import greenlets
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import Binding
 from refobjects.store.store import Store
@@ -17,17 +20,25 @@ class BaseSession(compat.SessionInternals):
     _binding: Binding
     _bind: Engine | Connection
     """The way to the replica. The session may have others, for unmanaged classes."""
+    _last_db: SessionConnection | None
 
     def _connection(self) -> Connection:
         return self.connection({"bind": self._bind})
 
+    def _can_wait(self) -> bool:
+        """An async session reaches the database only within an awaited call."""
+        return not self._bind.dialect.is_async or greenlets.can_wait()
+
     def _db(self) -> SessionConnection:
+        if self._bind.dialect.is_async:
+            greenlets.require()
         return cast(SessionConnection, self._connection().connection.dbapi_connection)
 
     def _renew(self) -> None:
         """Ends the read snapshot, so that the next read sees what others have committed."""
         if self.in_transaction() and self.is_active:
-            self._db().renew()
+            with suppress(MissingGreenlet):  # It has no connection yet, and so no snapshot.
+                cast(SessionConnection, self._connection().connection.dbapi_connection).renew()
 
     def _save(self) -> None:
         """Flushes, unless the caller is one of a flush's own event handlers."""

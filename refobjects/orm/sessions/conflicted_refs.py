@@ -20,7 +20,12 @@ def check_read(instance: Any, name: str) -> None:
     if not state.key or compat.is_deleted(state) or compat.has_unflushed(state, f"{name}_id"):
         return
     table, session = instance.__tablename__, state.session
-    if isinstance(session, BaseSession):
+    if isinstance(session, BaseSession) and not session._can_wait():
+        known = session._last_db.conflicts if session._last_db else {}
+        if instance.id not in known.get((table, name), ()):
+            return
+        candidates = []
+    elif isinstance(session, BaseSession):
         db = session._db()
         db.read()
         if instance.id not in db.conflicts.get((table, name), ()):

@@ -73,7 +73,8 @@ class ReplicaSession(BaseSession):
                 "Give each replica a session of its own, from replica.session()."
             )
         self._binding, self._bind = found.popitem()
-        self._binding.on_session()
+        if not self._bind.dialect.is_async:  # That engine does it as it connects, off the loop.
+            self._binding.on_session()
         self._delivery = delivery
         self._lock = lock
         self._last_db: SessionConnection | None = None
