@@ -13,6 +13,7 @@ from refobjects.store.file_format import format_sql
 PACKAGE = Path(__file__).parents[1] / "refobjects"
 # What each part stands on. It may import those, and all that lies under them.
 LAYERS = {
+    "asyncio": {"replica"},
     "cli": {"replica", "adopt"},
     "replica": {"migrations", "sync"},
     "adopt": {"orm"},

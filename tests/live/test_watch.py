@@ -30,25 +30,17 @@ from refobjects import Model, RefConflict, Replica, StorageError, WriteRefused
 from refobjects.orm.watching import query, watches
 from refobjects.store import feed
 from tests.helpers import add, edit, remove
+from tests.live.steps import NAMES, PATIENCE
 from tests.machines.others import in_another_process
 from tests.migrations.project import MUSIC, Project
 from tests.music import Album, Artist, Base, Genre, Playlist, Track
 from tests.orm.locks import is_locked
 from tests.sync.http.network import until
 
-PATIENCE = 30
-NAMES = select(Artist.name).order_by(Artist.name)
-
 
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
     monkeypatch.setattr(watches, "QUIET", 0.002)
-
-
-@pytest.fixture
-def a(tmp_path):
-    with Replica.create(tmp_path / "only.db", Base) as replica:
-        yield replica
 
 
 @pytest.fixture
