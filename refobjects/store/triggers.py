@@ -66,6 +66,23 @@ def written(words: tuple[str, ...]) -> Iterator[str]:
             yield target[0].strip("'").lower()
 
 
+def event_of(trigger: str) -> str:
+    words = (term.text.lower() for term in sql.terms(trigger))
+    return next(word for word in words if word in ("insert", "update", "delete"))
+
+
+def require_compiles(db: sqlite3.Connection, table: str, trigger: str) -> None:
+    """SQLite looks into a trigger only with a statement that fires it. This one writes no row."""
+    columns = sql.names(sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,))))
+    name = quote(table)
+    firing = {
+        "insert": f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {name}",
+        "update": f"UPDATE {name} SET ({columns}) = ({columns})",
+        "delete": f"DELETE FROM {name}",
+    }
+    db.execute(f"{firing[event_of(trigger)]} WHERE 0")
+
+
 def suspend(db: sqlite3.Connection, some: Iterable[Trigger]) -> None:
     """No other connection notices, if `resume` follows within the transaction."""
     for trigger in some:

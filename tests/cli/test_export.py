@@ -156,12 +156,32 @@ def test_a_failure_halfway_leaves_nothing(group, out, tmp_path, monkeypatch):
     add(a, Artist(name="x" * 100_000))
     copy_rows = copying._Export._copy_rows
 
-    def on_a_full_disk(self, schema, table):
+    def on_a_full_disk(self, schema, *table):
         self._store.db.execute(f"PRAGMA {schema}.max_page_count = 1")
-        return copy_rows(self, schema, table)
+        return copy_rows(self, schema, *table)
 
     with monkeypatch.context() as patch:
         patch.setattr(copying._Export, "_copy_rows", on_a_full_disk)
         assert f"{out} cannot grow" in failure("export", a, out)
     assert (out.exists(), leftovers(tmp_path)) == (False, [])
     assert "1 row in" in run("export", a, out)
+
+
+def test_damage_is_blamed_on_the_replica(group, out, tmp_path):
+    (a,) = group("a")
+    a.backup(damaged := tmp_path / "damaged.db")
+    [(page,)] = rows(damaged, "SELECT rootpage FROM sqlite_master WHERE name = 'artist'")
+    [(size,)] = rows(damaged, "PRAGMA page_size")
+    with damaged.open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(b"\xff" * size)
+    assert "damaged.db is damaged" in failure("export", damaged, out)
+    assert not out.exists()
+
+
+def test_tables_that_outgrow_sqlites_cache_are_exported(group, out):
+    (a,) = group("a")
+    add(a, Album(title="t" * 3_000_000, artist=Artist(name="n" * 3_000_000)))
+    run("export", a, out)
+    sizes = "SELECT length(title), length(name) FROM album, artist"
+    assert rows(out, sizes) == [(3_000_000, 3_000_000)]

@@ -88,14 +88,17 @@ for statement in {list(refused)!r}:
         connection.commit()
         connection.exec_driver_sql(statement)
 event.listen(Note.__table__, "after_create", lambda *a, **k: 1 / 0)
+orphan = "CREATE TRIGGER x_orphan AFTER INSERT ON note BEGIN INSERT INTO x_half VALUES (1); END"
+event.listen(Note.__table__, "after_create", DDL(orphan))
 """
     m, a, b = cast(NOTE + PIN + listeners + EVERY_KIND, "a", "b")
-    *told, last = caplog.messages
+    *told, raised, orphan = caplog.messages
     assert [(one, r) for one, r in zip(told, refused.values(), strict=True) if r not in one] == []
     assert told[0].startswith(
         "The after_create listener careless of 'note' is left out: it inserts"
     )
-    assert "ZeroDivisionError" in last
+    assert "ZeroDivisionError" in raised
+    assert "'x_orphan' of a DDL event is left out" in orphan
     for replica in (a, b):
         add(replica, m.Pin(note=m.Note(title="apple", body="birch")))
     settle(a, b)

@@ -7,6 +7,7 @@ only the application's own connections have.
 from __future__ import annotations
 
 import os
+import sqlite3
 from contextlib import closing
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import click
 
 from refobjects.cli.exporting import copying
 from refobjects.cli.shared import count, database_argument, json_option, print_json, say, warn
-from refobjects.engine.database import Database, explained
+from refobjects.engine.database import Database, storage_error
 from refobjects.engine.files import new_file
 from refobjects.errors import StorageError
 
@@ -29,13 +30,12 @@ _COMPANIONS = ("-wal", "-shm", "-journal")
 def export(database: Path, out: Path, local: bool, as_json: bool) -> None:
     """Write the application's tables to OUT: plain SQLite, with no bookkeeping and no secret."""
     _require_free(database, out)
-    with (
-        closing(Database.open(database)) as source,
-        source.borrow() as store,
-        new_file(out) as partial,
-        explained(out),
-    ):
-        done = copying.write(store, partial, local)
+    with closing(Database.open(database)) as source, source.borrow() as store, new_file(out) as new:
+        try:
+            done = copying.write(store, new, local)
+        except sqlite3.Error as error:
+            damaged = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT
+            raise storage_error(error, database if damaged else out) or error from None
     if as_json:
         print_json({"path": out, **done._asdict()})
         return

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refobjects.cli.exporting import portable
-from refobjects.store import app_tables, sql, transfer
+from refobjects.store import app_tables, sql, transfer, triggers
 from refobjects.store.app_tables import Definition
 from refobjects.store.derived import feeds, filling, virtual_tables
 from refobjects.store.file_format import PREFIX, VERSION_TABLE
@@ -33,8 +33,7 @@ def write(store: Store, path: Path, local: bool) -> Exported:
     """Fills an empty file with the replica as it is at one moment."""
     with suppress(OSError):  # It is as private as the replica.
         path.chmod(os.stat(store.path).st_mode & 0o777 | 0o600)
-    # A cached EXPLAIN would not notice a new trigger.
-    copy = sqlite3.connect(path, isolation_level=None, cached_statements=0)
+    copy = sqlite3.connect(path, isolation_level=None)
     with closing(copy), transfer.reading(store):
         copy.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
         return _Export(store, copy, local).run(path)
@@ -63,20 +62,22 @@ class _Export:
         derived = feeds.derived(db, self._managed)
         if self._local:  # An index still holds words that were deleted, so it is made anew.
             derived = feeds.along_with(db, self._managed, derived & self._virtual.keys())
-        own = [name for name in tables if name not in self._managed and name.lower() not in derived]
+        computed = derived | {name for name, table in self._virtual.items() if not table.stores}
+        own = [t for t in tables if t not in self._managed and t.lower() not in computed]
         copied = [name for name in tables if name in self._managed]
         copied += filter(self._is_readable, own) if self._local else ()
+        columns = {name: self._columns(name) for name in copied}  # The file is locked below.
         with transfer.attached(self._store, path) as schema:
-            counts = {name: self._copy_rows(schema, name) for name in copied}
+            counts = {name: self._copy_rows(schema, name, columns[name]) for name in copied}
             self._copy_counters(schema, copied)
 
         copy.execute("BEGIN")
         views = [one for one in wanted if one.kind == "view" and self._make(one)]
         for view in views:  # One may be made of a later one.
-            self._prove(view, f"SELECT * FROM {quote(view.name)}")
+            self._prove(view)
         for one in wanted:
             if one.kind in ("index", "trigger") and self._make(one) and one.kind == "trigger":
-                self._prove(one, self._firing(one))
+                self._prove(one)
         unfed = derived - feeds.derived(copy, self._managed)
         filling.refill(copy, self._managed, derived - unfed)
         for name in tables:
@@ -107,23 +108,18 @@ class _Export:
             self._copy.execute(statement)
         return True
 
-    def _prove(self, one: Definition, statement: str) -> None:
-        """SQLite looks into a view or a trigger only when it compiles a statement that uses it."""
+    def _prove(self, one: Definition) -> None:
+        """Drops a view or a trigger again if it cannot be used, which SQLite tells only then."""
         try:
-            self._copy.execute(f"EXPLAIN {statement}").fetchall()
+            if one.kind == "view":
+                self._copy.execute(f"SELECT * FROM {quote(one.name)} WHERE 0")
+            else:
+                triggers.require_compiles(self._copy, one.table, one.statement)
         except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_ERROR:
+                raise
             self._copy.execute(f"DROP {one.kind} {quote(one.name)}")
             self._leave_out(one, error)
-
-    def _firing(self, trigger: Definition) -> str:
-        table = quote(trigger.table)
-        columns = sql.names(app_tables.stored_columns(self._copy, trigger.table))
-        statements = {
-            "insert": f"INSERT INTO {table} DEFAULT VALUES",
-            "update": f"UPDATE {table} SET ({columns}) = ({columns})",
-            "delete": f"DELETE FROM {table}",
-        }
-        return statements[feeds.event_of(trigger.statement)]
 
     def _leave_out(self, one: Definition, error: sqlite3.Error) -> None:
         self._warnings.append(f"The {one.kind} {one.name} is left out ({error}).")
@@ -134,15 +130,18 @@ class _Export:
             self._warnings.append(f"The table {name} is empty, since its rows cannot be read back.")
         return not index or index.holds_rows
 
-    def _copy_rows(self, schema: str, table: str) -> int:
+    def _columns(self, table: str) -> list[str]:
         """Row numbers are kept, since a full-text index or a local table may go by them."""
         db, columns = self._store.db, app_tables.stored_columns(self._copy, table)
         query = "SELECT NOT wr FROM pragma_table_list(?) WHERE schema = 'main'"
         (numbered,) = self._copy.execute(query, (table,)).fetchone()
         if numbered and len(columns) < db.getlimit(sqlite3.SQLITE_LIMIT_COLUMN):
-            columns = ["_rowid_", *columns]
+            return ["_rowid_", *columns]
+        return columns
+
+    def _copy_rows(self, schema: str, table: str, columns: list[str]) -> int:
         name, listed = quote(table), sql.names(columns)
-        return db.execute(
+        return self._store.db.execute(
             f"INSERT INTO {schema}.{name} ({listed}) SELECT {listed} FROM main.{name} NOT INDEXED"
         ).rowcount
 

@@ -20,7 +20,7 @@ from refobjects.migrations.authoring.comparison import Comparison
 from refobjects.migrations.authoring.revision_source import comment
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import runner
-from refobjects.orm.declaring import constraints, creation
+from refobjects.orm.declaring import constraints, creation, listeners
 from refobjects.orm.declaring.creation import Plan
 from refobjects.orm.declaring.family import Family
 from refobjects.store import app_tables, file_format
@@ -100,7 +100,7 @@ def _changes(
     managed = {t.name for t in family.metadata.tables.values() if constraints.MANAGED in t.info}
     with closing(sqlite3.connect(":memory:")) as wanted:
         for statement in plan.statements():
-            creation.execute_declared(wanted, statement)
+            listeners.execute_declared(wanted, statement)
         notes, lines = Comparison(store, types, family, wanted).run()
         around = ddl_events.changes(store, plan, wanted, managed, rebuilt)
     return lines, around._replace(notes=notes + around.notes)

@@ -37,22 +37,18 @@ class Feed(NamedTuple):
 
 
 def of(db: sqlite3.Connection, managed: Collection[str]) -> list[Feed]:
-    found = triggers.survey(db, managed)
+    """Of the triggers on tables that run for every change, whichever device made it."""
+    found = [t for t in triggers.survey(db, managed) if not (t.alters or t.ignores or t.rejects)]
     query = "SELECT name FROM main.sqlite_master WHERE type = 'table' AND name NOT GLOB '_ro_*'"
-    local = {name.lower() for (name,) in db.execute(query)} - {name.lower() for name in managed}
-    return [feed for trigger in found for feed in _parse(trigger) if feed.target in local]
-
-
-def event_of(trigger: str) -> str:
-    words = (term.text.lower() for term in sql.terms(trigger))
-    return next(word for word in words if word in ("insert", "update", "delete"))
+    tables = {name.lower() for (name,) in db.execute(query)}
+    return [feed for t in found if t.table in tables for feed in _parse(t) if feed.target in tables]
 
 
 def _parse(trigger: Trigger) -> Iterator[Feed]:
     text = trigger.statement
     terms = list(sql.terms(text))
     words = [term.text.lower() for term in terms]
-    event = event_of(text)
+    event = triggers.event_of(text)
     verbs = ("insert", "replace", "update", "delete", "select", "with", "values")
     begin = next(at for at, word in enumerate(words) if word == "begin" and words[at + 1] in verbs)
     condition = ""

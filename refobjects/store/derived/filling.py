@@ -123,12 +123,11 @@ def _replay(db: sqlite3.Connection, some: list[Feed]) -> sqlite3.Error | None:
             f"CREATE TEMP TRIGGER {_ROWS} INSTEAD OF INSERT ON {_ROWS} {some[0].condition} "
             f"BEGIN {'; '.join(feed.statement for feed in some)}; END"
         )
-        into = f"INSERT OR ABORT INTO {_ROWS}" if trigger.rejects else f"INSERT INTO {_ROWS}"
-        every = f"{into} {selected}"  # A statement's OR ROLLBACK would end the transaction.
+        every = f"INSERT INTO {_ROWS} {selected}"
         error = _attempt(db, every)
         if error and not _attempt(db, f"{every} WHERE 0"):
             for row in db.execute(selected).fetchall():
-                _attempt(db, f"{into} VALUES ({sql.marks(len(row))})", row)
+                _attempt(db, f"INSERT INTO {_ROWS} VALUES ({sql.marks(len(row))})", row)
         return error
     finally:
         db.execute(f"DROP VIEW IF EXISTS temp.{_ROWS}")
@@ -143,7 +142,8 @@ def _attempt(
     try:
         db.execute(statement, values)
     except sqlite3.Error as error:
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _ABOUT_THE_SQL:
+        code = getattr(error, "sqlite_errorcode", 0)
+        if code & 0xFF not in _ABOUT_THE_SQL and code != sqlite3.SQLITE_CORRUPT_VTAB:
             raise
         failure = error
         db.execute(f"ROLLBACK TO {_ROWS}")

@@ -18,9 +18,14 @@ class VirtualTable(NamedTuple):
     """The table that a full-text index reads its text from. Empty if it is contentless."""
 
     @property
+    def stores(self) -> bool:
+        """Whether anything is written to it. Another, such as fts5vocab, is like a view."""
+        return self.module in _STORES
+
+    @property
     def holds_rows(self) -> bool:
         """Whether it keeps rows of its own, which can be read back."""
-        return self.module in _STORES and self.content is None
+        return self.stores and self.content is None
 
     def command(self, word: str) -> str:
         return f"INSERT INTO {quote(self.name)} ({quote(self.name)}) VALUES ('{word}')"
