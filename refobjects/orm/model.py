@@ -15,33 +15,35 @@ from sqlalchemy.inspection import Inspectable
 
 from refobjects.errors import DeclarationError, RefObjectsError, RefTypeError
 from refobjects.orm import compat
-from refobjects.orm.declaring import constraints
+from refobjects.orm.declaring import constraints, dataclass_fields, other_bases
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
 from refobjects.orm.declaring.mapping import Mapping
-from refobjects.orm.sessions import conflicted_refs, handles, model_calls
+from refobjects.orm.sessions import conflicted_refs, deleting, handles, model_calls
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol.schema import Lifetime
 from refobjects.results import Deletion, Referrer
 
 
-class _ModelType(compat.DeclarativeType):
-    """Maps a column or a `column_property` that is assigned to a model after its declaration."""
+class _ModelType(compat.DataclassType):  # type: ignore[misc]
+    """Checks what is assigned to a model after its declaration.
 
-    if not TYPE_CHECKING:
+    A base has a plainer metaclass, so that mixing it with another library's gets a reason.
+    """
 
-        def __setattr__(cls, name, value):
-            if "__mapping__" in vars(cls) and isinstance(value, orm.RelationshipProperty):
-                raise constraints.bare_relationship(cls.__name__, name)
-            if isinstance(value, RefOptions | BackrefOptions):
-                raise DeclarationError(
-                    f"Declare {cls.__name__}.{name} in the class's body, with its annotation. "
-                    'It can name a model that comes later, as in Ref["Artist"].'
-                )
-            super().__setattr__(name, value)
+    def __setattr__(cls, name: str, value: object) -> None:
+        if "__mapping__" in vars(cls):
+            constraints.check_relationship(cls.__name__, name, value)
+        if isinstance(value, RefOptions | BackrefOptions):
+            raise DeclarationError(
+                f"Declare {cls.__name__}.{name} in the class's body, with its annotation. "
+                'It can name a model that comes later, as in Ref["Artist"]. A declared_attr '
+                "takes that as its return type."
+            )
+        super().__setattr__(name, value)
 
 
-class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
+class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeType):
     """Subclass it once for a `Base` with its own registry and metadata, and that for each model.
 
     `Base` takes `migrations=`, the folder of its Alembic environment, relative to its own module.
@@ -72,7 +74,14 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
         migrations: str | os.PathLike[str] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init_subclass__(**kwargs)
+        other_bases.refuse(cls)
+        # If MappedAsDataclass comes after this, it would convert the class before it is mapped.
+        late = (
+            dataclass_fields.applies(cls)
+            and orm.MappedAsDataclass in cls.__mro__[cls.__mro__.index(Model) :]
+        )
+        if not late:
+            super().__init_subclass__(**kwargs)
         if lifetime is not None:
             require_choice("lifetime", lifetime, Lifetime)
             cls.__lifetime__ = lifetime
@@ -90,8 +99,17 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
         elif migrations is not None:
             raise DeclarationError(f"migrations= belongs on the base class, not on {cls.__name__}.")
         elif not vars(cls).get("__abstract__"):
+            if late and (kwargs or not compat.knows_dataclass_options(cls)):
+                raise DeclarationError(
+                    f"MappedAsDataclass comes too late for {cls.__name__} and its options. "
+                    "Put it first, as in `class Base(MappedAsDataclass, Model)`."
+                )
+            if type(cls) in _ModelType.__mro__:
+                cls.__class__ = _ModelType  # type: ignore[method-assign]
             cls.__mapping__ = cls.__family__.declare(cls, cls.__lifetime__)
             sqlalchemy.event.listen(cls, "refresh", handles.reloaded, raw=True)
+        if late:
+            super().__init_subclass__(**kwargs)
 
     def __init__(self, /, **values: Any) -> None:
         cls = type(self)
@@ -103,12 +121,6 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=_ModelType):
         for name in values:
             if not hasattr(cls, name):
                 raise TypeError(f"{name!r} is an invalid keyword argument for {cls.__name__}")
-        for name in cls.__mapping__.sets:
-            if name in values:
-                values[name] = set(values[name])
-        for name in cls.__mapping__.backrefs:
-            if name in values:
-                values[name] = list(values[name])
         for name, value in values.items():
             setattr(self, name, value)
 
@@ -145,10 +157,11 @@ def delete(*objects: Model) -> Deletion:
     """Deletes several objects as one group, such as a cycle. They stay or go together."""
     if not objects or not all(isinstance(one, Model) for one in objects):
         raise RefTypeError("delete() takes one or more model objects, as in delete(a, b).")
-    return model_calls.delete(_session(objects[0]), objects)
+    return deleting.delete(_session(objects[0]), objects)
 
 
 def family_of(base: object) -> Family:
+    other_bases.refuse(base)
     if not (isinstance(base, type) and Model in base.__bases__ and issubclass(base, Model)):
         raise DeclarationError(f"Pass the models' base class, `class Base(Model)`, not {base!r}.")
     return base.__family__

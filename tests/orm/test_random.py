@@ -5,7 +5,7 @@ import random
 from collections import Counter
 
 import pytest
-from sqlalchemy import select, update
+from sqlalchemy import event, select, update
 
 from refobjects import (
     DuplicateValue,
@@ -96,6 +96,8 @@ class History:
     def transact(self, replica):
         steps = [self.create, self.assign, self.assign, self.toggle, self.edit, self.delete]
         with replica.begin(self.rng.choice(["atomic", "atomic", "causal"])) as session:
+            if replica is self.replicas[0]:  # With a listener, a deletion is part of a flush.
+                event.listen(session, "before_flush", lambda *_: None)
             for step in self.rng.choices([*steps, self.delete], k=self.rng.randint(1, 3)):
                 before = visible(session)
                 try:

@@ -160,7 +160,7 @@ def test_a_wrong_target_is_refused_and_changes_nothing(replica, blue):
         for instance, field, value in [
             (album, "artist", Genre(name="x")),
             (album, "artist", uuid4()),
-            (album, "artist_id", str(album.artist_id)),
+            (album, "artist_id", "Joni"),
             (album, "tracks", [album]),
             (mix, "tracks", {carey, album}),
             (mix, "tracks", {None}),
@@ -280,7 +280,8 @@ def test_merge_creates_a_new_graph_with_its_cycles(replica):
     band.leader = Musician(band=band)
     artist = Artist(name="Joni", albums=[Album(title="Blue")])
     with replica.begin() as session:
-        session.merge_all([band, artist])
+        session.merge(band)
+        session.merge(artist)
     assert column(replica, Musician.band_id) == [band.id]
     assert column(replica, Album.artist_id) == [artist.id]
 

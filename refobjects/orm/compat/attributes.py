@@ -14,6 +14,15 @@ from sqlalchemy.orm.base import NO_VALUE
 from refobjects.orm.compat.deleted import State, deleted_error
 
 
+class _Unset:
+    def __repr__(self) -> str:
+        return "UNSET"
+
+
+UNSET: Any = _Unset()
+"""Assigning it to a model's attribute does nothing."""
+
+
 class _Guarded(InstrumentedAttribute[Any]):
     __slots__ = ()
     inherit_cache = True
@@ -22,7 +31,8 @@ class _Guarded(InstrumentedAttribute[Any]):
         state = instance_state(instance)
         if state._deleted and state.key:
             raise deleted_error(instance)
-        self.impl.set(state, instance.__dict__, value, None)
+        if value is not UNSET:
+            self.impl.set(state, instance.__dict__, value, None)
 
 
 def refuse_edits_once_deleted(attribute: InstrumentedAttribute[Any]) -> None:
@@ -30,64 +40,85 @@ def refuse_edits_once_deleted(attribute: InstrumentedAttribute[Any]) -> None:
     attribute.__class__ = _Guarded
 
 
-class _Collection(_Guarded):
-    __slots__ = ()
-    inherit_cache = True
+def _extend(attribute: InstrumentedAttribute[Any], **methods: Callable[..., Any]) -> None:
+    base = type(attribute)
+    members = {"__slots__": (), "inherit_cache": True, **methods}
+    attribute.__class__ = type(base.__name__, (base,), members)
 
-    def __get__(self, instance: Any, owner: Any) -> Any:
+
+def _value(attribute: Any, instance: object) -> Any:
+    values, name = instance.__dict__, attribute.key
+    return values[name] if name in values else attribute.impl.get(instance_state(instance), values)
+
+
+def as_collection(attribute: InstrumentedAttribute[Any], kind: type | None) -> None:
+    """Lets it be assigned any iterable, which becomes a `kind`. And lets
+    `session.get(Playlist, id).tracks.add(track)` work, though nothing holds the owner.
+    """
+
+    def get(self: Any, instance: Any, owner: Any) -> Any:
         if instance is None:
             return self
-        values, name = instance.__dict__, self.key
-        found = values[name] if name in values else self.impl.get(instance_state(instance), values)
+        found = _value(self, instance)
         found._owner = instance
         return found
 
+    def set(self: Any, instance: object, value: Any) -> None:
+        if kind and isinstance(value, Iterable) and not isinstance(value, kind):
+            value = kind(value)
+        _Guarded.__set__(self, instance, value)
 
-def keep_owner_alive(attribute: InstrumentedAttribute[Any]) -> None:
-    """Lets `session.get(Playlist, id).tracks.add(track)` work, though nothing holds the owner."""
-    attribute.__class__ = _Collection
+    _extend(attribute, __get__=get, __set__=set)
+
+
+def on_empty_read(attribute: InstrumentedAttribute[Any], retry: Callable[[State], Any]) -> None:
+    """Lets `retry(state)` supply the value of a Ref that was loaded as None, in whichever way."""
+
+    def get(self: Any, instance: Any, owner: Any) -> Any:
+        if instance is None:
+            return self
+        value = _value(self, instance)
+        if value is None and (value := retry(instance_state(instance))) is not None:
+            instance.__dict__[self.key] = value
+        return value
+
+    _extend(attribute, __get__=get)
 
 
 def check_reads(
     attribute: InstrumentedAttribute[Any], suspects: set[str], check: Callable[[Any, str], None]
 ) -> None:
     """Calls `check(instance, name)` on each read of a Ref, once `suspects` holds its name."""
-    name = attribute.key
+    name, read = attribute.key, type(attribute).__get__
 
-    class Checked(_Guarded):
-        __slots__ = ()
-        inherit_cache = True
+    def get(self: Any, instance: Any, owner: Any) -> Any:
+        if instance is None:
+            return self
+        value = instance.__dict__.get(name)
+        if value is None:  # Loading may begin the transaction that learns of a conflict.
+            value = read(self, instance, owner)
+        if name in suspects:
+            check(instance, name)
+        return value
 
-        def __get__(self, instance: Any, owner: Any) -> Any:
-            if instance is None:
-                return self
-            values = instance.__dict__
-            if name in values:
-                value = values[name]
-            else:  # Loading may begin the transaction that learns of a conflict, so it is first.
-                value = self.impl.get(instance_state(instance), values)
-            if name in suspects:
-                check(instance, name)
-            return value
-
-    attribute.__class__ = Checked
+    _extend(attribute, __get__=get)
 
 
 def around_set(
     attribute: InstrumentedAttribute[Any],
-    before: Callable[[State, Any], None],
+    before: Callable[[State, Any], Any],
     after: Callable[[State, Any, Any], None] | None = None,
 ) -> None:
     """Calls `before(state, value)` ahead of all validators and listeners of a scalar attribute.
 
-    `after(state, value, previous)` follows once they have all accepted the value, which events
-    cannot arrange. Deleting the attribute counts as setting None.
+    It returns the value to set. `after(state, value, previous)` follows once they have all
+    accepted that, which events cannot arrange. Deleting the attribute counts as setting None.
     """
     impl: Any = attribute.impl
     base, name = type(impl), attribute.key
 
     def set(self: Any, state: State, values: Any, value: Any, *args: Any, **kwargs: Any) -> None:
-        before(state, value)
+        value = before(state, value)
         previous = values.get(name, NO_VALUE)
         base.set(self, state, values, value, *args, **kwargs)
         if after and not (kwargs.get("pop") and values.get(name) is not None):
@@ -145,22 +176,40 @@ def members_in_memory(state: State, name: str) -> Iterable[Any]:
     """Of a collection that has changed: all its members, or if it is not loaded the new ones."""
     if name not in state.committed_state:
         return ()
+    impl, value = state.manager[name].impl, state.dict.get(name)
+    if impl.dynamic:
+        return list(state.committed_state[name].added_items)
+    if value is not None:
+        return list(value._sa_adapter) if impl.collection else [value]
     pending = state._pending_mutations.get(name)
-    members: Iterable[Any] = state.dict.get(name, pending.added_items if pending else ())
-    return members
+    return list(pending.added_items) if pending else ()
+
+
+def members(state: State, name: str) -> list[Any]:
+    """All that a new object's collection holds."""
+    if state.manager[name].impl.dynamic:
+        return list(members_in_memory(state, name))
+    return list(state.dict[name]._sa_adapter) if name in state.dict else []
 
 
 def show_in(state: State, name: str, member: object, present: bool) -> None:
     """Puts an object in or out of a collection as it is in memory, without events or a query."""
+    impl = state.manager[name].impl
+    if impl.dynamic:
+        return
+    if not impl.collection:
+        if present or state.dict.get(name) is member:
+            state.dict[name] = member if present else None
+        return
     if name not in state.dict and state.key:
         if pending := state._pending_mutations.get(name):
             (pending.deleted_items if present else pending.added_items).discard(member)
         return
-    collection = getattr(state.obj(), name)
-    adapter = collection._sa_adapter
-    if present and not any(one is member for one in collection):
+    adapter = getattr(state.obj(), name)._sa_adapter
+    held = any(one is member for one in adapter)
+    if present and not held:
         if adapter.empty:
             adapter._reset_empty()
         adapter.append_without_event(member)
-    elif not present and member in collection:
+    elif held and not present:
         adapter.remove_without_event(member)

@@ -36,7 +36,12 @@ def is_deleted(state: State) -> bool:
 
 
 def load_expired(state: State) -> None:
-    if state.persistent and state.expired:
+    """Also the columns of a subclass, which a query for its root leaves out."""
+    mapper, missing = state.mapper, state.expired_attributes
+    lacks = mapper.inherits and any(
+        p.key in missing and not p.deferred for p in mapper.column_attrs
+    )
+    if state.persistent and (state.expired or lacks):
         state._load_expired(state, PassiveFlag.PASSIVE_OFF)
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection, Engine
 from sqlalchemy.orm import (
     Session,
+    UOWTransaction,
 )
 from sqlalchemy.orm.attributes import instance_state
 
@@ -48,8 +50,8 @@ class SessionInternals(Session):
     merging = False
 
     def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
-        """Called for an INSERT, UPDATE or DELETE. `run(**execution_options)` executes it."""
-        return run()
+        """Called for an INSERT, UPDATE or DELETE. `run(parameters, **options)` executes it."""
+        return run(parameters)
 
     def _check_attach(self, state: State) -> None:
         """Called before an object that has been in some session enters this one."""
@@ -76,7 +78,7 @@ class SessionInternals(Session):
             scalar = kwargs.pop("_scalar_result", False)
             given = kwargs.pop("execution_options", None) or {}
 
-            def run(**options):
+            def run(params, **options):
                 return Session._execute_internal(
                     self, statement, params, execution_options={**given, **options}, **kwargs
                 )
@@ -145,7 +147,69 @@ class SessionInternals(Session):
 
     def _unflushed(self) -> tuple[Iterable[State], Iterable[State]]:
         """The new objects, and the changed ones."""
-        return self._new, self.identity_map._modified
+        changed = self.identity_map._modified
+        return self._new, changed.difference(self._deleted) if self._deleted else changed
+
+    def _show_as_deleted(self, instances: Iterable[object]) -> None:
+        """Puts objects in `session.deleted`."""
+        self._deleted.update((instance_state(one), one) for one in instances)
+
+    def _stop_showing_as_deleted(self, instances: Iterable[object]) -> set[State]:
+        """Returns those that were still there."""
+        states = map(instance_state, instances)
+        return {state for state in states if self._deleted.pop(state, None) is not None}
+
+    def _delete_after_saves(
+        self,
+        flush: UOWTransaction,
+        instances: Sequence[object],
+        delete: Callable[[Callable[[Sequence[object]], None]], None],
+    ) -> None:
+        """Has a flush that is about to run leave its deletions to `delete(mark)`.
+
+        `mark(instances)` has the flush count more objects as deleted.
+        """
+        save = flush.execute
+
+        def mark(group: Sequence[object]) -> None:
+            self._show_as_deleted(group)
+            flush.states.update((instance_state(one), (True, True)) for one in group)
+
+        def execute() -> None:
+            mark(instances)
+            save()
+            delete(mark)
+
+        self._show_as_deleted(instances)
+        flush.execute = execute  # type: ignore[method-assign]
+
+    @contextmanager
+    def _unwinding(self) -> Iterator[None]:
+        """If the block raises, the session is as clean as before. The caller sees to the file."""
+        transaction = self._autobegin_t()
+        deleted = transaction._deleted
+        known, marked = set(deleted), dict(self._deleted)
+        try:
+            yield
+        except BaseException:
+            for state in set(deleted) - known:
+                del deleted[state]
+                self._update_impl(state, revert_deletion=True)
+            self._deleted = marked
+            self._expunge_states(list(self._new), to_transient=True)
+            for state in list(self.identity_map._modified):
+                state._expire(state.dict, self.identity_map._modified)
+            raise
+
+    @contextmanager
+    def _failing_as_flush(self) -> Iterator[None]:
+        """If the block raises, the transaction is rolled back, and waits for `rollback()`."""
+        try:
+            yield
+        except BaseException:
+            if self._transaction and self.is_active:
+                self._transaction._begin().rollback(_capture_exception=True)
+            raise
 
     def _mark_deleted(self, instances: Iterable[object]) -> None:
         """Puts objects in the deleted state, from which a rollback brings them back."""

@@ -28,6 +28,7 @@ def written_parameters(compiled: Any) -> Iterator[tuple[str, Any]]:
     upsert = getattr(getattr(statement, "_post_values_clause", None), "update_values_to_set", {})
     given += dict(upsert).values()
     stored = {getattr(value, "key", None) for value in given}
+    bare = {id(value) for value in given}  # 2.0 leaves an upsert's values so, until it compiles.
     for bind, name in compiled.bind_names.items():
-        if bind._is_crud or bind.key in stored:
+        if bind._is_crud or bind.key in stored or id(bind.value) in bare:
             yield name, bind.type

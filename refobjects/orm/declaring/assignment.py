@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from uuid import UUID
@@ -11,11 +12,14 @@ from sqlalchemy import ColumnElement, event
 from refobjects.errors import RefTypeError, WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.compat import State, instance_state
-from refobjects.orm.declaring.mapping import Mapping
+from refobjects.orm.declaring.id_type import parsed
+from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.protocol.ids import new_id
 
 HOME = "refobjects_home"
 """The key, in a session's or a detached object's `info`, of the path of its replica."""
+LET_GO = "refobjects_let_go"
+"""The key, in a new object's `info`, of the "delete-orphan" Refs that it was taken out of."""
 
 
 def listen(mapping: Mapping) -> None:
@@ -23,7 +27,8 @@ def listen(mapping: Mapping) -> None:
     event.listen(mapping.cls, "init", _give_id)
     event.listen(mapping.cls, "expire", _keep_id, raw=True)
     for name in (*mapping.sets, *mapping.backrefs):
-        _check_members(mapping, name)
+        if mapping.fields[name].shape != "one":
+            _check_members(mapping, name)
     if mapping.sets:
         for moment in ("before_insert", "before_update"):
             event.listen(mapping.cls, moment, _require_replica, raw=True)
@@ -38,10 +43,14 @@ def instrument(mapping: Mapping) -> None:
     for name in mapping.refs:
         _instrument_ref(mapping, name)
     for name in (*mapping.sets, *mapping.backrefs):
-        compat.keep_owner_alive(getattr(cls, name))
+        shape = mapping.fields[name].shape
+        if shape == "one":
+            compat.around_set(getattr(cls, name), _object_check(mapping, name))
+        elif shape != "streamed":
+            compat.as_collection(getattr(cls, name), {"set": set, "list": list}.get(shape))
     for name in mapping.sets:
-        if len(mirrors := mapping.mirrors(name)) > 1:
-            _mirror_members(getattr(cls, name), mirrors)
+        if name not in mapping.paired and _has_mirrors(mapping, name):
+            _mirror_members(mapping, name)
 
 
 def home(state: State) -> str | None:
@@ -70,7 +79,7 @@ def _require_replica(mapper: object, connection: object, state: State) -> None:
 
 
 def _give_id(instance: object, args: object, kwargs: dict[str, Any]) -> None:
-    given = kwargs.get("id")
+    given = parsed(kwargs.get("id"))
     instance.__dict__["id"] = given if isinstance(given, UUID) else new_id()
 
 
@@ -80,14 +89,21 @@ def _keep_id(state: State, attributes: object) -> None:
         state.dict["id"] = state.key[1][0]
 
 
-def _check_id(state: State, id: object) -> None:
+def _no_id(state: State, name: str, value: object) -> RefTypeError:
+    given = repr(value[:80]) if isinstance(value, str) else type(value).__name__
+    return RefTypeError(f"{state.class_.__name__}.{name} takes a UUID or its text, not {given}.")
+
+
+def _check_id(state: State, id: object) -> object:
+    id = parsed(id)
     if id is not None and not isinstance(id, UUID):
-        raise RefTypeError(f"{state.class_.__name__}.id takes a UUID, not {type(id).__name__}.")
+        raise _no_id(state, "id", id)
     if state.key and id != state.key[1][0]:
         table, own = state.class_.__tablename__, state.key[1][0]
         raise WriteRefused(
             f"The id of {table} {own} never changes. Create a new object.", objects=[(table, own)]
         )
+    return id
 
 
 def _renew_id(state: State, id: object, previous: object) -> None:
@@ -95,9 +111,14 @@ def _renew_id(state: State, id: object, previous: object) -> None:
         state.dict["id"] = new_id()
 
 
+def _is_of_unknown_class(value: Any, model: Any) -> bool:
+    """Such an object is loaded as the root class, and may be of any below that."""
+    return type(value) is model.__mapping__.root.cls and compat.has_unknown_class(value)
+
+
 def _check(state: State, name: str, value: Any, model: type) -> None:
-    if not isinstance(value, model):
-        hint = f" Set {name}_id to an id." if isinstance(value, UUID) else ""
+    if not isinstance(value, model) and not _is_of_unknown_class(value, model):
+        hint = f" Set {name}_id to an id." if isinstance(parsed(value), UUID) else ""
         raise RefTypeError(
             f"{state.class_.__name__}.{name} takes {model.__name__} objects, "
             f"not {type(value).__name__}.{hint}"
@@ -112,9 +133,32 @@ def _check(state: State, name: str, value: Any, model: type) -> None:
                 raise foreign_error(value)
 
 
+def _object_check(mapping: Mapping, name: str) -> Callable[[State, Any], Any]:
+    model = mapping.targets[name].cls
+
+    def check(state: State, value: Any) -> Any:
+        if value is not None:
+            _check(state, name, value, model)
+        return value
+
+    return check
+
+
+def _has_mirrors(mapping: Mapping, name: str) -> bool:
+    return any(holder.mirrors(mapping, name) for holder in mapping.targets[name].root.tree())
+
+
+def _show(source: State, name: str, target: object, present: bool, but: str | None = None) -> None:
+    """Puts an object in or out of those Backrefs of its target that are for its class."""
+    holder, mapping = mapping_of(target), source.class_.__mapping__
+    for mirror in holder.mirrors(mapping, name) if holder else ():
+        if holder and mirror != but and holder.targets[mirror] in mapping.lineage():
+            compat.show_in(instance_state(target), mirror, source.obj(), present)
+
+
 def _instrument_ref(mapping: Mapping, name: str) -> None:
-    cls, column, model = mapping.cls, mapping.refs[name], mapping.targets[name].cls
-    mirrors = mapping.mirrors(name)
+    cls, column, model = mapping.cls, mapping.refs[name], mapping.targets[name].root.cls
+    mirrored, orphaning = _has_mirrors(mapping, name), name in mapping.orphaning
 
     def loaded(state: State, id: object) -> Any:
         session = state.session
@@ -126,52 +170,64 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
         id, session = state.dict.get(column), state.session
         if id is None or session is None:
             return None
-        return next((new for new in session.new if type(new) is model and new.id == id), None)
+        return next((new for new in session.new if isinstance(new, model) and new.id == id), None)
 
-    def move(state: State, old: Any, new: Any) -> None:
-        for target, present in ((old, False), (new, True)):
-            for mirror in mirrors if isinstance(target, model) and old is not new else ():
-                compat.show_in(instance_state(target), mirror, state.obj(), present)
+    def of_any_class(state: State) -> Any:
+        """A query for a subclass misses a target whose class is unknown, or has been changed."""
+        id, session = state.dict.get(column), state.session
+        return session.get(model, id) if session and isinstance(id, UUID) else None
 
     def resolve(state: State) -> None:
         """Writing even an unchanged column is how a conflict is resolved. A merge means no such."""
         if not getattr(state.session, "merging", False):
             compat.force_write(state, column)
 
-    def check_object(state: State, value: Any) -> None:
-        if value is not None:
-            _check(state, name, value, model)
-
     def on_object(state: State, value: Any, previous: object) -> None:
         compat.set_column(state, column, None if value is None else value.__dict__.get("id"))
         if state.key:
             resolve(state)
+        elif orphaning and value is None and isinstance(previous, model):
+            compat.info(state).setdefault(LET_GO, set()).add(name)
 
-    def check_id(state: State, id: object) -> None:
+    def check_id(state: State, id: object) -> object:
         if id is not None and not isinstance(id, UUID | ColumnElement):
-            raise RefTypeError(f"{cls.__name__}.{column} takes a UUID, not {type(id).__name__}.")
+            id = parsed(id)
+            if not isinstance(id, UUID):
+                raise _no_id(state, column, id)
+        return id
 
     def on_id(state: State, id: object, previous: object) -> None:
         old = state.dict.get(name)
         if old is None or not isinstance(id, UUID) or old.id != id:
             compat.forget(state, name)
-            if mirrors:
-                move(state, loaded(state, previous) if old is None else old, loaded(state, id))
+            if mirrored:
+                old, new = loaded(state, previous) if old is None else old, loaded(state, id)
+                if old is not new:
+                    _show(state, name, old, False)
+                    _show(state, name, new, True)
         if state.key and not isinstance(id, ColumnElement):
             resolve(state)
 
     def on_object_for_mirrors(state: State, new: Any, old: Any, initiator: Any) -> None:
         # A Backrefs that began the change takes care of itself.
-        for target, present in ((old, False), (new, True)):
-            for mirror in mirrors if isinstance(target, model) and old is not new else ():
-                if mirror != initiator.key or present != (new is not None):
-                    compat.show_in(instance_state(target), mirror, state.obj(), present)
+        if old is not new:
+            _show(state, name, old, False, but=initiator.key if new is None else None)
+            _show(state, name, new, True, but=initiator.key)
 
-    compat.around_set(getattr(cls, name), check_object, on_object)
+    def on_object_for_one_to_one(state: State, new: Any, old: Any, initiator: Any) -> None:
+        # After `b.profile = a.profile`, SQLAlchemy would leave it on both.
+        if new is not None and old is not new:
+            _show(state, name, old, False)
+
+    compat.around_set(getattr(cls, name), _object_check(mapping, name), on_object)
     compat.around_set(getattr(cls, column), check_id, on_id)
     compat.on_empty_load(getattr(cls, name), pending)
-    if len(mirrors) > 1:  # SQLAlchemy keeps only one in step.
+    if mapping.targets[name].parent:
+        compat.on_empty_read(getattr(cls, name), of_any_class)
+    if mirrored and name not in mapping.paired:
         event.listen(getattr(cls, name), "set", on_object_for_mirrors, raw=True)
+    elif mirrored and getattr(mapping.fields[name].options, "unique", False):
+        event.listen(getattr(cls, name), "set", on_object_for_one_to_one, raw=True)
 
 
 def _check_members(mapping: Mapping, name: str) -> None:
@@ -188,11 +244,9 @@ def _check_members(mapping: Mapping, name: str) -> None:
     event.listen(getattr(mapping.cls, name), "bulk_replace", on_replace, raw=True)
 
 
-def _mirror_members(attribute: Any, mirrors: list[str]) -> None:
+def _mirror_members(mapping: Mapping, name: str) -> None:
     def listener(present: bool, state: State, value: Any, initiator: Any) -> None:
-        for mirror in mirrors:
-            if mirror != initiator.key:
-                compat.show_in(instance_state(value), mirror, state.obj(), present)
+        _show(state, name, value, present, but=initiator.key)
 
-    event.listen(attribute, "append", partial(listener, True), raw=True)
-    event.listen(attribute, "remove", partial(listener, False), raw=True)
+    event.listen(getattr(mapping.cls, name), "append", partial(listener, True), raw=True)
+    event.listen(getattr(mapping.cls, name), "remove", partial(listener, False), raw=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from sqlalchemy import (
@@ -19,7 +19,7 @@ from sqlalchemy import (
     UniqueConstraint,
     quoted_name,
 )
-from sqlalchemy.orm import MappedAsDataclass, MappedColumn, Mapper, RelationshipProperty
+from sqlalchemy.orm import MappedColumn, Mapper, RelationshipProperty
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
@@ -39,35 +39,24 @@ def check_class(cls: type) -> None:
     """What can be refused before the class is mapped."""
     name = cls.__name__
     for owner in cls.__mro__:
-        if owner is not cls and "__mapper__" in vars(owner):
-            raise DeclarationError(
-                f"{name} inherits from the model {owner.__name__}, and mapped inheritance cannot "
-                "replicate. Move the shared fields to a mixin or an `__abstract__` class, or give "
-                f"{name} a Ref[{owner.__name__}]."
-            )
         for attribute, value in vars(owner).items():
-            if isinstance(value, RelationshipProperty):
-                raise bare_relationship(name, attribute)
+            check_relationship(name, attribute, value)
     if "__table__" in vars(cls):
         raise DeclarationError(f"{name} sets __table__. Declare its columns as attributes instead.")
-    if issubclass(cls, MappedAsDataclass):
-        raise DeclarationError(
-            f"{name} is a MappedAsDataclass, which models cannot be. Remove that base: a model "
-            "already takes its fields as keywords, and may define its own __init__."
-        )
 
 
-def check_fields(cls: Any, references: Collection[str]) -> None:
-    """What can be refused once the references have been taken out of the class."""
+def check_fields(owners: Sequence[type], references: Collection[str]) -> None:
+    """What can be refused once the references have been taken out of a class and its mixins."""
+    cls = owners[0]
     annotations = {
         name: annotation
-        for owner in reversed(cls.__mro__)
+        for owner in reversed(owners)
         for name, annotation in parsing.annotations_of(owner).items()
     }
-    declared = any("id" in vars(owner) for owner in cls.__mro__) or "id" in references
+    declared = any("id" in vars(owner) for owner in owners) or "id" in references
     if declared or "UUID" not in str(annotations.get("id", "UUID")):
         raise own_key(cls.__name__, "id")
-    for name, value in (item for owner in cls.__mro__ for item in vars(owner).items()):
+    for name, value in (item for owner in owners for item in vars(owner).items()):
         column = value.column if isinstance(value, MappedColumn) else value
         if isinstance(column, Column) and (column.name or name).lower() == "id":
             raise own_key(cls.__name__, name)
@@ -85,18 +74,20 @@ def check_fields(cls: Any, references: Collection[str]) -> None:
 
 def check_mapper(model: str, mapper: Mapper[Any], references: Collection[str]) -> None:
     for one in compat.properties(mapper):
-        if isinstance(one, RelationshipProperty) and one.key not in references:
-            raise bare_relationship(model, one.key)
+        if one.key not in references:
+            check_relationship(model, one.key, one)
     for column in mapper.primary_key:
         if column.name != "id":
             raise own_key(model, column.name)
 
 
-def bare_relationship(model: str, attribute: str) -> DeclarationError:
-    return DeclarationError(
-        f"{model}.{attribute} is a bare relationship(), which cannot replicate. Write "
-        f'`{attribute}: Ref[T]`, `RefSet[T]` or `Backrefs[T] = backrefs("field")` instead.'
-    )
+def check_relationship(model: str, attribute: str, value: object) -> None:
+    if isinstance(value, RelationshipProperty) and not value.viewonly:
+        raise DeclarationError(
+            f"{model}.{attribute} is a bare relationship(), which cannot replicate. Write "
+            f'`{attribute}: Ref[T]`, `RefSet[T]` or `Backrefs[T] = backrefs("field")` instead. '
+            "If it is only read, pass viewonly=True."
+        )
 
 
 def own_key(model: str, column: str) -> DeclarationError:

@@ -31,7 +31,7 @@ _ZEROS: list[tuple[Any, Value]] = [
 def schema(family: Family) -> Schema:
     """The models' schema, with each name as its own key."""
     family.configure()
-    return Schema(tuple(map(_table, family.mappings.values())))
+    return Schema(tuple(map(_table, family.by_table.values())))
 
 
 def composites(family: Family) -> dict[tuple[str, str], set[str]]:
@@ -54,17 +54,18 @@ def _table(mapping: Mapping) -> Table:
         if column.name != "id" and constraints.REF not in column.info and column.computed is None
     ]
     references = []
-    for name, declared in mapping.fields.items():
+    for name, owner in mapping.stored().items():
+        declared = owner.own[name]
         if isinstance(declared.options, RefOptions):
             many = declared.kind == "RefSet"
             references.append(
                 Reference(
                     key=name,
                     name=name,
-                    place=str(mapping.links[name].name) if many else f"{name}_id",
-                    target=str(mapping.targets[name].table.name),
+                    place=str(owner.links[name].name) if many else f"{name}_id",
+                    target=str(owner.targets[name].table.name),
                     many=many,
-                    required=not many and not declared.optional,
+                    required=not many and not declared.optional and owner is mapping,
                     on_delete=declared.options.on_delete,
                 )
             )

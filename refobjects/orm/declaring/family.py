@@ -1,27 +1,34 @@
-"""Turning a model class into a mapped class: each reference becomes a column and a relationship."""
+"""The models of one `Base`, and the steps by which a class becomes one of them."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Column, ForeignKeyConstraint, MetaData, Table, Uuid, event
-from sqlalchemy.orm import Mapper, mapped_column, registry, relationship
+from sqlalchemy import MetaData, Table, event
+from sqlalchemy.orm import Mapper, mapped_column, registry
 from sqlalchemy.orm.exc import MappedAnnotationError
 from sqlalchemy.sql.schema import DEFAULT_NAMING_CONVENTION
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
-from refobjects.orm.declaring import assignment, constraints, parsing
-from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions
+from refobjects.orm.declaring import (
+    assignment,
+    constraints,
+    dataclass_fields,
+    parsing,
+    relationships,
+    subclasses,
+)
+from refobjects.orm.declaring.field_types import RefOptions
+from refobjects.orm.declaring.id_type import Id
 from refobjects.orm.declaring.mapping import Mapping
-from refobjects.orm.declaring.parsing import Declared
 from refobjects.protocol.ids import new_id
 from refobjects.protocol.schema import Lifetime
-from refobjects.store.sql import SOURCE, TARGET
 
 _FAMILY = "refobjects_family"
 
@@ -47,39 +54,66 @@ class Family:
         self.mappings: dict[str, Mapping] = {}
         """By class name."""
         self.by_table: dict[str, Mapping] = {}
+        """Of a hierarchy, the root."""
         self.declaring = False
 
     def declare(self, cls: Any, lifetime: Lifetime) -> Mapping:
         constraints.check_class(cls)
         if cls.__name__ in self.mappings:
             raise DeclarationError(f"Two models are called {cls.__name__}. Rename one.")
-        mapping = Mapping(cls, lifetime, parsing.extract(cls))
-        if not any("__tablename__" in vars(owner) for owner in cls.__mro__):
-            cls.__tablename__ = snake_case(cls.__name__)
-        constraints.check_fields(cls, mapping.fields)
-        cls.id = mapped_column(Uuid, primary_key=True, default=new_id, sort_order=-1)
-        for name, declared in mapping.fields.items():
-            self._expand(mapping, name, declared)
+        parent, order = subclasses.parent_of(cls), list(parsing.annotations_of(cls))
+        owners = [c for c in cls.__mro__[:-1] if not (parent and issubclass(parent.cls, c))]
+        mapping = Mapping(cls, lifetime, parsing.extract(owners), parent)
+        constraints.check_fields(owners, mapping.own)
+        if parent:
+            subclasses.check_class(mapping, parent)
+            mapping.targets, mapping.links = dict(parent.targets), dict(parent.links)
+            mapping.paired = set(parent.paired)
+            cls.__tablename__ = None
+        else:
+            if not any("__tablename__" in vars(owner) for owner in owners):
+                cls.__tablename__ = snake_case(cls.__name__)
+            cls.id = mapped_column(Id, primary_key=True, insert_default=new_id, sort_order=-1)
+        for name in mapping.own:
+            relationships.expand(mapping, name, partial(self.target, mapping, name))
         with self._declaring(mapping):
-            mapper = self.registry.map_declaratively(cls)
-            mapping.table.info[constraints.MANAGED] = True
-            constraints.check_mapper(cls.__name__, mapper, mapping.fields)
-            constraints.check_table(cls.__name__, mapping.table)
-            self.mappings[cls.__name__] = self.by_table[mapping.table.name] = mapping
-            self._check_unmanaged()
-            self._resolve()
+            with compat.converting_by(cls, dataclass_fields.converter(mapping, order)):
+                mapper = self.registry.map_declaratively(cls)
+            self._accept(mapping, mapper)
         event.listen(cls, "before_mapper_configured", lambda *_: self._prepare(mapping))
         event.listen(cls, "mapper_configured", lambda *_: self._finish(mapping, mapper))
         assignment.listen(mapping)
         return mapping
 
+    def _accept(self, mapping: Mapping, mapper: Mapper[Any]) -> None:
+        name, table, parent = mapping.cls.__name__, mapping.table, mapping.parent
+        table.info[constraints.MANAGED] = True
+        constraints.check_mapper(name, mapper, mapping.fields)
+        constraints.check_table(name, table)
+        self.mappings[name], self.by_table[table.name] = mapping, mapping.root
+        if parent:
+            mapping.cls.__tablename__ = table.name
+            parent.children.append(mapping)
+            subclasses.check_mapper(mapping, mapper)
+        elif mapper.polymorphic_on is not None:
+            subclasses.admit_unknown(mapper)
+        self._check_unmanaged()
+        self._resolve()
+        if parent:
+            subclasses.share_table(mapping, parent)
+
     @contextmanager
     def _declaring(self, mapping: Mapping) -> Iterator[None]:
         """A model that is refused leaves nothing behind, so that it can be declared again."""
         before, self.declaring = set(self.metadata.tables), True
+        parent = mapping.parent
+        columns = set(parent.table.c) if parent else set()
         try:
             yield
         except BaseException as error:
+            if parent:
+                parent.children = [child for child in parent.children if child is not mapping]
+                compat.remove_columns(parent.table, set(parent.table.c) - columns)
             compat.unmap(self.registry, mapping.cls)
             for name in self.metadata.tables.keys() - before:
                 self.metadata.remove(self.metadata.tables[name])
@@ -94,111 +128,22 @@ class Family:
         finally:
             self.declaring = False
 
-    def _expand(self, mapping: Mapping, name: str, declared: Declared) -> None:
-        cls, options = mapping.cls, declared.options
-
-        def target() -> Any:
-            return self.target(mapping, name).cls
-
-        if isinstance(options, BackrefOptions):
-            arguments = self._backrefs_arguments(mapping, name, options)
-        elif declared.kind == "RefSet":
-            arguments = {
-                "secondary": lambda: mapping.links[name],
-                "primaryjoin": lambda: mapping.table.c.id == mapping.links[name].c[SOURCE],
-                "secondaryjoin": lambda: target().__table__.c.id == mapping.links[name].c[TARGET],
-                "collection_class": set,
-            }
-        else:
-            column = f"{name}_id"
-            if any(column in vars(owner) for owner in cls.__mro__):
-                raise DeclarationError(
-                    f"{cls.__name__}.{column} is made by the Ref {name}. Remove it, or leave just "
-                    f"the annotation `{column}: Mapped[UUID]`."
-                )
-            made = mapped_column(
-                Uuid,
-                nullable=declared.optional,
-                index=True,
-                unique=options.unique,
-                info={constraints.REF: name},
-            )
-            setattr(cls, column, made)
-            arguments = {
-                "foreign_keys": lambda: mapping.table.c[column],
-                "remote_side": lambda: target().__table__.c.id,
-                "load_on_pending": True,
-            }
-        # No relationship writes anything, so it does not matter which of them overlap.
-        setattr(cls, name, relationship(target, lazy=options.lazy, overlaps="__*", **arguments))
-
-    def _backrefs_arguments(
-        self, mapping: Mapping, name: str, options: BackrefOptions
-    ) -> dict[str, Any]:
-        def link() -> Table | None:
-            return self.target(mapping, name).links.get(options.field)
-
-        def source() -> Table:
-            return self.target(mapping, name).table
-
-        def column() -> Column[Any]:
-            table = link()
-            return source().c[f"{options.field}_id"] if table is None else table.c[TARGET]
-
-        def secondaryjoin() -> Any:
-            table = link()
-            return None if table is None else source().c.id == table.c[SOURCE]
-
-        return {
-            "secondary": link,
-            "primaryjoin": lambda: mapping.table.c.id == column(),
-            "secondaryjoin": secondaryjoin,
-            "back_populates": options.field,
-            "order_by": options.order_by,
-        }
-
     def _resolve(self) -> None:
         """Completes the references whose targets have now been declared."""
         ready = []
         for mapping in self.mappings.values():
-            for name, declared in mapping.fields.items():
+            for name, declared in mapping.own.items():
                 if name in mapping.targets:
                     continue
                 if target := self.mappings.get(declared.target):
-                    self._check_reference(mapping, name, target)
+                    relationships.check(mapping, name, target)
                     ready.append((mapping, name, target))
                 elif declared.target_class and not _is_family_elsewhere(declared.target_class):
                     self.target(mapping, name)
+        # Of siblings that share a reference, the one that makes its link table goes first.
+        ready.sort(key=lambda one: one[0].stored().get(one[1]) is not one[0])
         for mapping, name, target in ready:
-            mapping.targets[name] = target
-            self._connect(mapping, name, target)
-
-    def _check_reference(self, mapping: Mapping, name: str, target: Mapping) -> None:
-        declared, link = mapping.fields[name], f"{mapping.table.name}_{name}"
-        if isinstance(declared.options, BackrefOptions):
-            forward = target.fields.get(declared.options.field)
-            if not forward or forward.kind == "Backrefs" or forward.target != mapping.cls.__name__:
-                raise DeclarationError(
-                    f"{mapping.cls.__name__}.{name} names {target.cls.__name__}."
-                    f"{declared.options.field}, which is not a Ref or RefSet to "
-                    f"{mapping.cls.__name__}. Name one that is."
-                )
-        elif declared.kind == "RefSet" and link in self.metadata.tables:
-            raise DeclarationError(
-                f"{mapping.cls.__name__}.{name} needs the table {link}, which is taken. "
-                "Rename the field or the other table."
-            )
-
-    def _connect(self, mapping: Mapping, name: str, target: Mapping) -> None:
-        table = mapping.table
-        if name in mapping.refs:
-            table.append_constraint(_foreign_key(table.name, f"{name}_id", target.table))
-        elif name in mapping.sets:
-            link = f"{table.name}_{name}"
-            parts = _link_parts(link, table, target.table)
-            mapping.links[name] = Table(
-                link, self.metadata, *parts, info={constraints.MANAGED: True}
-            )
+            relationships.connect(mapping, name, target)
 
     def target(self, mapping: Mapping, name: str) -> Mapping:
         if name not in mapping.targets:
@@ -210,12 +155,11 @@ class Family:
         return mapping.targets[name]
 
     def _prepare(self, mapping: Mapping) -> None:
-        """Pairs each reference with its Backrefs, which may have been declared after it."""
         for name in mapping.fields:
-            self.target(mapping, name)
-        for name in (*mapping.refs, *mapping.sets):
-            if len(mirrors := mapping.mirrors(name)) == 1:
-                compat.set_back_populates(mapping.cls.__mapper__, name, mirrors[0])
+            for holder in self.target(mapping, name).root.tree():
+                for mirror in holder.backrefs:
+                    self.target(holder, mirror)
+        relationships.pair(mapping)
 
     def _finish(self, mapping: Mapping, mapper: Mapper[Any]) -> None:
         constraints.check_mapper(mapping.cls.__name__, mapper, mapping.fields)
@@ -247,21 +191,6 @@ class Family:
 def _is_family_elsewhere(cls: type) -> bool:
     """Whether a name was resolved to another Base's model, which a later class may replace."""
     return hasattr(cls, "__family__")
-
-
-def _foreign_key(table: str, column: str, target: Table) -> ForeignKeyConstraint:
-    key, name = target.c.id, f"fk_{table}_{column}"
-    return ForeignKeyConstraint([column], [key], name, deferrable=True, initially="DEFERRED")
-
-
-def _link_parts(link: str, source: Table, target: Table) -> list[Any]:
-    """The columns and constraints of a RefSet's table."""
-    return [
-        Column(SOURCE, Uuid, primary_key=True),
-        Column(TARGET, Uuid, primary_key=True, index=True),
-        _foreign_key(link, SOURCE, source),
-        _foreign_key(link, TARGET, target),
-    ]
 
 
 def snake_case(name: str) -> str:

@@ -6,10 +6,24 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from refobjects.errors import DeclarationError
+from refobjects.orm.declaring import other_bases
 from refobjects.protocol.schema import OnDelete
 
 OnConflict = Literal["raise", "latest"]
-Lazy = Literal["select", "joined", "selectin", "subquery", "immediate", "raise", "raise_on_sql"]
+Lazy = Literal[
+    "select",
+    "joined",
+    "selectin",
+    "subquery",
+    "immediate",
+    "raise",
+    "raise_on_sql",
+    "write_only",
+    "dynamic",
+]
+_Cascade = Literal[
+    "all", "save-update", "merge", "expunge", "refresh-expire", "delete", "delete-orphan"
+]
 Kind = Literal["Ref", "RefSet", "Backrefs"]
 
 
@@ -21,6 +35,7 @@ class Annotation:
     argument: Any = None
 
     def __getitem__(self, argument: Any) -> Annotation:
+        other_bases.refuse(argument)
         return Annotation(self.kind, argument)
 
     def __or__(self, other: object) -> Any:
@@ -50,6 +65,7 @@ class RefOptions:
     on_conflict: OnConflict = "raise"
     unique: bool = False
     lazy: Lazy = "select"
+    collection_class: Any = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,8 @@ class BackrefOptions:
     field: str
     order_by: Any = False
     lazy: Lazy = "select"
+    collection_class: Any = None
+    cascade: frozenset[str] = frozenset()
 
 
 def ref(
@@ -65,18 +83,32 @@ def ref(
     on_conflict: OnConflict = "raise",
     unique: bool = False,
     lazy: Lazy = "select",
+    collection_class: Any = None,
 ) -> Any:
-    """Options for a `Ref` or a `RefSet`. `lazy` is that of SQLAlchemy's `relationship()`."""
+    """Options for a `Ref` or a `RefSet`. The last two are those of `relationship()`."""
     require_choice("on_delete", on_delete, OnDelete)
     require_choice("on_conflict", on_conflict, OnConflict)
     require_choice("lazy", lazy, Lazy)
-    return RefOptions(on_delete, on_conflict, unique, lazy)
+    return RefOptions(on_delete, on_conflict, unique, lazy, collection_class)
 
 
-def backrefs(field: str, *, order_by: Any = False, lazy: Lazy = "select") -> Any:
-    """The objects whose `Ref` or `RefSet` named `field` refers to this one."""
+def backrefs(
+    field: str,
+    *,
+    order_by: Any = False,
+    lazy: Lazy = "select",
+    collection_class: Any = None,
+    cascade: str = "",
+) -> Any:
+    """The objects whose `Ref` or `RefSet` named `field` refers to this one.
+
+    The options are those of `relationship()`, but "save-update" and "merge" always cascade.
+    """
     require_choice("lazy", lazy, Lazy)
-    return BackrefOptions(field, order_by, lazy)
+    rules = frozenset(cascade.replace(",", " ").split())
+    for rule in rules:
+        require_choice("cascade", rule, _Cascade)
+    return BackrefOptions(field, order_by, lazy, collection_class, rules)
 
 
 def require_choice(option: str, value: object, choices: Any) -> None:

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 from uuid import UUID
 
 from sqlalchemy.exc import IntegrityError
 
 from refobjects.engine.writer import Writer
-from refobjects.errors import RefObjectsError, RefTypeError
+from refobjects.errors import RefObjectsError, RefTypeError, WriteRefused
 from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
 from refobjects.orm.driver.spelling import Spellings
@@ -32,9 +33,7 @@ Composites = dict[tuple[str, str], set[str]]
 """By table and column, the columns that are written along with it."""
 
 
-class DuplicateValue(RefObjectsError, IntegrityError):
-    """A local write breaks a unique constraint. It is also SQLAlchemy's `IntegrityError`."""
-
+class _BrokenConstraint(RefObjectsError, IntegrityError):
     def __init__(self, message: str, objects: list[tuple[str, UUID]]) -> None:
         IntegrityError.__init__(self, None, None, sqlite3.IntegrityError(message))
         self.objects = objects
@@ -44,6 +43,14 @@ class DuplicateValue(RefObjectsError, IntegrityError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.objects)
+
+
+class DuplicateValue(_BrokenConstraint):
+    """A local write breaks a unique constraint. It is also SQLAlchemy's `IntegrityError`."""
+
+
+class MissingValue(_BrokenConstraint, WriteRefused):
+    """A local write leaves a required field empty."""
 
 
 class Mode(Enum):
@@ -74,6 +81,8 @@ class Capture:
         self._unchecked: defaultdict[tuple[int, int], list[str]] = defaultdict(list)
         """By table and unique constraint, the rows whose values in it have changed."""
         self.deleted: list[tuple[str, bytes]] = []
+        self.postponed: list[Callable[[], None]] | None = None
+        """While this is a list, the checks of unique constraints go there, and are not run."""
         db.create_function("_ro_inserted", 2, self._on_insert)
         db.create_function("_ro_updated", 3, self._on_update)
         db.create_function("_ro_unchecked", 3, self._on_unique)
@@ -152,11 +161,23 @@ class Capture:
             (self._tables[at].name, one.name) for at, one in parts if isinstance(one, Reference)
         }
 
+    def written(self, table: str, column: str) -> list[str]:
+        """The ids of the rows that were inserted, or had this column updated."""
+        rows = [
+            id for at, new in self._inserted.items() if self._tables[at].name == table for id in new
+        ]
+        for number, values in self._updated.items():
+            at, part = self._columns[number]
+            place = part.place if isinstance(part, Reference) else part.name
+            if (self._tables[at].name, place) == (table, column):
+                rows += values
+        return rows
+
     def clear(self) -> None:
         self._inserted.clear()
         self._updated.clear()
         self._unchecked.clear()
-        self.deleted = []
+        self.deleted, self.postponed = [], None
 
     def generate(self, writer: Writer) -> None:
         """Runs the generators on all that was captured."""
@@ -170,7 +191,7 @@ class Capture:
             edits.create(writer, batches, written=True)
         for at, new in inserted.items():
             for unique in self._tables[at].uniques:
-                require_unique(self._db, self._tables[at], unique, new)
+                self._require_unique(self._tables[at], unique, new)
         together: defaultdict[tuple[int, frozenset[str]], dict[str, dict[str, Any]]] = defaultdict(
             dict
         )
@@ -189,7 +210,13 @@ class Capture:
             columns = {key: list(map(some.__getitem__, rows)) for key, some in parts.items()}
             edits.update(writer, self._tables[at].key, _ids(rows), columns, written=True)
         for (at, which), changed in unchecked.items():
-            require_unique(self._db, self._tables[at], self._tables[at].uniques[which], changed)
+            self._require_unique(self._tables[at], self._tables[at].uniques[which], changed)
+
+    def _require_unique(self, table: Table, unique: Sequence[str], rows: list[str]) -> None:
+        if self.postponed is None:
+            require_unique(self._db, table, unique, rows)
+        else:
+            self.postponed.append(partial(require_unique, self._db, table, unique, rows))
 
     def _respell(
         self, writer: Writer, table: Table, field: Field, rows: Sequence[str], values: Sequence[Any]

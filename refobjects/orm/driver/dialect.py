@@ -87,6 +87,13 @@ class Dialect(SQLiteDialect_pysqlite):
     ) -> None:
         _execute(cursor.executemany, cursor, statement, parameters, context)
 
+    def set_isolation_level(self, dbapi_connection: Any, level: str) -> None:
+        if level != "SERIALIZABLE":
+            raise WriteRefused(
+                f"A replica has no isolation level {level}: its log is written by commit(). "
+                "Leave that option out."
+            )
+
     def do_commit(self, dbapi_connection: Any) -> None:
         dbapi_connection.finish()
 

@@ -1,4 +1,4 @@
 """The session, and what a model's methods do through it.
 
-Start with `replica_session`, and then `model_calls` for `delete()` and its relatives.
+Start with `replica_session`, and then `deleting` and `model_calls`.
 """

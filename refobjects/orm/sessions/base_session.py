@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 from uuid import UUID
 
@@ -11,6 +12,7 @@ from sqlalchemy.exc import MissingGreenlet
 
 from refobjects.orm import compat
 from refobjects.orm.compat import greenlets
+from refobjects.orm.declaring.mapping import Mapping
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import Binding
 from refobjects.store.store import Store
@@ -45,9 +47,35 @@ class BaseSession(compat.SessionInternals):
         if not self._is_flushing():
             self.flush()
 
-    def _loaded(self, cls: Any, id: UUID) -> Any:
+    def _loaded(self, mapping: Mapping, id: UUID) -> Any:
         """The object, if this session holds it."""
-        return self.identity_map.get((cls, (id,), None))
+        return self.identity_map.get((mapping.root.cls, (id,), None))
+
+    def _has_flush_listeners(self) -> bool:
+        """Whether the app has any. A replica's session has one of its own for each event."""
+        events = self.dispatch
+        return (
+            len(events.before_flush) + len(events.after_flush) + len(events.after_flush_postexec)
+            > 3
+        )
+
+    @contextmanager
+    def _uniques_afterwards(self) -> Iterator[None]:
+        """Checks the unique constraints only once the block has ended, in whichever way."""
+        capture = self._db().capture
+        if capture.postponed is not None:
+            yield
+            return
+        postponed: list[Callable[[], None]] = []
+        capture.postponed = postponed
+        try:
+            yield
+        finally:
+            if capture.postponed is postponed:  # Or else another thread may have the connection.
+                capture.postponed = None
+            with self._failing_as_flush():
+                for check in postponed if self.is_active else ():
+                    check()
 
 
 def keys(store: Store, table: str, field: str) -> tuple[str, str]:

@@ -26,7 +26,7 @@ class Binding:
         self.on_session = on_session
         self.family = family
         self.declared = describe.schema(family)
-        tables = [mapping.table for mapping in family.mappings.values()]
+        tables = [mapping.table for mapping in family.by_table.values()]
         self.engine = make_engine(
             database, self.verify, self._watch, describe.composites(family), tables
         )
@@ -34,6 +34,8 @@ class Binding:
         with database.read() as store:
             self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
+        self.has_orphans = any(mapping.orphaning for mapping in family.mappings.values())
+        self.has_subclasses = any(mapping.parent for mapping in family.mappings.values())
         with forking.gate:
             forking.pools.add(self)
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy.exc import SAWarning
+from sqlalchemy.exc import IntegrityError, SAWarning
 from sqlalchemy.orm import PassiveFlag
 from sqlalchemy.orm.attributes import History, get_history
 
@@ -15,12 +15,13 @@ from refobjects.generators import edits
 from refobjects.orm import compat
 from refobjects.orm.compat import State, instance_state
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
+from refobjects.orm.driver.capture import MissingValue
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.base_session import BaseSession, keys
 
 _IN_MEMORY = PassiveFlag.PASSIVE_NO_INITIALIZE | PassiveFlag.INCLUDE_PENDING_MUTATIONS
-ById = list[tuple[State, Mapping, str]]
-"""Refs that were assigned through their columns."""
+ById = list[tuple[Any, Mapping, str]]
+"""Refs that were assigned through their columns, with instances that nothing else may hold."""
 
 
 def prepare(session: BaseSession) -> ById:
@@ -39,7 +40,7 @@ def prepare(session: BaseSession) -> ById:
             for name, column in mapping.refs.items():
                 assigned = compat.has_unflushed(state, name)
                 if not assigned and compat.has_unflushed(state, column):
-                    by_id.append((state, mapping, name))
+                    by_id.append((state.obj(), mapping, name))
                 elif (assigned or not state.key) and (target := values.get(name)) is not None:
                     if (id := target.__dict__.get("id")) is not values.get(column):
                         compat.set_column(state, column, id or target.id)
@@ -89,15 +90,15 @@ def warn_of_unsaved(session: BaseSession) -> None:
 
 def follow_columns(session: BaseSession, by_id: ById) -> None:
     """After the flush, unloads what does not show an assignment by id."""
-    refs = {(mapping, name) for _, mapping, name in by_id}
-    mirrors = {(mapping, name): mapping.mirrors(name) for mapping, name in refs}
-    for state, mapping, name in by_id:
+    for instance, mapping, name in by_id:
+        state = instance_state(instance)
         if name in state.dict and state.dict[name] is None:
             compat.forget(state, name)
         id = state.dict.get(mapping.refs[name])
-        if isinstance(id, UUID) and (names := mirrors[mapping, name]):
-            target = session._loaded(mapping.targets[name].cls, id)
-            if target is not None and not target.__dict__.keys().isdisjoint(names):
+        target = session._loaded(mapping.targets[name], id) if isinstance(id, UUID) else None
+        if target is not None and target.__mapping__.backrefs:
+            names = target.__mapping__.mirrors(mapping, name)
+            if not target.__dict__.keys().isdisjoint(names):
                 session._expire_as_written(target, names)
 
 
@@ -105,16 +106,37 @@ def follow_statement(session: BaseSession, assigned: set[tuple[str, str]]) -> No
     """After a bulk update of some (table, Ref) pairs, unloads them and their Backrefs."""
     stale = defaultdict(set)
     for table, name in assigned:
-        mapping = session._binding.family.by_table[table]
-        stale[mapping.cls].add(name)
-        stale[mapping.targets[name].cls].update(mapping.mirrors(name))
+        owner = session._binding.family.by_table[table].stored()[name]
+        for one in owner.root.tree():
+            stale[one.cls].add(name)
+        for holder in owner.targets[name].root.tree():
+            stale[holder.cls].update(holder.mirrors(owner, name))
     for state in session.identity_map.all_states() if stale else ():
-        if names := state.dict.keys() & stale.get(state.class_, ()):
+        names = state.dict.keys() & stale.get(state.class_, ())
+        mapping = mapping_of(state.class_)
+        if mapping and state.class_ in stale:  # An id may have been given as text.
+            names.update(c for c in mapping.refs.values() if isinstance(state.dict.get(c), str))
+        if names:
             session._expire_as_written(state.obj(), names)
+
+
+def explain(session: BaseSession, error: IntegrityError) -> MissingValue | None:
+    """What to say, if a flush failed because a required Ref was None."""
+    for table, mapping in session._binding.family.by_table.items():
+        for name, column in mapping.refs.items():
+            if str(error.orig) == f"NOT NULL constraint failed: {table}.{column}":
+                return MissingValue(
+                    f"{error.orig}. {mapping.cls.__name__}.{name} is required, and one has none: "
+                    "it was never given one, or was taken out of its collection. Give it a target "
+                    'before the next flush, delete it, or let backrefs(cascade="delete-orphan") '
+                    "do that.",
+                    [],
+                )
+    return None
 
 
 def _changes(state: State, name: str) -> History:
     if state.key:
         instance: Any = state.obj()
         return get_history(instance, name, _IN_MEMORY)
-    return History(list(state.dict.get(name, ())), (), ())  # Whole, even after a rollback.
+    return History(compat.members(state, name), (), ())  # Whole, even after a rollback.

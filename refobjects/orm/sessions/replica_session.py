@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Protocol, cast, get_args, overload
 from weakref import WeakMethod
 
 from sqlalchemy import Connection, Engine, Result, event
+from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.exc import StaleDataError
 
@@ -17,10 +18,18 @@ from refobjects.errors import ObjectDeleted, RefObjectsError, WriteRefused
 from refobjects.orm import compat
 from refobjects.orm.compat import State
 from refobjects.orm.declaring import assignment
+from refobjects.orm.declaring.id_type import parsed
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.driver.capture import Mode
 from refobjects.orm.driver.session_connection import SessionConnection
-from refobjects.orm.sessions import conflicted_refs, flushing, handles, model_calls
+from refobjects.orm.sessions import (
+    conflicted_refs,
+    deleting,
+    flushing,
+    handles,
+    instances,
+    subclass_rules,
+)
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.orm.sessions.binding import binding_of
 from refobjects.results import Deletion
@@ -92,26 +101,34 @@ class ReplicaSession(BaseSession):
         if isinstance(instance, type) or not mapping_of(instance):
             super().delete(instance)
             return None
-        return model_calls.delete(self, [instance])
+        return deleting.delete(self, [instance])
 
     def delete_all(self, instances: Iterable[object]) -> None:
         """Deletes the models among them as one group."""
-        instances = list(instances)
-        if managed := [instance for instance in instances if mapping_of(instance)]:
-            model_calls.delete(self, managed)
-        super().delete_all(instance for instance in instances if not mapping_of(instance))
+        given = list(instances)
+        if managed := [instance for instance in given if mapping_of(instance)]:
+            deleting.delete(self, managed)
+        for instance in given:
+            if not mapping_of(instance):
+                super().delete(instance)
 
     def expire_all(self) -> None:
         self._renew()
         super().expire_all()
 
     def flush(self, objects: Sequence[Any] | None = None) -> None:
+        if self._binding.has_orphans and not self._is_flushing():
+            deleting.delete_orphans(self)
         edited = [state.obj() for state in self._unflushed()[1]]
         try:
             super().flush(objects)
         except StaleDataError:
             if (deleted := self._deleted_among(edited)) is not None:
                 raise compat.deleted_error(deleted) from None
+            raise
+        except IntegrityError as error:
+            if clearer := flushing.explain(self, error):
+                raise clearer from error
             raise
         finally:
             if self._flush_db and not self._is_flushing():
@@ -141,11 +158,14 @@ class ReplicaSession(BaseSession):
         table = getattr(inner.table, "element", inner.table)
         if mapping := self._binding.family.by_table.get(getattr(table, "name", "")):
             if inner.is_delete:
-                return self._bulk_delete(run, returning=compat.has_returning(inner))
+                return self._bulk_delete(
+                    partial(run, parameters), returning=compat.has_returning(inner)
+                )
             if compat.takes_rows(inner):
                 _require_columns(mapping, parameters)
+            parameters = _with_parsed_ids(parameters)
         with self._capturing(Mode.CAPTURE):
-            return run()
+            return run(parameters)
 
     @contextmanager
     def _capturing(self, mode: Mode) -> Iterator[SessionConnection]:
@@ -163,6 +183,8 @@ class ReplicaSession(BaseSession):
                 db.capture.mode = mode
                 yield db
                 assigned = db.capture.assigned()
+                if self._binding.has_subclasses:
+                    subclass_rules.check(self)
                 db.generate()
             flushing.follow_statement(self, assigned)
         except BaseException as error:
@@ -193,7 +215,7 @@ class ReplicaSession(BaseSession):
             db.rollback_to("_ro_matching")
             db.release("_ro_matching")
             if named:
-                model_calls.delete_named(self, named)
+                deleting.delete_matched(self, named)
         return result
 
     def _check_attach(self, state: State) -> None:
@@ -211,7 +233,7 @@ class ReplicaSession(BaseSession):
         )
         if group == self._binding.group and mapping_of(state.class_):
             with self._db().reading() as store:
-                model_calls.visible(store, state.obj())
+                instances.visible(store, state.obj())
 
     def _on_snapshot(self, store: Store, own: bool) -> None:
         """`own` says that only this session's writes have changed the file."""
@@ -259,13 +281,20 @@ compat.on_new_session(_take_over)
 def _require_columns(mapping: Mapping, parameters: Any) -> None:
     """SQLAlchemy would drop, without a word, a reference among a bulk statement's rows."""
     rows = parameters if isinstance(parameters, list | tuple) else [parameters or {}]
-    for name in mapping.fields:
+    for owner, name in ((one, name) for one in mapping.tree() for name in one.own):
         if any(name in row for row in rows):
-            remedy = f"Give {name}_id" if name in mapping.refs else "Change it on the objects"
+            remedy = f"Give {name}_id" if name in owner.refs else "Change it on the objects"
             raise WriteRefused(
-                f"A bulk statement sets only columns, and {mapping.cls.__name__}.{name} is none. "
+                f"A bulk statement sets only columns, and {owner.cls.__name__}.{name} is none. "
                 f"{remedy} instead."
             )
+
+
+def _with_parsed_ids(parameters: Any) -> Any:
+    """SQLAlchemy looks the rows of a bulk update up among the loaded objects, by their ids."""
+    if isinstance(parameters, list) and any(isinstance(row.get("id"), str) for row in parameters):
+        return [{**row, "id": parsed(row["id"])} if "id" in row else row for row in parameters]
+    return parameters
 
 
 @event.listens_for(ReplicaSession, "after_begin")
@@ -292,7 +321,9 @@ def _after_flush(session: ReplicaSession, *_: object) -> None:
     for state in filter(handles.is_noted, session._unflushed()[1]):
         if mapping_of(instance := state.obj()) and state.key and session.is_modified(instance):
             with db.reading() as store:
-                model_calls.visible(store, instance)
+                instances.visible(store, instance)
+    if session._binding.has_subclasses:
+        subclass_rules.check(session)
     db.generate()
     if session._binding.has_sets:
         flushing.save_sets(session, db)
