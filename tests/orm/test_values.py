@@ -16,6 +16,7 @@ from sqlalchemy.ext.mutable import MutableDict
 from sqlalchemy.orm import Mapped, mapped_column
 
 from refobjects import Model, Ref, WriteRefused
+from refobjects.orm.declaring import describe
 from tests.helpers import add, column, edit
 
 INDIA = timezone(timedelta(hours=5, minutes=30))
@@ -225,3 +226,14 @@ def test_defaults_expressions_and_mutations_are_evaluated_once_and_replicate(gro
         there = session.get(Page, id)
         assert (there.title, there.edits, there.tags) == ("untitled!", 2, {"k": 1})
         assert there.token == page.token
+
+
+def test_a_file_has_the_same_types_under_each_version_of_sqlalchemy(base):
+    class Word(base):
+        weight: Mapped[float]
+        text: Mapped[str] = mapped_column(sa.String(collation="nocase"))
+        loud: Mapped[str] = mapped_column(sa.String(collation="NOCASE"))
+
+    (table,) = describe.schema(base.__family__).tables
+    types = ["DOUBLE", "VARCHAR COLLATE nocase", 'VARCHAR COLLATE "NOCASE"']
+    assert [field.type for field in table.fields] == types

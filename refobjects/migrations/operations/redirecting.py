@@ -146,7 +146,7 @@ class Impl(SQLiteImpl):
             editor.declare(table.name, {old.name: column.type})
 
     def _type(self, kind: Any) -> str:
-        return str(sa.types.to_instance(kind).compile(self.dialect))
+        return describe.type_text(sa.types.to_instance(kind))
 
     def rename_table(self, old_table_name: str, new_table_name: Any, schema: Any = None) -> None:
         if table := self.model(old_table_name):

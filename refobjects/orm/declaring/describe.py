@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import sqlite3
 from contextlib import closing
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
+from sqlalchemy.types import TypeEngine
 
 from refobjects.orm.declaring import constraints
 from refobjects.orm.declaring.family import Family
@@ -82,7 +84,13 @@ def _table(mapping: Mapping) -> Table:
 def field(column: sa.Column[Any]) -> Field:
     name, fill = str(column.name), _fill(column)
     default = (fill,) if isinstance(fill, bytes) else fill
-    return Field(name, name, column.type.compile(_DIALECT), not column.nullable, default)
+    return Field(name, name, type_text(column.type), not column.nullable, default)
+
+
+def type_text(kind: TypeEngine[Any]) -> str:
+    """As SQLAlchemy 2.1 writes it, for a file must fit under 2.0 too. That quotes all collations."""
+    quote = _DIALECT.identifier_preparer.quote
+    return re.sub(r'(?<= COLLATE )"(\w+)"$', lambda name: quote(name[1]), kind.compile(_DIALECT))
 
 
 def _fill(column: sa.Column[Any]) -> Value:

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import MetaData, Table, event
+from sqlalchemy import Double, MetaData, Table, event
 from sqlalchemy.orm import Mapper, mapped_column, registry
 from sqlalchemy.orm.exc import MappedAnnotationError
 from sqlalchemy.sql.schema import DEFAULT_NAMING_CONVENTION
@@ -44,6 +44,9 @@ class Family:
             metadata=vars(base).get("metadata"),
             type_annotation_map=vars(base).get("type_annotation_map"),
         )
+        if float not in self.registry.type_annotation_map:
+            # SQLAlchemy 2.0 would make it FLOAT, and the file would not fit under 2.1.
+            self.registry.update_type_annotation_map({float: Double()})
         self.metadata: MetaData = self.registry.metadata
         if self.metadata.info.setdefault(_FAMILY, self) is not self:
             raise DeclarationError(

@@ -93,6 +93,7 @@ COLUMN_TYPES: dict[Any, Any] = {
     sa.TIMESTAMP: _DateTime,
     sa.Time: _Time,
     sa.Numeric: _Numeric,
+    sa.Float: sa.Float,  # In SQLAlchemy 2.0 it is a Numeric.
     # These carry a storage format of the user's choosing.
     sqlite.DATETIME: sqlite.DATETIME,
     sqlite.TIME: sqlite.TIME,
