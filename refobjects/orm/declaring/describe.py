@@ -88,7 +88,7 @@ def field(column: sa.Column[Any]) -> Field:
 
 
 def type_text(kind: TypeEngine[Any]) -> str:
-    """As SQLAlchemy 2.1 writes it, for a file must fit under 2.0 too. That quotes all collations."""
+    """As SQLAlchemy 2.1 writes it, for a file must fit under 2.0 too, which quotes more."""
     quote = _DIALECT.identifier_preparer.quote
     return re.sub(r'(?<= COLLATE )"(\w+)"$', lambda name: quote(name[1]), kind.compile(_DIALECT))
 
