@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from refobjects.engine.database import Database
@@ -30,7 +31,26 @@ def lease(database: Database) -> int:
         return writer.store.state.commits + 1
 
 
-class Watcher:
+class Revivable(ABC):
+    """A fork leaves its thread behind. A child that uses the replica needs its own."""
+
+    def __init__(self) -> None:
+        self._begin_in_process()
+        self._process = os.getpid()
+
+    @abstractmethod
+    def _begin_in_process(self) -> None:
+        """Makes new locks, and starts the thread if there is work for it."""
+
+    def revive(self) -> None:
+        if self._process != os.getpid():
+            with forking.gate:
+                if self._process != os.getpid():
+                    self._begin_in_process()
+                    self._process = os.getpid()
+
+
+class Watcher(Revivable):
     """Calls its listeners for each later commit, in order and one at a time."""
 
     def __init__(self, database: Database) -> None:
@@ -38,23 +58,15 @@ class Watcher:
         self._listeners: dict[Listener, int] = {}
         """Each listener, with the last commit before it."""
         self._seen = 0
-        self._begin_in_process()
+        super().__init__()
 
     def _begin_in_process(self) -> None:
         self._lock = threading.Lock()
         self._turn = threading.RLock()
         self._stop = threading.Event()
         self._delivering = False
-        self._process = os.getpid()
-
-    def revive(self) -> None:
-        """A fork leaves the watching thread behind. A child that uses the replica needs its own."""
-        if self._process != os.getpid():
-            with forking.gate:
-                if self._process != os.getpid():
-                    self._begin_in_process()
-                    if self._listeners:
-                        self._watch()
+        if self._listeners:
+            self._watch()
 
     def _watch(self) -> None:
         name = "refobjects-watcher"

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -27,7 +26,7 @@ from refobjects.orm.watching import query
 from refobjects.orm.watching.likeness import likeness
 from refobjects.orm.watching.tables import Sources
 from refobjects.store import feed
-from refobjects.store.connecting import forking, lock_wait
+from refobjects.store.connecting import lock_wait
 
 QUIET = 0.05
 LONGEST = 1.0
@@ -75,14 +74,14 @@ class _Watch:
                     logger.exception("The callback of a watch failed")
 
 
-class Watches:
+class Watches(subscriptions.Revivable):
     def __init__(self, database: Database) -> None:
         self._database = database
         self._watches: set[_Watch] = set()
         self._sources = Sources()
         self._closed = False
         self._next_lease = -math.inf
-        self._begin_in_process()
+        super().__init__()
 
     def _begin_in_process(self) -> None:
         self._lock = threading.Lock()
@@ -90,15 +89,7 @@ class Watches:
         self._thread: threading.Thread | None = None
         for watch in self._watches:
             watch.calling = threading.RLock()
-        self._process = os.getpid()
-
-    def revive(self) -> None:
-        """A fork leaves the thread behind. A child that uses the replica needs its own."""
-        if self._process != os.getpid():
-            with forking.gate:
-                if self._process != os.getpid():
-                    self._begin_in_process()
-                    self._start()
+        self._start()
 
     def add(
         self, engine: Engine, statement: Executable, callback: Callable[[list[Any]], object]
