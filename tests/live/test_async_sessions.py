@@ -25,6 +25,7 @@ from refobjects import (
     WriteRefused,
 )
 from refobjects.asyncio import AsyncReplica
+from refobjects.generators import delete_generator
 from refobjects.store.connecting.connection import Connection
 from tests.helpers import add, assert_agree, column, edit
 from tests.live.steps import NAMES, eventually, locked, names, waiters, write
@@ -158,19 +159,19 @@ async def test_streams_and_savepoints(replica):
     assert await names(replica) == [f"{number:02}!" for number in range(31)]
 
 
-async def test_queries_commits_and_connecting_are_off_the_loop(replica, monkeypatch):
+async def test_queries_deletions_commits_and_connecting_are_off_the_loop(replica, monkeypatch):
     threads = {}
 
     def note(name):
         threads.setdefault(name, set()).add(threading.current_thread())
 
+    def spy(owner, name):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: note(name) or original(*a, **k))
+
     for name in ("__init__", "begin_read", "begin_write", "commit_write"):
-
-        def noting(*arguments, name=name, original=getattr(Connection, name), **options):  # noqa: B008
-            note(name)
-            original(*arguments, **options)
-
-        monkeypatch.setattr(Connection, name, noting)
+        spy(Connection, name)
+    spy(delete_generator, "plan")
     event.listen(replica.blocking.engine, "connect", lambda db, _: db.create_function("f", 1, note))
     artists = [await write(replica, name) for name in "abcd"]
     async with replica.begin() as session:
@@ -178,7 +179,8 @@ async def test_queries_commits_and_connecting_are_off_the_loop(replica, monkeypa
         assert len((await session.execute(query)).all()) == 4
         assert len([row async for row in await session.stream(query)]) == 4
         await session.delete(artists[0])
-    assert len(threads) == 5
+        assert await session.run_sync(lambda _: session.add(artists[1]) or artists[1].may_delete())
+    assert len(threads) == 6
     assert [name for name in threads if threading.current_thread() in threads[name]] == []
     await eventually(lambda: not any(t.is_alive() for some in threads.values() for t in some))
 

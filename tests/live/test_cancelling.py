@@ -24,12 +24,15 @@ def assert_at_rest(replica):
     assert not is_locked(replica) and replica.engine.pool.checkedout() == 0 and not waiters()
 
 
-async def test_at_each_step_of_a_transaction(group, monkeypatch):
+@pytest.mark.parametrize("listening", [False, True], ids=["plain", "deleting in a flush"])
+async def test_at_each_step_of_a_transaction(group, monkeypatch, listening):
     a, b = group("a", "b")
     replica, run, outcomes = AsyncReplica(a), worker.Worker.run, set()
 
     async def transaction(name):
         async with replica.begin() as session:
+            if listening:
+                event.listen(session.sync_session, "before_flush", lambda *_: None)
             old = await session.scalar(select(Artist).filter_by(name="old"))
             session.add(Album(title=name, artist=Artist(name=name)))
             async with session.begin_nested():

@@ -152,7 +152,7 @@ class _Job:
     def _plan(self) -> Plan:
         with self._session._db().generating() as writer:
             named = [instances.visible(writer.store, one) for one in self._named]
-            return delete_generator.plan(writer.store, named)
+            return self._session._db().blocking(lambda: delete_generator.plan(writer.store, named))
 
     def _check(self) -> Plan:
         session, store = self._session, self._store
@@ -226,7 +226,7 @@ def _start(session: BaseSession, named: Sequence[tuple[str, bytes]]) -> tuple[De
     db = session._db()
     try:
         with db.generating() as writer:
-            id, plan = delete_generator.delete(writer, named)
+            id, plan = db.blocking(lambda: delete_generator.delete(writer, named))
     except StillReferenced as refusal:
         refusal.referrers = instances.referrers(session, db.store, refusal.referrers)
         raise

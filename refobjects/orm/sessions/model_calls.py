@@ -37,7 +37,8 @@ def may_delete(session: BaseSession, instance: Any, ignoring: Iterable[Any]) -> 
     with session._db().reading() as store:
         try:
             found = visible(store, instance)
-            delete_generator.plan(store, [found], _ignored(store, ignoring))
+            ignored = _ignored(store, ignoring)
+            session._db().blocking(lambda: delete_generator.plan(store, [found], ignored))
         except (StillReferenced, NotYetStable, RootObject, ObjectDeleted):
             return False
         return store.may_write
