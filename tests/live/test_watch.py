@@ -220,6 +220,27 @@ def test_it_is_silent_while_nothing_differs_whatever_was_done_to_the_result(tmp_
         assert docs.next()[0].point.x == 2
 
 
+def test_it_notices_a_column_of_a_subclass(group):
+    class Own(Model):
+        pass
+
+    class Animal(Own):
+        kind: Mapped[str]
+        __mapper_args__ = {"polymorphic_on": "kind", "polymorphic_identity": "animal"}  # noqa: RUF012
+
+    class Dog(Animal):
+        tricks: Mapped[int | None]
+        __mapper_args__ = {"polymorphic_identity": "dog"}  # noqa: RUF012
+
+    a, b = group("a", "b", base=Own)
+    rex = add(b, Dog(tricks=1))
+    a.sync(b)
+    both = [Watched(a, select(model)) for model in (Animal, Dog)]
+    edit(b, Dog, rex, tricks=2)
+    a.sync(b)
+    assert [(one.first[0].tricks, one.next()[0].tricks) for one in both] == [(1, 2)] * 2
+
+
 def test_an_unrelated_table_does_not_run_it(group, runs):
     a, b = group("a", "b")
     execute(a, "CREATE TABLE recent (name)")
@@ -264,6 +285,9 @@ SETUP = (
     "CREATE VIRTUAL TABLE found USING fts5(name)",
     "CREATE TRIGGER one AFTER INSERT ON artist BEGIN INSERT INTO seen VALUES (new.name); END",
     "CREATE TRIGGER two AFTER INSERT ON seen BEGIN INSERT INTO found VALUES (new.name); END",
+    "CREATE VIRTUAL TABLE lean USING fts5(name, content=artist)",
+    """CREATE TRIGGER three AFTER INSERT ON artist BEGIN
+        INSERT INTO lean (rowid, name) VALUES (new.rowid, new.name); END""",
     "CREATE VIRTUAL TABLE terms USING fts5vocab(found, row)",
 )
 
@@ -279,6 +303,7 @@ def test_it_sees_through_views_subqueries_joins_and_triggers(group):
         "SELECT name FROM wanted JOIN artist USING (name)",
         "SELECT name FROM seen",
         "SELECT name FROM found WHERE found MATCH 'joni'",
+        "SELECT name FROM lean('joni')",
         "SELECT 'Joni' FROM terms",
     ]
     # The second of each finds its statement compiled already.
