@@ -70,6 +70,8 @@ def test_repr_and_equality_have_the_ids_and_follow_no_reference():
     assert f"artist_id={id!r}" in repr(joni.albums[0])
     assert joni == Artist("Joni", id=str(id)) != Artist("Joni")
     assert [one.name for one in dataclasses.fields(Artist)] == ["id", "name", "albums", "born"]
+    copy = dataclasses.replace(joni.albums[0], title="Blue again")
+    assert (copy.id != joni.albums[0].id, copy.artist_id) == (True, id)
     with pytest.raises(TypeError, match="takes 3 positional values"):
         Artist("Joni", [], 1943, 1)
     with pytest.raises(TypeError, match="missing"):

@@ -44,8 +44,10 @@ def converter(mapping: Mapping, order: Sequence[str]) -> Callable[..., type]:
         for name, value in added.items():
             setattr(cls, name, value)
         try:
+            _offer(cls, mapping, True)
             dataclass(cls, **options)
         finally:
+            _offer(cls, mapping, False)
             cls.__annotations__ = annotations
             for name, value in mapped.items():
                 setattr(cls, name, value)
@@ -56,6 +58,17 @@ def converter(mapping: Mapping, order: Sequence[str]) -> Callable[..., type]:
         return cls  # type: ignore[no-any-return]
 
     return convert
+
+
+def _offer(cls: type, mapping: Mapping, offered: bool) -> None:
+    """The constructor takes `id` and references, but tools are told that it does not.
+
+    Otherwise `replace()` would copy an id and take over a Backrefs' members, and SQLAdmin would
+    pass the texts of its form.
+    """
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if name == "id" or name in mapping.fields:
+            field.init = offered
 
 
 def _take_references_in_order(cls: Any, mapping: Mapping) -> None:

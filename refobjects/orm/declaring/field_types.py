@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, get_args
 
 from refobjects.errors import DeclarationError
 from refobjects.orm.declaring import other_bases
@@ -47,7 +47,10 @@ class Annotation:
 if TYPE_CHECKING:
     from typing import TypeAlias
 
-    from sqlalchemy.orm import Mapped
+    from sqlalchemy.orm import DynamicMapped, Mapped, WriteOnlyMapped
+
+    class _Field(Mapped[Any], WriteOnlyMapped[Any], DynamicMapped[Any]):  # type: ignore[misc]
+        """To type checkers, the options fit any annotation of a relationship."""
 
     T = TypeVar("T")
     Ref: TypeAlias = Mapped[T]
@@ -84,12 +87,12 @@ def ref(
     unique: bool = False,
     lazy: Lazy = "select",
     collection_class: Any = None,
-) -> Any:
+) -> _Field:
     """Options for a `Ref` or a `RefSet`. The last two are those of `relationship()`."""
     require_choice("on_delete", on_delete, OnDelete)
     require_choice("on_conflict", on_conflict, OnConflict)
     require_choice("lazy", lazy, Lazy)
-    return RefOptions(on_delete, on_conflict, unique, lazy, collection_class)
+    return cast("_Field", RefOptions(on_delete, on_conflict, unique, lazy, collection_class))
 
 
 def backrefs(
@@ -99,7 +102,7 @@ def backrefs(
     lazy: Lazy = "select",
     collection_class: Any = None,
     cascade: str = "",
-) -> Any:
+) -> _Field:
     """The objects whose `Ref` or `RefSet` named `field` refers to this one.
 
     The options are those of `relationship()`, but "save-update" and "merge" always cascade.
@@ -108,7 +111,7 @@ def backrefs(
     rules = frozenset(cascade.replace(",", " ").split())
     for rule in rules:
         require_choice("cascade", rule, _Cascade)
-    return BackrefOptions(field, order_by, lazy, collection_class, rules)
+    return cast("_Field", BackrefOptions(field, order_by, lazy, collection_class, rules))
 
 
 def require_choice(option: str, value: object, choices: Any) -> None:

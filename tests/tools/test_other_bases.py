@@ -10,6 +10,10 @@ from sqlalchemy.orm import Mapped, mapped_column, scoped_session
 from refobjects import DeclarationError, Model, Ref, Replica
 from tests.helpers import column
 from tests.music import Artist
+from tests.orm.conftest import base, mirrored, replica
+
+__all__ = ["base", "mirrored", "replica"]
+pytestmark = pytest.mark.tools
 
 
 def test_flask_sqlalchemy_is_refused_however_it_is_brought_in(base, tmp_path):
