@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 from uuid import UUID
 from weakref import WeakSet
 
@@ -26,6 +26,9 @@ from refobjects.generators import delete_generator
 from refobjects.inspection import conflicts, status
 from refobjects.inspection.checker import check, structure
 from refobjects.membership import departures, founding, invitations, snapshot
+from refobjects.migrations import starting
+from refobjects.orm.driver import connect_hooks
+from refobjects.orm.driver.connect_hooks import Hook
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
 from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery
@@ -43,7 +46,9 @@ from refobjects.results import (
     SyncState,
 )
 from refobjects.store import deletions
-from refobjects.sync import exchange, joining, peers, reports
+from refobjects.store.connecting import hooks
+from refobjects.store.connecting.hooks import OnConnect
+from refobjects.sync import attempt, exchange, joining, peers, reports
 from refobjects.sync.background import BackgroundSync
 from refobjects.sync.peers import Address, Peer
 
@@ -53,40 +58,79 @@ if TYPE_CHECKING:
 
 StrPath = str | os.PathLike[str]
 OnProgress = Callable[[SyncProgress], None]
+Echo = bool | Literal["debug"]
 
 
 class Replica:
     """Get one from `create`, `open`, `clone` or `join`. Threads and processes may share it."""
 
-    def __init__(self, database: Database, base: type[Model] | None = None) -> None:
+    def __init__(
+        self, database: Database, base: type[Model] | None = None, *, echo: Echo = False
+    ) -> None:
         if not isinstance(database, Database):
             raise TypeError("Use Replica.create(path, Base) or Replica.open(path, Base).")
         self._database = database
         self._base = base
+        self._echo = echo
         self._watcher = Watcher(database)
         self._watches = Watches(database)
         self._syncs: WeakSet[BackgroundSync] = WeakSet()
         self._binding = Binding(database, family_of(base), self._on_session) if base else None
         database.context.has_models = base is not None
+        if self._binding:
+            self._binding.engine.echo = echo
+            connect_hooks.attach(self._binding.engine, database)
 
     @classmethod
     def create(
-        cls, path: StrPath, base: type[Model], *, name: str | None = None, timeout: float = TIMEOUT
+        cls,
+        path: StrPath,
+        base: type[Model],
+        *,
+        name: str | None = None,
+        timeout: float = TIMEOUT,
+        on_connect: OnConnect | None = None,
+        echo: Echo = False,
     ) -> Self:
         """Starts a new group, of this one member. `name` defaults to the file's."""
-        schema, definitions = migrations.initial(family_of(base))
-        with files.new_file(_file(path)) as scratch, closing(Database(scratch)) as database:
-            founding.found(database, schema, definitions, _name(path, name))
-        return cls.open(path, base, timeout=timeout)
+        _create(_file(path), base, name, hook_for(on_connect), tidy=True)
+        return cls.open(path, base, timeout=timeout, on_connect=on_connect, echo=echo)
 
     @classmethod
     def open(
-        cls, path: StrPath, base: type[Model] | None = None, *, timeout: float = TIMEOUT
+        cls,
+        path: StrPath,
+        base: type[Model] | None = None,
+        *,
+        create: bool = False,
+        upgrade: bool = False,
+        name: str | None = None,
+        timeout: float = TIMEOUT,
+        on_connect: OnConnect | None = None,
+        echo: Echo = False,
     ) -> Self:
-        """Without `base` all but sessions work. `timeout` bounds the wait for another writer."""
-        database = Database.open(_file(path), timeout=timeout)
+        """Without `base` all but sessions work. `timeout` bounds the wait for another writer.
+
+        With `create`, a missing file starts a new group, as the member `name`. With `upgrade`, the
+        revisions that the file lacks are run. Several processes may do both at once.
+
+        `on_connect` is called with each `sqlite3` connection, to add functions, collations and
+        extensions. `echo` logs the sessions' SQL, as it does for a SQLAlchemy engine.
+        """
+        file, hook = _file(path), hook_for(on_connect)
+        if base is None and (create or upgrade):
+            raise TypeError("create= and upgrade= need the models: Replica.open(path, Base, ...).")
+        if name is not None and not create:
+            raise TypeError("name= is for a file that is made. Pass create=True, or leave it out.")
+        if base and create and files.is_free(file, timeout):
+            attempt.require_none(file)
+            with suppress(files.Taken):  # Another process was quicker.
+                _create(file, base, name, hook, tidy=False)
+        database = Database.open(file, timeout=timeout, on_connect=hook)
         try:
-            replica = cls(database, base)
+            if base and upgrade:
+                starting.upgrade(database, family_of(base))
+            replica = cls(database, base, echo=echo)
             if replica._binding:
                 with database.read() as store:
                     replica._binding.verify(store.catalog.schema)
@@ -113,12 +157,15 @@ class Replica:
         ca_file: StrPath | None = None,
         progress: OnProgress | None = None,
         timeout: float = TIMEOUT,
+        on_connect: OnConnect | None = None,
+        echo: Echo = False,
     ) -> Self:
         """Becomes a member through a hub, by its invitation. If it is cut, call it again."""
         fit = partial(migrations.fit, family=family_of(base)) if base else None
-        with _reach(address, ca_file) as hub:
-            joining.join(hub, _file(path), _name(path, name), token, fit, _telling(progress))
-        return cls.open(path, base, timeout=timeout)
+        hook = hook_for(on_connect)
+        with _reach(address, ca_file, hook) as hub, hooks.rehearsing(hook):
+            joining.join(hub, _file(path), _name(path, name), token, fit, _telling(progress), hook)
+        return cls.open(path, base, timeout=timeout, on_connect=on_connect, echo=echo)
 
     def invite(self, *, expires: float | timedelta = invitations.LIFETIME) -> str:
         """A token that admits one device through this replica's hub. `expires` is in seconds."""
@@ -134,7 +181,8 @@ class Replica:
     def clone(self, path: StrPath, *, name: str | None = None) -> Self:
         """Admits a new member, and returns its replica, open."""
         snapshot.clone(self._database, _file(path), _name(path, name))
-        return self.open(path, self._base, timeout=self._database.timeout)
+        timeout, hook = self._database.timeout, self._database.on_connect
+        return self.open(path, self._base, timeout=timeout, on_connect=hook, echo=self._echo)
 
     def backup(self, path: StrPath) -> None:
         """Copies the whole database into one new file, safely while it is in use."""
@@ -222,7 +270,7 @@ class Replica:
 
         `ca_file` holds the authorities to trust for TLS, in place of the public ones.
         """
-        with _reach(peer, ca_file) as reached:
+        with self._reach(peer, ca_file) as reached:
             tally = reached.sync(self._database, _telling(progress))
         return reports.sync_report(self._database, tally, self._model)
 
@@ -241,7 +289,7 @@ class Replica:
         """
         if on_state is not None:
             _require_function("on_state", on_state)
-        connect = partial(_reach, peer, ca_file)
+        connect = partial(_reach, peer, ca_file, self._database.on_connect)
         started = BackgroundSync(self._database, connect, self._model, on_state, interval, paused)
         self._syncs.add(started)
         return started
@@ -328,7 +376,7 @@ class Replica:
         """
         problems = check.check_file(self._database)
         if against is not None:
-            with _reach(against, ca_file) as peer:
+            with self._reach(against, ca_file) as peer:
                 problems += peers.differences(self._database, peer)
         return problems
 
@@ -341,7 +389,7 @@ class Replica:
         self, peer: Replica | Address | None = None, *, ca_file: StrPath | None = None
     ) -> None:
         """Stops writing for good. The group is told in one last sync: with `peer`, or later."""
-        with nullcontext() if peer is None else _reach(peer, ca_file) as reached:
+        with nullcontext() if peer is None else self._reach(peer, ca_file) as reached:
             joining.leave(self._database, reached)
 
     def rejoin(
@@ -359,7 +407,7 @@ class Replica:
         A hub needs a new invitation as `token`. The former identity is evicted if it last synced
         from this path, or if `replace` is set.
         """
-        with _reach(peer, ca_file) as hub:
+        with self._reach(peer, ca_file) as hub:
             report = joining.rejoin(self._database, hub, name, replace, token, _telling(progress))
         self._retry_syncs()
         return report
@@ -376,9 +424,35 @@ class Replica:
     def _model(self, table: str) -> Any:
         return self._binding and self._binding.model(table)
 
+    def _reach(
+        self, peer: Replica | Address, ca_file: StrPath | None
+    ) -> AbstractContextManager[Peer]:
+        return _reach(peer, ca_file, self._database.on_connect)
 
-def _reach(peer: Replica | Address, ca_file: StrPath | None) -> AbstractContextManager[Peer]:
-    return peers.reach(peer._database if isinstance(peer, Replica) else peer, ca_file)
+
+def _reach(
+    peer: Replica | Address, ca_file: StrPath | None, hook: OnConnect | None
+) -> AbstractContextManager[Peer]:
+    return peers.reach(peer._database if isinstance(peer, Replica) else peer, ca_file, hook)
+
+
+def _create(path: Path, base: type[Model], name: str | None, hook: Hook, tidy: bool) -> None:
+    with hooks.rehearsing(hook):
+        schema, definitions = migrations.initial(family_of(base))
+    with (
+        files.new_file(path, tidy=tidy) as scratch,
+        closing(Database(scratch, on_connect=hook)) as database,
+        database.borrow() as store,
+    ):
+        starting.lay_out(store, schema, definitions)
+        founding.enrol(store, database.context, _name(path, name))
+        store.commit()
+
+
+def hook_for(on_connect: OnConnect | None) -> Hook:
+    if on_connect is not None:
+        _require_function("on_connect", on_connect)
+    return on_connect if isinstance(on_connect, Hook) else Hook(on_connect)
 
 
 def _telling(progress: OnProgress | None) -> exchange.Progress | None:
@@ -405,7 +479,7 @@ def _file(path: StrPath) -> Path:
     if text == ":memory:" or text.startswith(("sqlite:/", "sqlite+pysqlite:/")):
         raise StorageError(
             f"A replica is a file, and {text!r} is not a path. Pass one such as 'app.db'; "
-            "for a test, put it in a temporary folder."
+            "for a test, refobjects.testing.group() makes replicas in memory."
         )
     return Path(text)
 

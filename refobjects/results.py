@@ -111,7 +111,7 @@ class Deletion:
     @contextmanager
     def _read(self) -> Iterator[Store]:
         if self._database.closed and self._database.path:
-            with closing(Database.open(self._database.path)) as database, database.read() as store:
+            with closing(self._database.again()) as database, database.read() as store:
                 yield store
         else:
             with self._database.read() as store:

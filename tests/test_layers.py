@@ -15,6 +15,7 @@ PACKAGE = Path(__file__).parents[1] / "refobjects"
 LAYERS = {
     "asyncio": {"replica"},
     "cli": {"replica", "adopt"},
+    "testing": {"replica"},
     "replica": {"migrations", "sync"},
     "adopt": {"orm"},
     "migrations": {"orm"},
@@ -44,6 +45,7 @@ INNER_LAYERS = {
         "environment": {"authoring"},
         "completing": {"running", "locating"},
         "authoring": {"running", "locating"},
+        "starting": {"running", "locating"},
         "running": {"operations"},
         "operations": {"backfills"},
         "backfills": set(),

@@ -6,6 +6,7 @@ which leaves only the bookkeeping.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import repeat
 from operator import itemgetter
 
@@ -32,7 +33,7 @@ from refobjects.protocol.effectors import (
 )
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.protocol.schema import Field, Table
-from refobjects.store import app_tables, fields, notes, objects
+from refobjects.store import app_tables, fields, local_sql, notes, objects
 from refobjects.store.objects import ObjectCache
 from refobjects.store.outrefs import ReferenceId
 from refobjects.store.store import Store
@@ -80,6 +81,11 @@ class Applier:
         self.objects.shrink()
         self._rows = 0
 
+    def _touch(self, model: str, touched: Iterable[bytes], written: bool = False) -> None:
+        if self._store.db.placeholders and (table := self._store.catalog.tables.get(model)):
+            local_sql.prepare(self._store, table.name)  # Its duplicates are looked for.
+        self._footprint.touch(model, touched, written)
+
     def _create(self, origin: Origin, create: Create, written: bool) -> None:
         store, number = self._store, self._store.catalog.number
         created = ids.unpack(create.ids)
@@ -112,7 +118,7 @@ class Applier:
                 field = number(create.model, column.field)
                 if not showable or field not in store.catalog.fields:
                     fields.park(store, field, sources, column.values)
-        self._footprint.touch(create.model, created, written)
+        self._touch(create.model, created, written)
         self._rows += len(created)
 
     def _stand_in(
@@ -178,7 +184,7 @@ class Applier:
         untimed = Origin(origin.author, origin.counter, 0, origin.past)
         for ref in create.refs:
             self._link(untimed, _as_link(create.model, created, ref), False)
-        self._footprint.touch(create.model, created)
+        self._touch(create.model, created)
 
     def _update(self, origin: Origin, update: Update, written: bool) -> None:
         store, edited = self._store, ids.unpack(update.ids)
@@ -190,7 +196,7 @@ class Applier:
         won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
         if not written and plain_fields.has_values(update.field):
             plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
-        self._footprint.touch(update.model, edited, written)
+        self._touch(update.model, edited, written)
         self._rows += len(edited)
 
     def _link(self, origin: Origin, link: Link, written: bool) -> None:
@@ -235,7 +241,7 @@ class Applier:
                 pairs[source, targets[row]] = (source_ids[row], target_ids[row])
         else:
             self.projection.refs[field].update(zip(sources, source_ids, strict=True))
-        self._footprint.touch(link.model, source_ids, written)
+        self._touch(link.model, source_ids, written)
 
     def _existing(self, model: str, wanted: list[bytes]) -> list[int]:
         numbers = self.objects.numbers(self._store.catalog.number(model), wanted)

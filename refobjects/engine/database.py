@@ -13,10 +13,11 @@ from pathlib import Path
 
 from refobjects.engine.places import place
 from refobjects.engine.writer import Context, Delivery, Writer
-from refobjects.errors import StorageError
-from refobjects.store.connecting import forking
+from refobjects.errors import SchemaMismatch, StorageError
+from refobjects.store.connecting import forking, placeholders
 from refobjects.store.connecting.addresses import inode, is_writable, moved
 from refobjects.store.connecting.connection import Connection
+from refobjects.store.connecting.hooks import OnConnect
 from refobjects.store.file_format import verify_format
 from refobjects.store.store import DAMAGED, Store
 
@@ -49,6 +50,10 @@ def explained(path: object) -> Iterator[None]:
     except sqlite3.Error as error:
         if clearer := storage_error(error, path):
             raise clearer from error
+        if lacked := placeholders.missing(error):
+            raise SchemaMismatch(
+                f"{path} needs the {' '.join(lacked)}. {placeholders.REMEDY}."
+            ) from error
         raise
 
 
@@ -66,11 +71,13 @@ def _is_frozen(path: Path) -> bool:
 
 
 def configure(db: sqlite3.Connection) -> None:
+    make_safe(db)
+    db.execute("PRAGMA cache_size = -32000")
+
+
+def make_safe(db: sqlite3.Connection) -> None:
     # FULL, because nothing may leave a replica before it would survive a power cut.
-    db.executescript(
-        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
-        "PRAGMA cache_size = -32000;"
-    )
+    db.executescript("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;")
 
 
 class Database:
@@ -81,6 +88,7 @@ class Database:
         path: str | os.PathLike[str] | None,
         *,
         timeout: float = TIMEOUT,
+        on_connect: OnConnect | None = None,
         now: Callable[[], float] = time.time,
         rng: random.Random | None = None,
     ) -> None:
@@ -90,6 +98,7 @@ class Database:
             )
         self.path = None if path is None else Path(path).resolve()
         self.timeout = timeout
+        self.on_connect = on_connect
         self.context = Context(now, rng or random.SystemRandom(), place(self.path))
         self.closed = False
         self._inode = inode(self.path) if self.path else None
@@ -99,12 +108,23 @@ class Database:
                 forking.pools.add(self)
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str], *, timeout: float = TIMEOUT) -> Database:
-        database = cls(path, timeout=timeout)
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        timeout: float = TIMEOUT,
+        on_connect: OnConnect | None = None,
+    ) -> Database:
+        database = cls(path, timeout=timeout, on_connect=on_connect)
         if not os.path.isfile(path):
             raise StorageError(
                 f"There is no replica at {path}. Check the path, or make one with "
                 "Replica.create() or clone()."
+            )
+        if not os.path.getsize(path):  # SQLite would delete a WAL beside it.
+            raise StorageError(
+                f"{path} is not a refobjects replica: it is empty. If it is a copy that was cut "
+                "short, copy it again. Otherwise remove it, and make one with Replica.create()."
             )
         try:
             with database.borrow() as store:
@@ -120,15 +140,26 @@ class Database:
             raise
         return database
 
-    def connect(self, factory: type[Connection] = Connection) -> Connection:
+    @property
+    def on_disk(self) -> bool:
+        return self.path is not None
+
+    def again(self, timeout: float = TIMEOUT) -> Database:
+        """The same file, opened once more. This one may be closed."""
+        return Database.open(self.path or "", timeout=timeout, on_connect=self.on_connect)
+
+    def require_open(self) -> None:
         if self.closed:
             raise StorageError(f"The replica at {self.path} is closed. Open it again.")
+
+    def connect(self, factory: type[Connection] = Connection) -> Connection:
+        self.require_open()
         if self.path and inode(self.path) != self._inode:
             raise moved(self.path)
         # Even a reader makes a WAL. In a read-only folder it cannot, and beside a read-only
         # file it would leave a read-only one, which goes on refusing writes later.
         mode = "immutable=1" if self.path and _is_frozen(self.path) else "mode=rw"
-        return factory(self.path, mode, self.timeout, configure)
+        return factory(self.path, mode, self.timeout, configure, self.on_connect)
 
     @contextmanager
     def borrow(self) -> Iterator[Store]:

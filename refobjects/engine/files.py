@@ -10,6 +10,8 @@ import os
 import re
 import secrets
 import sqlite3
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -19,16 +21,33 @@ from refobjects.errors import StorageError
 from refobjects.store.connecting.addresses import address
 from refobjects.store.connecting.disk import sync_to_disk
 
+if sys.platform != "win32":
+    import fcntl
+
 _LOCK = re.compile(r"(.+)\.[0-9a-f]{8}\.partial-lock", re.S)
 _COMPANIONS = ("-wal", "-shm", "-journal")
+_PAUSE = 0.01
+
+
+class Taken(StorageError):
+    """There is something at the path already."""
 
 
 @contextmanager
-def new_file(path: Path) -> Iterator[Path]:
-    """An empty scratch file, which becomes `path`, whole and durable, if the block ends well."""
+def new_file(path: Path, *, tidy: bool = True) -> Iterator[Path]:
+    """An empty scratch file, which becomes `path`, whole and durable, if the block ends well.
+
+    An earlier file's journal is removed, or without `tidy` refused.
+    """
     orphans = [companion for companion in _companions(path) if os.path.lexists(companion)]
     if os.path.lexists(path):
         raise _taken(path)
+    if orphans and not tidy:
+        raise StorageError(
+            f"{path} is missing, but {orphans[0].name} is still there, and may hold its latest "
+            "work. If the file was moved, put it back. To start afresh, remove "
+            f"{', '.join(orphan.name for orphan in orphans)}."
+        )
     with scratch_file(path) as partial:
         with _writing(path):
             for orphan in orphans:  # SQLite would play an earlier file's journal into this one.
@@ -77,6 +96,19 @@ def is_being_written(path: Path) -> bool:
     return False
 
 
+def is_free(path: Path, timeout: float) -> bool:
+    """Whether nothing is at a path, once any process that is building a file for it has ended."""
+    deadline = time.monotonic() + timeout
+    while not os.path.lexists(path) and is_being_written(path):
+        if time.monotonic() >= deadline:
+            raise StorageError(
+                f"{path} is still being made by another process. Try again when that has ended, "
+                "or pass a longer timeout."
+            )
+        time.sleep(_PAUSE)
+    return not os.path.lexists(path)
+
+
 def _locks(folder: Path) -> list[tuple[str, Path]]:
     """The lock files in a folder, each with the name of the file that it is for."""
     try:
@@ -106,8 +138,8 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _taken(path: Path) -> StorageError:
-    return StorageError(f"{path} already exists. Open it, or choose another path.")
+def _taken(path: Path) -> Taken:
+    return Taken(f"{path} already exists. Open it, or choose another path.")
 
 
 def _absorb_wal(path: Path) -> None:
@@ -123,12 +155,24 @@ def _publish(partial: Path, path: Path) -> None:
     try:
         os.link(partial, path)
     except OSError:  # The name is taken, or the file system has no links, as on a USB stick.
-        if os.path.lexists(path):
-            raise _taken(path) from None
-        os.rename(partial, path)
+        with _alone_in(path.parent):
+            if os.path.lexists(path):
+                raise _taken(path) from None
+            os.rename(partial, path)
     else:
         with suppress(OSError):  # It is discarded again.
             partial.unlink()
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Keeps other makers from renaming at the same moment. On Windows no rename replaces a file."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            with suppress(OSError):
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
 
 
 def _companions(path: Path) -> list[Path]:

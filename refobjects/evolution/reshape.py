@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from refobjects.engine.writer import Writer
 from refobjects.protocol.schema import Field, Schema, Table
 from refobjects.store import app_tables, fields, objects
+from refobjects.store.lacking import set_aside
 from refobjects.store.store import Store
 
 _BATCH = 20_000
@@ -21,7 +22,7 @@ def reshape(writer: Writer, schema: Schema, definitions: Iterable[str]) -> None:
     known, dropped = store.catalog.fields, store.catalog.schema.retired
     app_tables.drop_all(store.db)
     for statement in definitions:
-        store.db.execute(statement)
+        set_aside.define(store.db, statement)
     store.set_schema(schema)
     for table in schema.tables:
         for field in table.fields:

@@ -26,7 +26,7 @@ def mark_used(database: Database) -> None:
         known = local_values.get(store, USED) is not None
     with suppress(StorageError):
         if not known:
-            impatient = Database(database.path, timeout=0)
+            impatient = database.again(timeout=0)
             try:
                 with impatient.write() as writer:
                     local_values.put(writer.store, USED, b"")

@@ -11,6 +11,7 @@ from refobjects.protocol import ids
 from refobjects.protocol.schema import Table
 from refobjects.results import Conflict
 from refobjects.store import app_tables, objects, outrefs
+from refobjects.store.lacking import set_aside
 from refobjects.store.store import Store
 
 ModelOf = Callable[[str], Any]
@@ -50,8 +51,20 @@ def duplicates(store: Store, footprint: Footprint | None = None) -> Iterator[Dup
     for table in store.catalog.schema.tables:
         rows = None if footprint is None else footprint.duplicates.get(table.key, set())
         for unique in table.uniques if rows is None or rows else ():
-            for values, found in app_tables.duplicates(store.db, table, unique, rows):
+            for values, found in _same(store, table, unique, rows):
                 yield DuplicateRow(table, unique, values, found)
+
+
+def _same(
+    store: Store, table: Table, unique: tuple[str, ...], rows: set[str] | None
+) -> list[tuple[tuple[Any, ...], list[str]]]:
+    """Without the application's collation or function, only what is certain."""
+    needy = set_aside.needy_columns(store.db, table.name)
+    if needy.keys().isdisjoint(unique):
+        return app_tables.duplicates(store.db, table, unique, rows)
+    if any(map(needy.get, unique)):
+        return []
+    return set_aside.exact_duplicates(store.db, table.name, unique, rows)
 
 
 def listed(store: Store, model_of: ModelOf, among: Footprint | None = None) -> Iterator[Conflict]:

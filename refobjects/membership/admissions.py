@@ -22,6 +22,7 @@ from refobjects.protocol import limits
 from refobjects.protocol.effectors import Admit, Evict, MemberId
 from refobjects.protocol.group import Member
 from refobjects.store import local_values
+from refobjects.store.connecting.hooks import HookFailed, OnConnect
 from refobjects.store.store import Store
 
 GRACE = 3600.0
@@ -145,7 +146,7 @@ def unconfirmed(store: Store) -> dict[int, Admission]:
 def _conclude(writer: Writer, id: int, admission: Admission) -> None:
     store = writer.store
     if is_provisional(store, id):
-        if _is_at(admission.path, id):
+        if _is_at(admission.path, id, store.db.on_connect):
             store.group.members[id].place = place(Path(admission.path))
             store.group.changed.add(id)
         else:
@@ -154,9 +155,11 @@ def _conclude(writer: Writer, id: int, admission: Admission) -> None:
     confirm(store, id)
 
 
-def _is_at(path: str, member: int) -> bool:
+def _is_at(path: str, member: int, on_connect: OnConnect | None) -> bool:
     try:
-        with closing(Database.open(path)) as database, database.read() as store:
+        with closing(Database.open(path, on_connect=on_connect)) as found, found.read() as store:
             return store.group.me == member
     except RefObjectsError as error:  # A file that cannot be read just now has still arrived.
-        return isinstance(error.__cause__, sqlite3.OperationalError)
+        return isinstance(error, HookFailed) or isinstance(
+            error.__cause__, sqlite3.OperationalError
+        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from refobjects.membership import admissions, identities
 from refobjects.membership.admissions import Application
 from refobjects.membership.identities import Identity
 from refobjects.store import local_values, transfer
+from refobjects.store.connecting import hooks
 
 
 def clone(database: Database, path: Path, name: str) -> None:
@@ -25,7 +25,7 @@ def clone(database: Database, path: Path, name: str) -> None:
             with database.write() as writer:
                 admissions.admit(writer, application, str(path.parent.resolve() / path.name))
             write(database, partial)
-            with closing(Database(partial)) as newcomer:
+            with closing(Database(partial, on_connect=database.on_connect)) as newcomer:
                 take_over(newcomer, identity)
     finally:
         with suppress(RefObjectsError):  # The next sync will do it.
@@ -37,7 +37,7 @@ def backup(database: Database, path: Path) -> None:
     with new_file(path) as partial, database.read() as store, explained(path):
         with suppress(OSError):  # It holds this member's secret, so it is just as private.
             partial.chmod(os.stat(store.path).st_mode & 0o777 | 0o600)
-        with closing(sqlite3.connect(partial)) as copy:
+        with closing(hooks.scratch(partial, database.on_connect)) as copy:
             store.db.backup(copy)
 
 

@@ -19,13 +19,22 @@ from refobjects.membership import founding
 from refobjects.migrations import locating
 from refobjects.migrations.authoring import autogenerate
 from refobjects.migrations.running import rehearsal, runner, upgrading
+from refobjects.orm.driver.connect_hooks import Hook
 from refobjects.protocol.schema import Schema
+from refobjects.store.connecting import hooks
+from refobjects.store.connecting.hooks import OnConnect
 
 __all__ = ["run"]
 
 
-def run(**options: Any) -> None:
+def run(*, on_connect: OnConnect | None = None, **options: Any) -> None:
     """Carries out the current Alembic command. `options` go to Alembic's `context.configure`."""
+    hook = Hook(on_connect)
+    with hooks.rehearsing(hook):
+        _run(hook, options)
+
+
+def _run(hook: Hook, options: dict[str, Any]) -> None:
     if context.is_offline_mode():
         raise CommandError("A migration's bookkeeping depends on the data, so --sql cannot work.")
     if context.config.cmd_opts and context.config.file_config.has_section("loggers"):
@@ -40,7 +49,9 @@ def run(**options: Any) -> None:
         elif steps.__name__ == "downgrade":
             raise CommandError(runner.NO_DOWNGRADE)
         else:
-            with closing(_open(environment, may_create=steps.__name__ == "upgrade")) as database:
+            with closing(
+                _open(environment, hook, may_create=steps.__name__ == "upgrade")
+            ) as database:
                 upgrading.migrate(database, environment, steps, **options)
     except RefObjectsError as error:
         raise CommandError(str(error)) from error
@@ -64,7 +75,7 @@ def _compare(environment: EnvironmentContext, steps: runner.Steps, options: dict
         environment.run_migrations()
 
 
-def _open(environment: EnvironmentContext, may_create: bool) -> Database:
+def _open(environment: EnvironmentContext, hook: Hook, may_create: bool) -> Database:
     if named := environment.get_x_argument(as_dictionary=True).get("db"):
         if may_create and not Path(named).exists():
             raise CommandError(
@@ -72,7 +83,7 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
                 f"group, only the file that {locating.INI} names is made if it is missing. Make "
                 "another with Replica.create() or `refobjects clone`."
             )
-        return Database.open(named)
+        return Database.open(named, on_connect=hook)
     url = environment.config.get_main_option("sqlalchemy.url")
     parsed = sa.make_url(url) if url and url.startswith("sqlite") else None
     if parsed is None or not parsed.database:
@@ -83,8 +94,8 @@ def _open(environment: EnvironmentContext, may_create: bool) -> Database:
     path = Path(parsed.database)
     if may_create and not path.exists():
         runner.log.warning("There is no replica at %s. Starting a new group there.", path)
-        with new_file(path) as partial, closing(Database(partial)) as database:
+        with new_file(path) as partial, closing(Database(partial, on_connect=hook)) as database:
             first = rehearsal.stages(environment.script)[:1]
             schema, statements = (first[0].schema, first[0].statements) if first else (Schema(), [])
             founding.found(database, schema, statements, path.stem)
-    return Database.open(path)
+    return Database.open(path, on_connect=hook)

@@ -6,6 +6,8 @@ cannot be written, whichever of them is at fault gives way, and `status()` says 
 - A trigger is left out for that row.
 - An index on an expression is emptied. It keeps its name, so that a revision can still drop it.
 - A computed column becomes NULL where its JSON is malformed, or if that does not help, everywhere.
+
+What merely needs a function or a collation that this program lacks is set aside for a while.
 """
 
 from __future__ import annotations
@@ -20,6 +22,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from refobjects.store import local_values, sql, triggers
+from refobjects.store.connecting import hooks, placeholders
+from refobjects.store.derived import filling
+from refobjects.store.lacking import set_aside, wording
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 from refobjects.store.triggers import Trigger
@@ -38,7 +43,7 @@ _ABOUT_THE_ROW = (
 )
 _INDEXES = """
     SELECT m.name, m.tbl_name FROM main.sqlite_master m WHERE m.type = 'index' AND m.sql NOTNULL
-    AND m.name NOT GLOB '_ro_*' AND (m.sql LIKE '%where%' OR EXISTS (
+    AND m.name NOT GLOB '_ro_*' AND (instr(lower(m.sql), 'where') OR EXISTS (
         SELECT 1 FROM pragma_index_xinfo(m.name)
         WHERE cid = -2 OR upper(coll) NOT IN ('BINARY', 'NOCASE', 'RTRIM')))"""
 Rows = list[Sequence[Any]]
@@ -51,6 +56,8 @@ class Survey(NamedTuple):
     """Each one that evaluates something, with its table."""
     tables: set[str]
     """Those on which a write runs any of the application's SQL."""
+    due: list[set_aside.Change]
+    """What `adjust` would do."""
 
 
 class _Remedy(NamedTuple):
@@ -68,16 +75,32 @@ def survey(store: Store) -> Survey:
         found, indexes = triggers.survey(db, managed), db.execute(_INDEXES).fetchall()
         tables = {one.table for one in found} | {table.lower() for _, table in indexes}
         tables |= {name.lower() for name in managed if computed_columns(db, name)}
-        store.survey = Survey(version, found, indexes, tables)
+        due = set_aside.due(db, managed) if store.insists else []
+        store.survey = Survey(version, found, indexes, tables, due)
     return store.survey  # type: ignore[no-any-return]
 
 
 def write(store: Store, table: str, statement: str, rows: Iterable[Sequence[Any]]) -> None:
     """Runs a statement for each row. In a session, the device's own rules may still refuse it."""
-    known = survey(store)
-    if table.lower() not in known.tables:
+    known = prepare(store, table)
+    if table.lower() in known.tables:
+        _run(store, table, statement, rows, known)
+    else:
         store.db.executemany(statement, rows)
-        return
+
+
+def prepare(store: Store, table: str) -> Survey:
+    """Nothing is set aside before a table that may need it is written."""
+    known = survey(store)
+    if known.due and table.lower() in known.tables:
+        adjust(store)
+        return survey(store)
+    return known
+
+
+def _run(
+    store: Store, table: str, statement: str, rows: Iterable[Sequence[Any]], known: Survey
+) -> None:
     off = [t for t in known.triggers if t.alters or t.ignores or (t.rejects and store.insists)]
     with triggers.suspended(store.db, off):
         if store.insists:
@@ -85,6 +108,45 @@ def write(store: Store, table: str, statement: str, rows: Iterable[Sequence[Any]
             _Write(store, table, statement, running, known).insist(list(rows))
         else:
             store.db.executemany(statement, rows)
+
+
+def adjust(store: Store) -> None:
+    """Sets aside what this connection cannot keep up, and puts back what it can."""
+    db, due = store.db, survey(store).due
+    for kind, name, *_ in due:
+        if kind == "index":
+            db.execute(f"DROP INDEX {quote(name)}")
+    for kind, name, table, statement, restores in due:
+        if kind == "table":
+            _set_text(db, table, statement)
+            if restores:
+                _compute_again(store, table)
+            continue
+        try:
+            db.execute(statement)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+                raise
+            empty_index(db, table, name)
+            note(store, name, emptied(name), error)
+
+
+def word_plainly(store: Store) -> None:
+    """For a rehearsal, which has no rows, and whose definitions are only read from now on."""
+    query = "SELECT name, sql FROM main.sqlite_master WHERE instr(sql, ?)"
+    for name, statement in store.db.execute(query, (wording.MARK,)).fetchall():
+        _set_text(store.db, name, wording.plain(statement))
+
+
+def _compute_again(store: Store, table: str) -> None:
+    if table not in store.catalog.schema.managed:  # Its unique indexes were never set aside.
+        store.db.execute(f"REINDEX {quote(table)}")
+    stored = sql.names(_stored_columns(store.db, table))
+    statement = f"UPDATE {quote(table)} SET ({stored}) = ({stored})"
+    with triggers.suspended(store.db, survey(store).triggers):
+        _run(store, table, statement, [()], survey(store))
+    for column in computed_columns(store.db, table):
+        filling.follow(store.db, store.catalog.schema.managed, table, column)
 
 
 def warnings(store: Store) -> list[str]:
@@ -98,6 +160,12 @@ def warnings(store: Store) -> list[str]:
         name, (text, told) = key.removeprefix(NOTED), msgspec.msgpack.decode(value)
         if text == _text(store.db, name):
             found[name] = told
+    if lacked := store.db.placeholders:
+        found[""] = (
+            f"This program lacks {lacked}. It syncs all the same, but lists only exact duplicates, "
+            "and sets aside the indexes and computed columns that it cannot keep up. They are "
+            "rebuilt when a program that has them, by on_connect, next uses the file."
+        )
     return sorted(found.values())
 
 
@@ -133,7 +201,7 @@ class _Write:
                     note(self._store, name, told, error)
                 return
         remedies = self._remedies(rows)
-        if not remedies:
+        if not remedies or placeholders.missing(error) in self._store.db.placeholders.names:
             raise error
         for remedy in remedies:
             remedy.apply()
@@ -148,7 +216,8 @@ class _Write:
         try:
             for remedy in remedies:
                 remedy.apply()
-            db.executemany(self._statement, rows)
+            with hooks.without_guesses(db):
+                db.executemany(self._statement, rows)
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0)
             if code & 0xFF not in _ABOUT_THE_ROW and code != sqlite3.SQLITE_CORRUPT_VTAB:
@@ -213,12 +282,16 @@ def guarded(
     db: sqlite3.Connection, table: str, column: str, expression: str
 ) -> Iterator[tuple[str, str]]:
     """Ever safer forms of a computed column's expression, each with its warning."""
-    stored = sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
+    stored = _stored_columns(db, table)
     tests = [f"json_valid({quote(one)})" for one in stored if sql.mentions(expression, one)]
     for test in dict.fromkeys([*tests, " AND ".join(tests) or "0", "0"]):
         where = "in every row" if test == "0" else "where its JSON is malformed"
         told = f"The computed column {table}.{column} failed on a row, and is NULL {where}"
         yield f"(CASE {_GAVE_WAY} WHEN {test} THEN {expression} END)", told
+
+
+def _stored_columns(db: sqlite3.Connection, table: str) -> list[str]:
+    return sql.column(db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
 
 
 def computed_columns(db: sqlite3.Connection, table: str) -> list[str]:
@@ -240,17 +313,20 @@ def expression_of(db: sqlite3.Connection, table: str, column: str) -> sql.Term:
 
 
 def _redefine(db: sqlite3.Connection, table: str, column: str, expression: str) -> None:
-    """SQLite has no statement for that, and a table cannot be rebuilt while foreign keys are on."""
     text, old = _text(db, table) or "", expression_of(db, table, column)
-    (version,) = db.execute("PRAGMA schema_version").fetchone()
-    db.execute("PRAGMA writable_schema = ON")
-    try:
-        changed = text[: old.start] + expression + text[old.end :]
-        db.execute("UPDATE sqlite_master SET sql = ? WHERE name = ?", (changed, table))
-        db.execute(f"PRAGMA schema_version = {version + 1}")
-    finally:
-        db.execute("PRAGMA writable_schema = RESET")
+    _set_text(db, table, text[: old.start] + expression + text[old.end :])
     query = """SELECT DISTINCT l.name FROM pragma_index_list(?) l, pragma_index_info(l.name) c
         WHERE c.name = ? OR c.name ISNULL OR l.partial"""
     for index in sql.column(db.execute(query, (table, column))):
         db.execute(f"REINDEX {quote(index)}")
+
+
+def _set_text(db: sqlite3.Connection, name: str, statement: str) -> None:
+    """SQLite has no statement for that, and a table cannot be rebuilt while foreign keys are on."""
+    (version,) = db.execute("PRAGMA schema_version").fetchone()
+    db.execute("PRAGMA writable_schema = ON")
+    try:
+        db.execute("UPDATE sqlite_master SET sql = ? WHERE name = ?", (statement, name))
+        db.execute(f"PRAGMA schema_version = {version + 1}")
+    finally:
+        db.execute("PRAGMA writable_schema = RESET")

@@ -20,6 +20,7 @@ from refobjects.protocol.schema import Schema
 from refobjects.store import file_format, sql
 from refobjects.store.catalog import Catalog
 from refobjects.store.connecting.connection import Connection
+from refobjects.store.lacking import set_aside
 
 DAMAGED = "is damaged. Keep a copy, and clone a new replica from another member"
 _SPARE_PAGES = 64
@@ -94,18 +95,19 @@ class Store:
         self.writing = False
         self._identity_mark = -1
         self._group_commits = -1
+        self._noticed = -1
         self._group: Group
         self.catalog: Catalog
 
-    def create_tables(self, group: bytes, me: int) -> None:
-        """Gives an empty file the format, with no member and no schema yet."""
+    def create_tables(self) -> None:
+        """Gives an empty file the format, with no group, member or schema yet."""
         self.db.executescript(
             "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN;"
             f"PRAGMA application_id = {file_format.APPLICATION_ID};"
             f"PRAGMA user_version = {file_format.FORMAT};"
             f"{file_format.format_sql()} INSERT INTO _ro_state (one) VALUES (1);"
         )
-        self.db.execute("INSERT INTO _ro_identity VALUES (?, ?, '{}')", (group, me))
+        self.db.execute("INSERT INTO _ro_identity VALUES (x'', 0, '{}')")
         self.db.commit()
 
     def begin_read(self) -> None:
@@ -122,12 +124,20 @@ class Store:
             self.state = State(*self.db.execute(statement).fetchall()[0])
             if self.state.identity_mark != self._identity_mark:
                 self._load_identity()
+            if self.insists:
+                self._notice_needs()
         except BaseException as error:
             self.rollback()
             if isinstance(error, _UNREADABLE) or _is_misshapen(error):
                 finding = f"its state or identity cannot be read: {error}"
                 raise Damaged(self.path, finding) from error
             raise
+
+    def _notice_needs(self) -> None:
+        [(version,)] = self.db.execute("PRAGMA schema_version").fetchall()
+        if version != self._noticed:
+            set_aside.notice(self.db)
+            self._noticed = version
 
     def _load_identity(self) -> None:
         [(group, me, schema)] = self.db.execute("SELECT * FROM _ro_identity").fetchall()
@@ -166,6 +176,10 @@ class Store:
         )
         self.catalog, self.survey = Catalog(self.db, schema), None
         self._identity_mark = self.state.identity_mark = new_mark()
+
+    def set_group(self, id: bytes) -> None:
+        self.db.execute("UPDATE _ro_identity SET group_id = ?", (id,))
+        self.group.id = id
 
     def set_member(self, member: int) -> None:
         self.db.execute("UPDATE _ro_identity SET member = ?", (member,))

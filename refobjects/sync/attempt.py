@@ -60,9 +60,7 @@ class Attempt:
         self.target = target
         self.token = (token or "").strip()
         self.progress = progress
-        self.download = target.with_name(f"{target.name}.join-download")
-        self._file = target.with_name(f"{target.name}.join-state")
-        self._scratch = target.with_name(f"{target.name}.join-state.new")
+        self._file, self._scratch, self.download = _files(target)
         self._new_identity = new_identity
         self._terms: dict[str, object] = {}
         token_hash, kept = identities.credential(self.token.encode(errors="replace")), self._load()
@@ -143,6 +141,22 @@ class Attempt:
                 f"{self.target} cannot be written: {error.strerror}. Check that its folder "
                 "exists, is writable and has room, then try again."
             ) from error
+
+
+def _files(target: Path) -> list[Path]:
+    endings = ("join-state", "join-state.new", "join-download")
+    return [target.with_name(f"{target.name}.{ending}") for ending in endings]
+
+
+def require_none(target: Path) -> None:
+    """A file that is on its way from a group must not give place to a new group's."""
+    left = [path.name for path in _files(target) if os.path.lexists(path)]
+    if left and not os.path.lexists(target):
+        raise StorageError(
+            f"{target} is missing, and a join or a rejoin for it has not ended. Call "
+            "Replica.join() again, with the same invitation. To start a new group instead, remove "
+            f"{', '.join(left)}."
+        )
 
 
 def private(path: str, flags: int) -> int:

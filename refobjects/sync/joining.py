@@ -23,6 +23,7 @@ from refobjects.membership import departures, snapshot
 from refobjects.membership import rejoin as replaying
 from refobjects.membership.identities import Identity
 from refobjects.results import RejoinReport
+from refobjects.store.connecting.hooks import OnConnect
 from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress
 from refobjects.sync.peers import Peer, Sponsor
@@ -35,18 +36,19 @@ def join(
     token: str | None,
     fit: Callable[[Database], None] | None,
     progress: Progress | None = None,
+    on_connect: OnConnect | None = None,
 ) -> None:
     """Writes a new member's file. `fit` may change its schema before it takes its name."""
     sponsor = _require_sponsor(peer)
     attempt = Attempt(path, name, partial(Identity.new, Database(path).context), token, progress)
-    if not (attempt.resumed and path.is_file() and _has_arrived(path, attempt)):
+    if not (attempt.resumed and path.is_file() and _has_arrived(path, attempt, on_connect)):
         with files.new_file(path) as partial_file:
             sponsor.sponsor(attempt, partial_file)
-            with closing(Database.open(partial_file)) as fresh:
+            with closing(Database.open(partial_file, on_connect=on_connect)) as fresh:
                 snapshot.take_over(fresh, attempt.identity)
                 if fit:
                     fit(fresh)
-    with closing(Database.open(path)) as database:
+    with closing(Database.open(path, on_connect=on_connect)) as database:
         try:
             sponsor.confirm(database)
         except PeerUnavailable as error:
@@ -57,8 +59,8 @@ def join(
     attempt.discard()
 
 
-def _has_arrived(path: Path, attempt: Attempt) -> bool:
-    with closing(Database.open(path)) as database, database.read() as store:
+def _has_arrived(path: Path, attempt: Attempt, on_connect: OnConnect | None) -> bool:
+    with closing(Database.open(path, on_connect=on_connect)) as database, database.read() as store:
         return store.group.me == attempt.identity.member
 
 
@@ -96,7 +98,7 @@ def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinRe
         store.begin_write()
     with files.scratch_file(attempt.target) as partial_file:
         sponsor.sponsor(attempt, partial_file)
-        with closing(Database.open(partial_file)) as fresh:
+        with closing(Database.open(partial_file, on_connect=database.on_connect)) as fresh:
             snapshot.take_over(fresh, attempt.identity)
             with fresh.read() as store:
                 name, was_known = store.group.own.name, former in store.group.members

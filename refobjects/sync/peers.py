@@ -18,6 +18,7 @@ from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.inspection.digest import Answer, Question, answer, compare
 from refobjects.membership import admissions, snapshot
+from refobjects.store.connecting.hooks import OnConnect
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt
 from refobjects.sync.exchange import Progress, Tally
@@ -125,7 +126,9 @@ def differences(database: Database, peer: Peer) -> list[str]:
         return compare(store, partial(peer.digest, database))
 
 
-def reach(peer: Database | Address, ca_file: Address | None = None) -> AbstractContextManager[Peer]:
+def reach(
+    peer: Database | Address, ca_file: Address | None = None, on_connect: OnConnect | None = None
+) -> AbstractContextManager[Peer]:
     """Raises at once if no transport takes the address. Entering the result connects."""
     if isinstance(peer, Database):
         return nullcontext(FilePeer(peer))
@@ -141,7 +144,7 @@ def reach(peer: Database | Address, ca_file: Address | None = None) -> AbstractC
     if ca_file is not None and scheme not in ("https", "nats", "tls"):
         raise RefObjectsError("A CA file is for TLS. Use an https:// address, or leave it out.")
     if not scheme:
-        return _open(peer)
+        return _open(peer, on_connect)
     options = {} if ca_file is None else {"ca_file": Path(ca_file)}
     connection: AbstractContextManager[Peer] = transport(_TRANSPORTS[scheme]).connect(
         scheme + str(peer)[len(scheme) :], **options
@@ -164,7 +167,7 @@ def transport(name: str) -> ModuleType:
 
 
 @contextmanager
-def _open(path: Address) -> Iterator[Peer]:
+def _open(path: Address, on_connect: OnConnect | None) -> Iterator[Peer]:
     if os.path.isdir(path):
         raise PeerUnavailable(
             f"{path} is a folder, not a replica. To sync through it, pass 'folder://{path}'."
@@ -174,5 +177,5 @@ def _open(path: Address) -> Iterator[Peer]:
             f"There is no replica at {path}. Check the path; an address begins with its scheme, "
             "such as https://."
         )
-    with closing(Database.open(path)) as database:
+    with closing(Database.open(path, on_connect=on_connect)) as database:
         yield FilePeer(database)

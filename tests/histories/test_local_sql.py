@@ -87,7 +87,7 @@ def test_f36_a_trigger_that_touches_its_own_row_runs_once_on_its_author(cast):
     [
         ("CREATE INDEX lang ON doc (json_extract(body, '$.lang'))", "The index lang failed"),
         ("CREATE INDEX some ON doc (id) WHERE json(body) NOTNULL", "The index some failed"),
-        ("CREATE INDEX slugs ON doc (slug(body))", "The index slugs failed"),
+        ("CREATE INDEX slugs ON doc (slug(body))", "lacks the function slug"),
         (
             "CREATE TRIGGER t AFTER INSERT ON doc BEGIN SELECT json(NEW.body); END",
             "trigger t failed",

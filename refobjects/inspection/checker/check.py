@@ -7,6 +7,8 @@ import sqlite3
 from refobjects.engine.database import Database
 from refobjects.inspection.checker import data_rules, log_rules, structure
 from refobjects.store import file_format
+from refobjects.store.connecting import hooks
+from refobjects.store.lacking import set_aside
 from refobjects.store.sql import quote
 from refobjects.store.store import Damaged, Store
 
@@ -44,18 +46,25 @@ def check(store: Store) -> list[str]:
 
 
 def _integrity(store: Store) -> list[str]:
+    set_aside.notice(store.db)
+    if (found := _verdict(store, "integrity_check")) is not None:
+        return found
+    # Some table needs what this program lacks. Its pages are checked, and its indexes' rows not.
+    schema = store.catalog.schema
+    names = [*schema.managed, *file_format.bookkeeping_tables(store.db)]
+    checks = ["quick_check", *(f"integrity_check({quote(name)})" for name in names)]
+    return list(dict.fromkeys(line for one in checks for line in _verdict(store, one) or ()))
+
+
+def _verdict(store: Store, pragma: str) -> list[str] | None:
+    """None if that takes a function, a collation or an extension of the application's."""
     try:
-        return [line for (line,) in store.db.execute("PRAGMA main.integrity_check")]
+        with hooks.without_guesses(store.db):
+            return [line for (line,) in store.db.execute(f"PRAGMA main.{pragma}")]
     except sqlite3.OperationalError as error:
         if not str(error).startswith(("no such", "unknown function")):
             raise
-    # A table of the user's needs their own collation or function, so ours are checked one by one.
-    names = [*store.catalog.schema.managed, *file_format.bookkeeping_tables(store.db)]
-    return [
-        line
-        for name in names
-        for (line,) in store.db.execute(f"PRAGMA main.integrity_check({quote(name)})")
-    ]
+        return None
 
 
 def invariants(store: Store) -> list[str]:

@@ -33,7 +33,9 @@ from refobjects.store import (
     sql,
     triggers,
 )
+from refobjects.store.connecting import placeholders
 from refobjects.store.file_format import PREFIX
+from refobjects.store.lacking import set_aside
 from refobjects.store.objects import Object
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.triggers import Trigger
@@ -95,11 +97,18 @@ class Workspace:
         self._keys: dict[tuple[str, str], Key] = {}
         self._computed: dict[tuple[str, str], list[Key]] = {}
         """The fields that each computed column is made from."""
+        self._set_aside: set[tuple[str | None, str | None]] = set()
+        """The computed columns that have rows, and that this connection cannot compute."""
         self._watching = self._on_rows = self._inserting = False
         self._compiled: set[str] = set()
 
     def refusal(self, reason: str) -> SchemaMismatch:
         return SchemaMismatch(f"Revision {self._revision} cannot run: {reason}. Nothing changed.")
+
+    def refusal_for_lack(self, reason: str) -> SchemaMismatch:
+        return self.refusal(
+            f"{reason}. {placeholders.REMEDY}: to Replica.open(), or to run() in env.py"
+        )
 
     def open(self, unread: Collection[Key]) -> None:
         """The objects that have a stand-in in one of the `unread` fields stay out of the tables."""
@@ -180,6 +189,12 @@ class Workspace:
             ]
             for table in self.schema.tables
             for name in local_sql.computed_columns(self.db, table.name)
+        }
+        self._set_aside = {
+            (table, name)
+            for table, name in (self._computed if on_rows else ())
+            if name in set_aside.needy_columns(self.db, table)
+            and self.db.execute(f"SELECT 1 FROM {quote(table)} LIMIT 1").fetchall()
         }
         self.db.set_authorizer(self._authorize)
 
@@ -263,6 +278,11 @@ class Workspace:
             if key and action == sqlite3.SQLITE_UPDATE and not self._inserting:  # No upsert does.
                 self.flow.assign(key)
             elif action == sqlite3.SQLITE_READ and not in_trigger:
+                if (first, second) in self._set_aside:
+                    self.refused = self.refusal_for_lack(
+                        f"it reads {first}.{second}, and this program lacks {self.db.placeholders}"
+                    )
+                    return sqlite3.SQLITE_DENY
                 for read in [key] if key else self._computed.get((first or "", second or ""), ()):
                     self.flow.read(read)
             return sqlite3.SQLITE_OK

@@ -21,6 +21,7 @@ from refobjects.migrations.operations import bridging, ddl, spelling
 from refobjects.migrations.operations.editor import Editor, Unmatched
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Table
+from refobjects.store.connecting.hooks import Hooked
 from refobjects.store.sql import quote
 
 log = logging.getLogger("refobjects.migrations")
@@ -114,7 +115,7 @@ def finish(editor: Editor) -> None:
                 editor.workspace.unconverted[key] = unread | left
 
 
-def _respell(db: sqlite3.Connection, table: str, field: Field, spelt: spelling.Spelling) -> None:
+def _respell(db: Hooked, table: str, field: Field, spelt: spelling.Spelling) -> None:
     def convert(_: str, stored: Value) -> Value:
         return result if spelt.is_loose and (result := spelt.of(stored)) is not None else stored
 

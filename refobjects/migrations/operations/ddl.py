@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 from refobjects.protocol import limits
 from refobjects.store import sql
+from refobjects.store.connecting.hooks import Hooked
+from refobjects.store.lacking import set_aside, wording
 from refobjects.store.sql import quote
 
 _TABLE_CONSTRAINTS = {"CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "FOREIGN"}
@@ -155,13 +157,14 @@ class Index:
 
 def read(db: sqlite3.Connection, table: str) -> Definition:
     query = "SELECT sql FROM main.sqlite_master WHERE type = 'table' AND name = ?"
-    return Definition.parse(db.execute(query, (table,)).fetchone()[0])
+    return Definition.parse(wording.plain(db.execute(query, (table,)).fetchone()[0]))
 
 
 def indexes(db: sqlite3.Connection, table: str) -> dict[str, Index]:
     query = "SELECT name, sql FROM main.sqlite_master WHERE type = 'index' AND tbl_name = ?"
     found = {}
-    for name, statement in db.execute(f"{query} AND sql IS NOT NULL", (table,)).fetchall():
+    for name, stored in db.execute(f"{query} AND sql IS NOT NULL", (table,)).fetchall():
+        statement = wording.plain(stored)
         group, start, end = sql.group(statement)
         columns = [one for (one,) in db.execute("SELECT name FROM pragma_index_info(?)", (name,))]
         plain = len(sql.words(group)) == 2 * len(columns) + 1 and not statement[end:].strip()
@@ -170,7 +173,7 @@ def indexes(db: sqlite3.Connection, table: str) -> dict[str, Index]:
 
 
 def rebuild(
-    db: sqlite3.Connection,
+    db: Hooked,
     table: str,
     definition: Definition,
     values: Mapping[str, tuple[str, tuple[object, ...]]] | None = None,
@@ -190,7 +193,7 @@ def rebuild(
     has_rowid = "rowid" not in sql.words(definition.options)
     if has_rowid and len(sources) < limits.COLUMNS:
         sources["_rowid_"] = ("_rowid_", ())
-    db.execute(definition.statement(_SCRATCH))
+    set_aside.define(db, definition.statement(_SCRATCH))
     db.execute(
         f"INSERT INTO {_SCRATCH} ({', '.join(sources)}) "
         f"SELECT {', '.join(expression for expression, _ in sources.values())} FROM {quote(table)}",
@@ -204,8 +207,8 @@ def rebuild(
     # Otherwise SQLite would refuse, because the views on the table name a missing one just now.
     db.execute("PRAGMA legacy_alter_table = ON")
     try:
-        db.execute(f"ALTER TABLE {_SCRATCH} RENAME TO {quote(table)}")
+        set_aside.define(db, f"ALTER TABLE {_SCRATCH} RENAME TO {quote(table)}")
     finally:
         db.execute("PRAGMA legacy_alter_table = OFF")
     for (statement,) in attached:
-        db.execute(statement)
+        set_aside.define(db, statement)

@@ -30,6 +30,7 @@ from refobjects.protocol.schema import (
     split_key,
 )
 from refobjects.store import local_sql, sql
+from refobjects.store.lacking import set_aside, wording
 from refobjects.store.sql import SOURCE, TARGET, quote
 
 ID_TYPE = "CHAR(32)"
@@ -134,7 +135,7 @@ class Editor:
     def create_model(
         self, name: str, lifetime: Lifetime, statement: str, fields: list[Field]
     ) -> None:
-        self.db.execute(statement)
+        set_aside.define(self.db, statement)
         schema = self.workspace.schema
         table = Table(self._key(name), name, lifetime, tuple(fields))
         self.workspace.schema = replace(schema, tables=(*schema.tables, table))
@@ -167,7 +168,7 @@ class Editor:
         """Existing rows get what rows from older replicas will get: the field's fill."""
         self._require_room(table, column.name)
         if column.default is None and not column.required and not column.generated:
-            self.db.execute(f"ALTER TABLE {quote(table.name)} ADD COLUMN {column}")
+            set_aside.define(self.db, f"ALTER TABLE {quote(table.name)} ADD COLUMN {column}")
         elif column.generated:
             self._add_computed(table, column)
         else:
@@ -182,8 +183,12 @@ class Editor:
         """Another device may have written a value on which it fails. It then gives way."""
         own, name = column.generated.removesuffix(" STORED"), quote(table.name)
         tries = [(own, ""), *local_sql.guarded(self.db, table.name, column.name, own)]
+        # One that this program cannot compute is tried later, by the one that puts it back.
+        self._failure(f"SELECT {own} FROM {name} LIMIT 0")
+        lacked, needy = self.db.placeholders.names, set_aside.needy_columns(self.db, table.name)
+        rows = f"{name} WHERE 0" if wording.needs(own, lacked, needy) else name
         failures = [
-            self._failure(f"SELECT count({expression}) FROM {name}") for expression, _ in tries
+            self._failure(f"SELECT count({expression}) FROM {rows}") for expression, _ in tries
         ]
         expression, told = tries[failures.index(None)]
         column.rest = column.rest.replace(own, expression, 1)
@@ -195,14 +200,17 @@ class Editor:
 
     def _failure(self, statement: str) -> sqlite3.Error | None:
         """Runs a statement that compiles. Returns the error that some row causes, if one does."""
-        self.db.execute(f"EXPLAIN {statement}").fetchall()
+        set_aside.define(self.db, f"EXPLAIN {statement}", self._run)
         try:
-            self.db.execute(statement).fetchall()
+            set_aside.define(self.db, statement, self._run)
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
                 raise
             return error
         return None
+
+    def _run(self, statement: str) -> None:
+        self.db.execute(statement).fetchall()
 
     def create_index(self, table: Table, name: str, statement: str) -> None:
         """One that fails on some row gives way too."""
@@ -393,17 +401,19 @@ class Editor:
 
     def _create_index(self, table: str, columns: list[str]) -> None:
         name = quote("_".join(["ix", table, *columns]))
-        self.db.execute(f"CREATE INDEX {name} ON {quote(table)} ({', '.join(map(quote, columns))})")
+        set_aside.define(
+            self.db, f"CREATE INDEX {name} ON {quote(table)} ({', '.join(map(quote, columns))})"
+        )
 
     def _rename_table(self, old: str, new: str) -> None:
         before = ddl.indexes(self.db, old)
-        self.db.execute(f"ALTER TABLE {quote(old)} RENAME TO {quote(new)}")
+        set_aside.define(self.db, f"ALTER TABLE {quote(old)} RENAME TO {quote(new)}")
         self._rename_indexes(old, new, before)
         self.renamed_tables[old] = new
 
     def _rename_column(self, table: Table, old: str, new: str) -> None:
         before, name = ddl.indexes(self.db, table.name), quote(table.name)
-        self.db.execute(f"ALTER TABLE {name} RENAME COLUMN {quote(old)} TO {quote(new)}")
+        set_aside.define(self.db, f"ALTER TABLE {name} RENAME COLUMN {quote(old)} TO {quote(new)}")
         self._rename_indexes(table.name, table.name, before)
         uniques = (tuple(new if c == old else c for c in unique) for unique in table.uniques)
         self._update(table, uniques=tuple(sorted(uniques)))
@@ -415,7 +425,7 @@ class Editor:
             renamed = "_".join([prefix, new, *index.columns])
             if name == "_".join([prefix, old, *before[name].columns]) != renamed:
                 self.db.execute(f"DROP INDEX {quote(name)}")
-                self.db.execute(index.statement(new, renamed))
+                set_aside.define(self.db, index.statement(new, renamed))
                 self.renamed_indexes[name] = renamed
 
 

@@ -46,7 +46,7 @@ def convert(database: Database, script: ScriptDirectory, every_member: bool = Fa
     further revision would otherwise have to pass their objects over.
     """
     with database.read() as store:
-        if not database.path or not (missed := _missed(store, every_member)):
+        if not (database.path and database.on_disk) or not (missed := _missed(store, every_member)):
             return False
     try:
         with rehearsal.lock:
@@ -110,7 +110,7 @@ def _convert(writer: Writer, script: ScriptDirectory, path: Path, missed: set[st
     like = rewriting.with_known(store, schema)
     stages = rehearsal.stages(script, like)
     stage = [s for s in stages if {*s.schema.lineage} <= {*schema.lineage} - missed][-1]
-    with closing(Database(path)) as scratch:
+    with closing(Database(path, on_connect=store.db.on_connect)) as scratch:
         with scratch.write() as poured:
             reshape.reshape(poured, stage.schema, stage.statements)
             _copy_queues(store, poured.store)

@@ -28,8 +28,11 @@ from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.running import runner
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
+from refobjects.orm.driver.connect_hooks import Hook
 from refobjects.protocol.schema import Schema, differences
-from refobjects.store import app_tables, file_format, sql
+from refobjects.store import app_tables, file_format, local_sql, sql
+from refobjects.store.connecting import hooks
+from refobjects.store.lacking import wording
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 
@@ -123,12 +126,13 @@ def replayed(
             store.set_schema(keyed_by_name(store.catalog.schema))
         stages.append(_stage(store, migration.types.declared))
 
-    with closing(Database(None)) as database:
+    with closing(Database(None, on_connect=hooks.for_rehearsals.get() or Hook())) as database:
         founding.found(database, Schema(), [], "history")
         with lock, runner.quiet(), runner.transaction(database) as writer:
             migration = runner.Runner(writer, after_step, like)
             with environment_of(script) as environment, _on_no_rows(migration, script):
                 migration.perform(environment, steps_to(script, revision))
+            local_sql.word_plainly(writer.store)
             writer.commit()
         yield database, stages
 
@@ -176,7 +180,7 @@ def stages(script: ScriptDirectory, like: Schema | None = None) -> list[Stage]:
 def _stage(store: Store, types: dict[Key, Any]) -> Stage:
     """Rows that revisions put in the user's own tables are part of it."""
     schema, db = store.catalog.schema, store.db
-    created = app_tables.all_definitions(db)
+    created = list(map(wording.plain, app_tables.all_definitions(db)))
     triggers = [s for s in created if s.upper().startswith("CREATE TRIGGER")]
     rows = [row for name in app_tables.unmanaged(db, schema) for row in _rows(db, name)]
     statements = [s for s in created if s not in triggers] + rows + triggers

@@ -32,9 +32,12 @@ from refobjects.migrations.backfills.workspace import Workspace, detach
 from refobjects.migrations.operations import converting, redirecting, ref_operations
 from refobjects.migrations.operations.editor import Editor
 from refobjects.migrations.running import misfits
+from refobjects.orm import compat
 from refobjects.protocol.schema import Schema, split_key
-from refobjects.store import app_tables
+from refobjects.store import app_tables, local_sql
+from refobjects.store.connecting.hooks import Hooked
 from refobjects.store.file_format import VERSION_TABLE, stamp
+from refobjects.store.lacking import set_aside
 from refobjects.store.sql import names, quote
 from refobjects.store.store import Store
 
@@ -58,6 +61,12 @@ class Dialect(SQLiteDialect_pysqlite):
 
     supports_statement_cache = True
 
+    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+        if isinstance(db := cursor.connection, Hooked):
+            set_aside.define(db, statement, lambda suited: cursor.execute(suited, parameters))
+        else:
+            cursor.execute(statement, parameters)
+
     def do_commit(self, dbapi_connection: Any) -> None:
         pass
 
@@ -80,9 +89,7 @@ ref_operations.register()
 
 @contextmanager
 def connection_to(db: sqlite3.Connection) -> Iterator[sa.Connection]:
-    engine = sa.create_engine(
-        "sqlite+refobjects_migration://", creator=lambda: db, poolclass=sa.StaticPool
-    )
+    engine = sa.create_engine("sqlite+refobjects_migration://", pool=compat.unheard_pool(db))
     with engine.connect() as connection:
         connection.begin()
         yield connection
@@ -206,6 +213,7 @@ class Runner:
 
     def perform(self, environment: EnvironmentContext, steps: Steps, **options: Any) -> None:
         store, self._script = self._store, environment.script
+        local_sql.adjust(store)
         broken_before = _broken_views(store)
         for statement in stamp(heads(store.catalog.schema)):
             store.db.execute(statement)
@@ -221,6 +229,7 @@ class Runner:
             with Operations.context(context) as op, self._blaming(), self._explained():
                 redirecting.extend(op)
                 context.run_migrations()
+        local_sql.adjust(store)
         self.types.end_upgrade(store)
         if self.gaps:
             self.record.owed = backfill_queue.owed(store)
@@ -262,6 +271,7 @@ class Runner:
         try:
             yield
         except (sa.exc.DBAPIError, sqlite3.Error) as error:
+            self._require_no_guess()
             cause = cast(BaseException, getattr(error, "orig", error))
             if clearer := storage_error(cause, "The replica"):
                 raise clearer from error
@@ -271,6 +281,11 @@ class Runner:
             if "Nothing changed" in str(cause):
                 raise SchemaMismatch(str(cause)) from error
             raise workspace.refused or workspace.refusal(f"SQLite says: {cause}") from error
+
+    def _require_no_guess(self) -> None:
+        """What a revision computes goes to every replica, so no placeholder may have a part."""
+        if self._editor and (used := self._store.db.placeholders.take_used()):
+            raise self._editor.workspace.refusal_for_lack(f"SQLite says: {used}")
 
     def _steps(self, steps: Iterable[Step]) -> Iterator[Step]:
         """Alembic runs each step between our own two halves."""
@@ -282,7 +297,9 @@ class Runner:
             workspace = Workspace(self._writer, revision)
             workspace.open(self._unread)
             self._editor = self._impl.editor = editor = Editor(workspace, revision)
+            self._store.db.placeholders.take_used()
             yield step
+            self._require_no_guess()
             self._finish(editor)
             self._editor = self._impl.editor = None
 

@@ -26,6 +26,7 @@ from refobjects.migrations.running import leftovers, rehearsal, runner
 from refobjects.orm.declaring import creation, describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Schema, differences
+from refobjects.store.connecting import hooks
 
 
 def upgrade(
@@ -34,7 +35,7 @@ def upgrade(
     if not isinstance(config, Config):
         config = Config(config if config and Path(str(config)).is_file() else None)  # type: ignore[arg-type]
     environment = EnvironmentContext(config, script, destination_rev=revision)
-    with rehearsal.lock, rehearsal.explained(), environment:
+    with rehearsal.lock, rehearsal.explained(), hooks.rehearsing(database.on_connect), environment:
         migrate(database, environment, rehearsal.steps_to(script, revision))
 
 
@@ -133,7 +134,7 @@ def fit(database: Database, family: Family, location: Path | None) -> None:
         with database.read() as store:
             usage.require_recent(store, wanted.schema)
         with suppress(MissingTargets):
-            upgrade(database, script, _target(wanted.schema))
+            upgrade(database, script, target(wanted.schema))
             return
     if wanted and stored.origin and stored.origin not in wanted.schema.lineage:
         raise SchemaMismatch(
@@ -147,7 +148,7 @@ def fit(database: Database, family: Family, location: Path | None) -> None:
         _pour(database, wanted.schema, wanted.statements)
 
 
-def _target(schema: Schema) -> str:
+def target(schema: Schema) -> str:
     return "heads" if len(runner.heads(schema)) > 1 else schema.revision
 
 

@@ -41,6 +41,7 @@ from refobjects.orm.compat.mappers import (
     skip_relationships_in_flush,
     unmap,
 )
+from refobjects.orm.compat.pools import connect_listeners, unheard_pool
 from refobjects.orm.compat.sessions import SessionInternals, binds, change_class, on_new_session
 from refobjects.orm.compat.statements import (
     has_returning,
@@ -61,6 +62,7 @@ __all__ = [
     "call_ddl_listener",
     "change_class",
     "check_reads",
+    "connect_listeners",
     "converting_by",
     "ddl_listeners",
     "deleted_error",
@@ -91,6 +93,7 @@ __all__ = [
     "show_in",
     "skip_relationships_in_flush",
     "takes_rows",
+    "unheard_pool",
     "unmap",
     "written_parameters",
 ]

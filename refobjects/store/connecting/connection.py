@@ -12,10 +12,11 @@ from typing import Any, NoReturn
 from refobjects.errors import StorageError
 from refobjects.store.connecting import checkpoints, disk, forking
 from refobjects.store.connecting.addresses import address, inode, moved
+from refobjects.store.connecting.hooks import Hooked, OnConnect
 from refobjects.store.connecting.lasting_locks import LastingLocks
 
 
-class Connection(sqlite3.Connection):
+class Connection(Hooked):
     """Begin each transaction with `begin_read` or `begin_write`."""
 
     file_id: forking.FileId | None = None
@@ -27,9 +28,10 @@ class Connection(sqlite3.Connection):
         mode: str,
         timeout: float,
         configure: Callable[[sqlite3.Connection], None],
+        on_connect: OnConnect | None = None,
     ) -> None:
         """`mode` is the query of SQLite's URI. Without a `path`, the database is in memory."""
-        self._arguments = path, mode, timeout, configure
+        self._arguments = path, mode, timeout, configure, on_connect
         self._path = str(path or "")
         self._locks = LastingLocks(self._path, timeout)
         file_id = forking.file_id(path) if path else None
@@ -56,10 +58,11 @@ class Connection(sqlite3.Connection):
                 self.execute("PRAGMA user_version").fetchall()
             if first:
                 self._keep_recovered()
+            self.prepare(on_connect)
         except BaseException as error:
             self.close()
             if isinstance(error, OSError):
-                raise _as_sqlite(error) from error
+                raise as_sqlite(error) from error
             raise
 
     def _keep_recovered(self) -> None:
@@ -95,7 +98,7 @@ class Connection(sqlite3.Connection):
             self._locks.write()
             self.execute(statement)
         except OSError as error:
-            raise _as_sqlite(error) from error
+            raise as_sqlite(error) from error
         finally:
             self._release()
 
@@ -162,7 +165,7 @@ class Connection(sqlite3.Connection):
         self._locks.disown()
 
 
-def _as_sqlite(error: OSError) -> sqlite3.OperationalError:
+def as_sqlite(error: OSError) -> sqlite3.OperationalError:
     """So that it is explained as SQLite's own would be."""
     translated = sqlite3.OperationalError(error.strerror or str(error))
     busy = isinstance(error, TimeoutError)

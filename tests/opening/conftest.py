@@ -1,0 +1,3 @@
+from tests.migrations.conftest import project
+
+__all__ = ["project"]
