@@ -101,7 +101,7 @@ class _Call(Generic[T]):
             self._written.add(db)
             deadline = time.monotonic() + lock_wait.timeout(db)
             self._turn.clear()
-            with _in_line(db.file_id, self._turn):
+            with _in_line(db.file_id or db, self._turn):  # In memory there is no file to share.
                 self._turn.wait(min(self._left(deadline), threading.TIMEOUT_MAX))
                 while not _took(db, begin, self._left(deadline)):
                     time.sleep(0.001)
