@@ -23,12 +23,13 @@ from refobjects import (
     StillReferenced,
     StorageError,
     WriteRefused,
+    testing,
 )
 from refobjects.asyncio import AsyncReplica
 from refobjects.generators import delete_generator
 from refobjects.store.connecting.connection import Connection
 from tests.helpers import add, assert_agree, column, edit
-from tests.live.steps import NAMES, eventually, locked, names, waiters, write
+from tests.live.steps import NAMES, PATIENCE, eventually, locked, names, waiters, write
 from tests.music import Album, Artist, Base, Playlist, Track
 
 
@@ -210,3 +211,16 @@ async def test_the_wait_for_the_lock_ends_with_the_replicas_timeout(a):
         writes = [write(AsyncReplica(hasty), name) for name in "ab"]
         for error in await asyncio.gather(*writes, return_exceptions=True):
             assert isinstance(error, StorageError) and "locked by another writer" in str(error)
+
+
+async def test_replicas_in_memory_have_a_lock_each():
+    a, b = map(AsyncReplica, testing.group(Base, "a", "b", timeout=4 * PATIENCE))
+    async with a, b, b.watch(NAMES) as results:
+        with locked(a.blocking):
+            waiting = asyncio.create_task(write(a, "Joni"))
+            await eventually(waiters)
+            await write(b, "Nina")
+        await waiting
+        await a.sync(b)
+        while await anext(results) != ["Joni", "Nina"]:
+            pass
