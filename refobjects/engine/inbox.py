@@ -55,6 +55,8 @@ def receive(database: Database, data: bytes) -> Receipt:
                 return Receipt(header)
     if dismissed:
         with database.write() as writer:
+            if writer.store.group.me not in header.evicted:  # It has rejoined meanwhile.
+                return Receipt(header)
             writer.store.state.dismissed = 1
         raise Dismissed(header)
     inbox = None
