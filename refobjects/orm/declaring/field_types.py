@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 
     from sqlalchemy.orm import DynamicMapped, Mapped, WriteOnlyMapped
 
-    class _Field(Mapped[Any], WriteOnlyMapped[Any], DynamicMapped[Any]):  # type: ignore[misc]
+    class _Field(Mapped[Any], WriteOnlyMapped[Any], DynamicMapped[Any]):
         """To type checkers, the options fit any annotation of a relationship."""
 
     T = TypeVar("T")
