@@ -24,7 +24,9 @@ from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import binding_of
 from refobjects.store import app_tables, sql
 from refobjects.store.app_tables import Definition
+from refobjects.store.connecting import hooks
 from refobjects.store.derived import feeds, filling
+from refobjects.store.lacking import set_aside
 from refobjects.store.store import Store
 
 log = logging.getLogger("refobjects")
@@ -100,7 +102,10 @@ def _create(store: Store, plan: Plan, missing: list[Definition]) -> None:
     db, managed = store.db, store.catalog.schema.managed
     for statement in [creation.DEFERRING, *plan.statements(missing)]:
         try:
-            db.execute(statement)
+            if store.insists:
+                set_aside.define(db, statement)
+            else:
+                db.execute(statement)
         except sqlite3.Error as error:
             if storage_error(error, store.path):
                 raise
@@ -124,7 +129,8 @@ def _create_all(
     if binding is None or binding.family.metadata is not metadata:
         ordinary(bind, tables, *arguments, **options)
         return
-    family, plan = binding.family, creation.plan(binding.family)
+    with hooks.rehearsing(binding.database.on_connect):
+        family, plan = binding.family, creation.plan(binding.family)
     names = None if tables is None else {table.name for table in tables}
     with bind.begin() if isinstance(bind, sa.Engine) else nullcontext(bind) as connection:
         connection.exec_driver_sql("SELECT 1").close()  # So that SQLAlchemy has begun too.

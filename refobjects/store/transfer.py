@@ -9,7 +9,9 @@ from pathlib import Path
 
 from refobjects.store import app_tables, file_format, local_sql, local_values, sql
 from refobjects.store.app_tables import Definition
+from refobjects.store.connecting import hooks
 from refobjects.store.derived import feeds, filling, virtual_tables
+from refobjects.store.lacking import set_aside
 from refobjects.store.sql import quote
 from refobjects.store.store import Store, new_mark
 
@@ -25,7 +27,7 @@ def copy_shared(store: Store, path: Path, place: int) -> None:
     that disk, even for a moment. The user's own tables arrive empty, with their indexes, but for
     the derived ones, which are filled from the shared rows.
     """
-    with closing(sqlite3.connect(path, isolation_level=None)) as copy, reading(store):
+    with closing(hooks.scratch(path, store.db.on_connect)) as copy, reading(store):
         for setting in _FILE_SETTINGS:
             (value,) = store.db.execute(f"PRAGMA main.{setting}").fetchone()
             copy.execute(f"PRAGMA {setting} = {int(value)}")
@@ -84,10 +86,10 @@ def attached(store: Store, path: Path) -> Iterator[str]:
         store.db.execute("DETACH snapshot")
 
 
-def _define(copy: sqlite3.Connection, definitions: list[Definition], shared: list[str]) -> None:
+def _define(copy: hooks.Hooked, definitions: list[Definition], shared: list[str]) -> None:
     for one in definitions:
         try:
-            copy.execute(one.statement)
+            set_aside.define(copy, one.statement)
         except sqlite3.OperationalError as error:
             # A table of the user's may need an extension that only their own connections load.
             if one.table in shared or not str(error).startswith("no such"):

@@ -6,7 +6,6 @@ models' listeners make.
 
 from __future__ import annotations
 
-import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -24,7 +23,9 @@ from refobjects.orm.declaring import constraints, creation, listeners
 from refobjects.orm.declaring.creation import Plan
 from refobjects.orm.declaring.family import Family
 from refobjects.store import app_tables, file_format
+from refobjects.store.connecting import hooks
 from refobjects.store.derived import feeds, virtual_tables
+from refobjects.store.lacking import set_aside
 from refobjects.store.store import Store
 
 
@@ -48,9 +49,9 @@ def own_tables(store: Store) -> Iterator[sa.Connection]:
     """A database of just the user's own ordinary tables, which is all that Alembic gets to see."""
     unmanaged = app_tables.unmanaged(store.db, store.catalog.schema)
     statements = app_tables.definitions(store.db, unmanaged, triggers=False)
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+    with closing(hooks.scratch(None, store.db.on_connect)) as db:
         for statement in statements + file_format.stamp(runner.heads(store.catalog.schema)):
-            db.execute(statement)
+            set_aside.define_as_written(db, statement)
         with runner.connection_to(db) as connection:
             yield connection
 
@@ -98,7 +99,7 @@ def _changes(
 ) -> tuple[list[str], ddl_events.Changes]:
     """The lines for the managed tables, and those around them with all the notes."""
     managed = {t.name for t in family.metadata.tables.values() if constraints.MANAGED in t.info}
-    with closing(sqlite3.connect(":memory:")) as wanted:
+    with closing(hooks.scratch(None, store.db.on_connect)) as wanted:
         for statement in plan.statements():
             listeners.execute_declared(wanted, statement)
         notes, lines = Comparison(store, types, family, wanted).run()

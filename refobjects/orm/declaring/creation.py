@@ -20,6 +20,7 @@ from refobjects.orm.declaring import listeners
 from refobjects.orm.declaring.family import Family
 from refobjects.store import app_tables, file_format
 from refobjects.store.app_tables import Definition
+from refobjects.store.connecting import hooks
 from refobjects.store.derived import virtual_tables
 
 log = logging.getLogger("refobjects")
@@ -73,7 +74,7 @@ def plan(family: Family) -> Plan:
     declared = {part: _declare(part) for part in _parts(family)}
     if not has_events(family):
         return Plan(list(declared.values()))
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+    with closing(hooks.scratch(None, hooks.for_rehearsals.get())) as db:
         listeners.create_all(db, family.metadata, declared)
         return _read(db, list(declared.values()))
 

@@ -20,6 +20,8 @@ from refobjects.orm import compat
 from refobjects.orm.declaring import constraints
 from refobjects.store import app_tables, file_format, triggers
 from refobjects.store.app_tables import Definition
+from refobjects.store.connecting.hooks import Hooked
+from refobjects.store.lacking import set_aside
 from refobjects.store.sql import quote
 
 log = logging.getLogger("refobjects")
@@ -28,8 +30,8 @@ _FOR_ON_CONNECT = ("no such function", "unknown function", "no such collation")
 Declared = dict[sa.Table | sa.Index, Definition]
 
 
-def create_all(db: sqlite3.Connection, metadata: sa.MetaData, declared: Declared) -> None:
-    engine = sa.create_engine("sqlite://", creator=lambda: db, poolclass=sa.StaticPool)
+def create_all(db: Hooked, metadata: sa.MetaData, declared: Declared) -> None:
+    engine = sa.create_engine("sqlite://", pool=compat.unheard_pool(db))
     with engine.connect() as connection:
         _Scratch(db, connection, metadata, declared).create_all()
 
@@ -37,7 +39,7 @@ def create_all(db: sqlite3.Connection, metadata: sa.MetaData, declared: Declared
 class _Scratch:
     def __init__(
         self,
-        db: sqlite3.Connection,
+        db: Hooked,
         connection: sa.Connection,
         metadata: sa.MetaData,
         declared: Declared,
@@ -188,9 +190,9 @@ class _Scratch:
             self._db.execute(f"DROP {kind} IF EXISTS temp.{quote(name)}")
 
 
-def execute_declared(db: sqlite3.Connection, statement: str) -> None:
+def execute_declared(db: Hooked, statement: str) -> None:
     try:
-        db.execute(statement)
+        set_aside.define_as_written(db, statement)
     except sqlite3.Error as error:
         raise DeclarationError(
             f"SQLite refuses what the models declare ({error}). Correct this: {statement}"

@@ -13,6 +13,7 @@ from itertools import groupby
 from typing import Any
 
 from refobjects.store import sql, triggers
+from refobjects.store.connecting import hooks
 from refobjects.store.derived import feeds, virtual_tables
 from refobjects.store.derived.feeds import Feed
 from refobjects.store.derived.virtual_tables import VirtualTable
@@ -140,7 +141,8 @@ def _attempt(
     failure = None
     db.execute(f"SAVEPOINT {_ROWS}")
     try:
-        db.execute(statement, values)
+        with hooks.without_guesses(db):
+            db.execute(statement, values)
     except sqlite3.Error as error:
         code = getattr(error, "sqlite_errorcode", 0)
         if code & 0xFF not in _ABOUT_THE_SQL and code != sqlite3.SQLITE_CORRUPT_VTAB:
