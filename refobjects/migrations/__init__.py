@@ -31,7 +31,7 @@ def initial(family: Family) -> tuple[Schema, list[str]]:
         from refobjects.migrations.running import rehearsal
 
         if stage := rehearsal.stage_of(family, location):
-            completing.unrevised(creation.plan(family).added, stage.names)
+            completing.unrevised(creation.plan(family).added, stage.statements)
             return stage.schema, stage.statements
     return describe.schema(family), creation.definitions(family)
 

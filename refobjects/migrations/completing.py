@@ -33,13 +33,18 @@ log = logging.getLogger("refobjects")
 
 
 def unrevised(added: list[Definition], revised: Collection[str]) -> list[Definition]:
-    """What the events make and the revisions do not, whose names are given. The user is told."""
-    names = {name.lower() for name in revised}
-    found = [one for one in added if one.name.lower() not in names]
+    """What the events make and the revisions, whose statements are given, do not. It is logged."""
+    made = {sql.words(statement) for statement in revised} if added else set()
+    indexes = {words[words.index("index") + 1] for words in made if "index" in words[:3]}
+    found = [
+        one
+        for one in added  # A revision spells the index of a model in its own way.
+        if sql.words(one.statement) not in made and one.name.lower() not in indexes
+    ]
     if found:
         log.warning(
-            "The models' DDL events make %s, but this replica follows their revisions, which do "
-            "not. Write one that does with `alembic revision --autogenerate`.",
+            "The models' DDL events make %s, but this replica follows their revisions, which "
+            "lack them or differ. Write one with `alembic revision --autogenerate`.",
             ", ".join(repr(one.name) for one in found),
         )
     return found
@@ -86,7 +91,7 @@ def _revised(family: Family, revision: str, missing: list[Definition]) -> list[D
 
     location = locating.migrations_of(family)
     stage = rehearsal.stage_of(family, location) if location else None
-    left = unrevised(missing, stage.names if stage else ())
+    left = unrevised(missing, stage.statements if stage else ())
     if stage and stage.schema.revision != revision and left != missing:
         log.warning("This replica lacks what the models' DDL events make, until it is upgraded.")
         return []

@@ -4,7 +4,10 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from sqlalchemy import Computed, String
+from sqlalchemy.orm import Mapped, mapped_column
 
+from refobjects import Model, Replica
 from refobjects.cli.exporting import copying
 from tests.cli.running import data, failure, invoke, run
 from tests.files import execute, leftovers, raw_bytes
@@ -185,3 +188,26 @@ def test_tables_that_outgrow_sqlites_cache_are_exported(group, out):
     run("export", a, out)
     sizes = "SELECT length(title), length(name) FROM album, artist"
     assert rows(out, sizes) == [(3_000_000, 3_000_000)]
+
+
+def test_a_column_that_a_hub_could_not_compute_is_not_passed_off_as_null(out, tmp_path):
+    class Base(Model):
+        pass
+
+    class Town(Base):
+        name: Mapped[str] = mapped_column(String(collation="backwards"), index=True)
+        slug: Mapped[str | None] = mapped_column(Computed("slug(name)", persisted=True))
+
+    def on_connect(db):
+        db.create_function("slug", 1, str.lower, deterministic=True)
+        db.create_collation("backwards", lambda x, y: (x < y) - (x > y))
+
+    with Replica.create(tmp_path / "a.db", Base, on_connect=on_connect) as a:
+        a.clone(tmp_path / "hub.db").close()
+        add(a, Town(name="Lund"), Town(name="Ystad"))
+        run("sync", tmp_path / "hub.db", a)
+        run("export", a, whole := tmp_path / "whole.db")
+    assert rows(whole, "SELECT slug FROM town ORDER BY name") == [("lund",), ("ystad",)]
+    assert "town.slug is left out" in invoke("export", tmp_path / "hub.db", out).stderr
+    indexed = "SELECT name FROM town INDEXED BY ix_town_name WHERE name > 'M'"
+    assert rows(out, indexed) == [("Ystad",)]

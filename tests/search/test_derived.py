@@ -2,12 +2,13 @@
 
 import pytest
 
+from refobjects import Replica
 from refobjects.store.derived import filling
 from tests.files import execute, raw_bytes
 from tests.helpers import add, edit, remove
 from tests.migrations.project import values
 from tests.music import Album, Artist
-from tests.search.indexes import EVERY_KIND, NOTE, assert_searchable
+from tests.search.indexes import EVERY_KIND, NOTE, RECIPE, assert_searchable
 
 ON_INSERT = "CREATE TRIGGER t AFTER INSERT ON artist BEGIN {}; END;".format
 LISTED = "INSERT INTO f (rowid, name) VALUES (NEW.rowid, NEW.name)"
@@ -114,3 +115,17 @@ def test_an_index_survives_a_value_that_is_respelled_as_it_is_inserted(cast):
     edit(a, m.Note, add(a, m.Note(title="apple", body="birch")), body="cedar")
     a.sync(b)
     assert_searchable(a, b)
+
+
+def test_an_index_that_needs_the_apps_function_is_right_beyond_a_hub_that_lacks_it(project):
+    def on_connect(db):
+        db.create_function("fold", 1, str.lower, deterministic=True)
+
+    m = project.models(NOTE + RECIPE.replace("NEW.title", "fold(NEW.title)"), history=False)
+    a = project.keep(Replica.create(project.root / "a.db", m.Base, on_connect=on_connect))
+    add(a, m.Note(title="apple", body="birch"))
+    hub, path = project.reopen(a.clone(project.root / "hub.db")), project.root / "b.db"
+    b = project.keep(
+        Replica.join(hub.path, path, m.Base, token=hub.invite(), on_connect=on_connect)
+    )
+    assert_searchable(hub, b, indexes=["note_search"])

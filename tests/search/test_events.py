@@ -45,6 +45,7 @@ def test_f68_listeners_run_and_what_they_make_reaches_clones_and_joiners(project
     assert values(c, "SELECT dflt_value FROM pragma_table_info('x_first')") == ["':b 100%'"]
     assert [values(r, "SELECT value FROM setting") for r in (a, b)] == [["it's :dark"], []]
     assert "left out" not in caplog.text
+    assert "Write one" not in caplog.text
     assert history or "puts rows in the local table 'setting'" in caplog.text
 
     before = dump(a)
@@ -172,8 +173,12 @@ def test_listeners_that_no_revision_has_are_reported(project, caplog):
     (a,) = project.group(m, "a")
     project.join(a, "b", m)
     m.Base.metadata.create_all(a.engine)
-    assert caplog.text.count("Write one that does with `alembic revision --autogenerate`") == 3
+    assert caplog.text.count("Write one with `alembic revision --autogenerate`") == 3
     assert values(a, "SELECT name FROM sqlite_master WHERE name = 'note_search'") == []
+
+    project.release(NOTE + RECIPE)
+    project.group(project.models(NOTE + RECIPE.replace("OF title, body", "OF body")), "c")
+    assert "DDL events make 'note_edited', but" in caplog.text
 
     project.revise('op.refill("note")')
     with pytest.raises(SchemaMismatch, match="'note' is no table that triggers fill"):

@@ -17,6 +17,7 @@ from refobjects.store import app_tables, sql, transfer, triggers
 from refobjects.store.app_tables import Definition
 from refobjects.store.derived import feeds, filling, virtual_tables
 from refobjects.store.file_format import PREFIX, VERSION_TABLE
+from refobjects.store.lacking import wording
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 
@@ -93,7 +94,7 @@ class _Export:
             self._copy.execute(portable.table(one, self._warnings))
             return True
         try:
-            self._copy.execute(portable.without_collations(one.statement))
+            self._copy.execute(portable.without_collations(wording.plain(one.statement)))
         except (sqlite3.OperationalError, sqlite3.IntegrityError) as error:
             if error.sqlite_errorcode & 0xFF not in (
                 sqlite3.SQLITE_ERROR,

@@ -9,6 +9,7 @@ from itertools import pairwise
 from refobjects.migrations.operations import ddl
 from refobjects.store import sql
 from refobjects.store.app_tables import Definition
+from refobjects.store.lacking import wording
 from refobjects.store.sql import quote
 
 _COLLATIONS = ("binary", "nocase", "rtrim")
@@ -39,7 +40,12 @@ def without_collations(statement: str) -> str:
 
 def table(one: Definition, warnings: list[str]) -> str:
     """The statement for an ordinary table. Each change adds to the `warnings`."""
-    statement = without_collations(one.statement)
+    statement = without_collations(wording.plain(one.statement))
+    blank = {
+        name
+        for name, column in ddl.Definition.parse(one.statement).columns.items()
+        if wording.MARK in column.generated
+    }
     for name in sorted(foreign_collations(one.statement)):
         warnings.append(f"The table {one.name} is without the collation {name}.")
     definition = ddl.Definition.parse(statement)
@@ -57,7 +63,7 @@ def table(one: Definition, warnings: list[str]) -> str:
     ]:
         for column, reason in found:
             where = f"{one.name}.{column.name}"
-            if column.generated.endswith(" STORED"):
+            if column.generated.endswith(" STORED") and column.name not in blank:
                 column.rest = ""
                 warnings.append(f"{where} keeps its values, but is no longer computed ({reason}).")
             else:
