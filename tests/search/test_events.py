@@ -193,3 +193,24 @@ def test_a_replica_from_before_the_first_revision_and_the_listeners_can_catch_up
     a = project.upgrade(a, v2)
     v2.Base.metadata.create_all(a.engine)
     assert_searchable(a)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Mapped[int | None]", "Mapped[int]"),
+        ("Mapped[float]", "Mapped[int]"),
+        ("Mapped[int]", "Mapped[str]"),
+    ],
+)
+def test_an_index_follows_a_column_whose_values_a_revision_converts(project, old, new):
+    v1 = project.release(NOTE.replace("body: Mapped[str]", f"body: {old}") + EVERY_KIND)
+    (a,) = project.group(v1, "a")
+    add(a, v1.Note(title="apple", body=None if "None" in old else 7))
+    a = project.upgrade(
+        a, project.release(NOTE.replace("body: Mapped[str]", f"body: {new}") + EVERY_KIND)
+    )
+    assert_searchable(a)
+    assert repr(values(a, "SELECT body FROM note_search")) == repr(
+        values(a, "SELECT body FROM note")
+    )

@@ -30,6 +30,7 @@ from refobjects.protocol.schema import (
     split_key,
 )
 from refobjects.store import local_sql, sql
+from refobjects.store.derived import filling
 from refobjects.store.lacking import set_aside, wording
 from refobjects.store.sql import SOURCE, TARGET, quote
 
@@ -195,6 +196,7 @@ class Editor:
         definition = ddl.read(self.db, table.name)
         definition.add(column)
         ddl.rebuild(self.db, table.name, definition)
+        filling.follow(self.db, self.workspace.schema.managed, table.name, column.name)
         if failures[0]:
             local_sql.note(self.workspace.store, table.name, told, failures[0])
 
@@ -284,6 +286,7 @@ class Editor:
         definition = ddl.read(self.db, table.name)
         definition.columns[old.name] = column
         ddl.rebuild(self.db, table.name, definition, {old.name: (value, parameters)})
+        filling.follow(self.db, self.workspace.schema.managed, table.name, old.name)
         self._update(table, fields=tuple(new if f is old else f for f in table.fields))
 
     def rewrite(
