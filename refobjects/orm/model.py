@@ -163,7 +163,10 @@ def delete(*objects: Model) -> Deletion:
 def family_of(base: object) -> Family:
     other_bases.refuse(base)
     if not (isinstance(base, type) and Model in base.__bases__ and issubclass(base, Model)):
-        raise DeclarationError(f"Pass the models' base class, `class Base(Model)`, not {base!r}.")
+        raise DeclarationError(
+            f"Pass the models' base class, `class Base(Model)`, not {base!r}. Only classes that "
+            "derive from such a base replicate, and none that is mapped in another way."
+        )
     return base.__family__
 
 

@@ -10,6 +10,7 @@ from sqlalchemy.orm import (
 )
 from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.base import NO_VALUE
+from sqlalchemy.util import duck_type_collection
 
 from refobjects.orm.compat.deleted import State, deleted_error
 
@@ -51,6 +52,11 @@ def _value(attribute: Any, instance: object) -> Any:
     return values[name] if name in values else attribute.impl.get(instance_state(instance), values)
 
 
+def emulated(collection: object) -> type | None:
+    """Which of `list`, `set` and `dict` SQLAlchemy takes it for."""
+    return duck_type_collection(collection)
+
+
 def as_collection(attribute: InstrumentedAttribute[Any], kind: type | None) -> None:
     """Lets it be assigned any iterable, which becomes a `kind`. And lets
     `session.get(Playlist, id).tracks.add(track)` work, though nothing holds the owner.
@@ -60,7 +66,7 @@ def as_collection(attribute: InstrumentedAttribute[Any], kind: type | None) -> N
         if instance is None:
             return self
         found = _value(self, instance)
-        found._owner = instance
+        found._refobjects_owner = instance
         return found
 
     def set(self: Any, instance: object, value: Any) -> None:

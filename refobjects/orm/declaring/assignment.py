@@ -38,7 +38,8 @@ def instrument(mapping: Mapping) -> None:
     """Call it once the model's mapper is configured."""
     cls = mapping.cls
     for name in [*cls.__mapper__.column_attrs.keys(), *mapping.fields]:
-        compat.refuse_edits_once_deleted(getattr(cls, name))
+        if hasattr(cls, name):  # A discriminator that is an expression has no attribute.
+            compat.refuse_edits_once_deleted(getattr(cls, name))
     compat.around_set(cls.id, _check_id, _renew_id)
     for name in mapping.refs:
         _instrument_ref(mapping, name)

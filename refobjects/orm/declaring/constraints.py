@@ -19,6 +19,7 @@ from sqlalchemy import (
     UniqueConstraint,
     quoted_name,
 )
+from sqlalchemy.ext.declarative import ConcreteBase, DeferredReflection
 from sqlalchemy.orm import MappedColumn, Mapper, RelationshipProperty
 
 from refobjects.errors import DeclarationError
@@ -41,8 +42,25 @@ def check_class(cls: type) -> None:
     for owner in cls.__mro__:
         for attribute, value in vars(owner).items():
             check_relationship(name, attribute, value)
-    if "__table__" in vars(cls):
-        raise DeclarationError(f"{name} sets __table__. Declare its columns as attributes instead.")
+    if issubclass(cls, ConcreteBase):
+        raise concrete(name)
+    if "__table__" in vars(cls) or issubclass(cls, DeferredReflection):
+        raise DeclarationError(
+            f"{name} takes its table from elsewhere, by __table__ or reflection. Declare its "
+            "columns as attributes instead; `refobjects adopt` writes those from a database."
+        )
+    if getattr(cls, "__sa_instrumentation_manager__", None):
+        raise DeclarationError(
+            f"{name} has an instrumentation manager of its own, but a model needs SQLAlchemy's to "
+            "check its references. Use attribute events, a hybrid_property or __setattr__ instead."
+        )
+
+
+def concrete(model: str) -> DeclarationError:
+    return DeclarationError(
+        f"{model} uses concrete inheritance, but a reference leads to one table. Put the shared "
+        "fields on an `__abstract__` class, and query its models together with union_all()."
+    )
 
 
 def check_fields(owners: Sequence[type], references: Collection[str]) -> None:
@@ -198,6 +216,17 @@ def name_indexes_apart(metadata: MetaData) -> None:
             while index.name and index.name.lower() in taken and MANAGED in table.info:
                 index.name = quoted_name(f"{index.name}_", None)
             taken.add((index.name or "").lower())
+
+
+def release_copy(table: Table, managed: set[str]) -> None:
+    """`to_metadata()` copies a managed table's mark, and foreign keys that would stop a sync."""
+    del table.info[MANAGED]
+    for constraint in table.foreign_key_constraints:
+        if compat.referred_table(constraint.elements[0]) in managed:
+            table.constraints.remove(constraint)
+            for key in constraint.elements:
+                key.parent.foreign_keys.remove(key)
+                table.foreign_keys.remove(key)
 
 
 def check_unmanaged(table: Table, managed: set[str]) -> None:

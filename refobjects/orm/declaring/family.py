@@ -67,9 +67,10 @@ class Family:
         parent, order = subclasses.parent_of(cls), list(parsing.annotations_of(cls))
         owners = [c for c in cls.__mro__[:-1] if not (parent and issubclass(parent.cls, c))]
         mapping = Mapping(cls, lifetime, parsing.extract(owners), parent)
-        constraints.check_fields(owners, mapping.own)
         if parent:
             subclasses.check_class(mapping, parent)
+        constraints.check_fields(owners, mapping.own)
+        if parent:
             mapping.targets, mapping.links = dict(parent.targets), dict(parent.links)
             mapping.paired = set(parent.paired)
             cls.__tablename__ = None
@@ -186,8 +187,11 @@ class Family:
 
     def _check_unmanaged(self) -> None:
         managed = set(self.by_table)
+        links = {link for mapping in self.mappings.values() for link in mapping.links.values()}
         for table in self.metadata.tables.values():
-            if constraints.MANAGED not in table.info:
+            if table.key not in managed and table not in links:
+                if constraints.MANAGED in table.info:
+                    constraints.release_copy(table, managed)
                 constraints.check_unmanaged(table, managed)
 
 

@@ -16,6 +16,7 @@ from typing import Any, ForwardRef, Literal, Optional, Self, Union, get_args, ge
 from sqlalchemy.orm import DynamicMapped, Mapped, WriteOnlyMapped, declared_attr
 
 from refobjects.errors import DeclarationError
+from refobjects.orm import compat
 from refobjects.orm.declaring import field_types
 from refobjects.orm.declaring.field_types import Annotation, BackrefOptions, Kind, Lazy, RefOptions
 
@@ -59,6 +60,8 @@ class _Unresolved(type):
 
 class _Names(ChainMap[str, Any]):
     def __missing__(self, name: str) -> Any:
+        if name.startswith("__"):  # Debuggers and pytest look into the frames of a traceback.
+            raise KeyError(name)
         return _Unresolved(name, (), {})
 
 
@@ -230,8 +233,9 @@ def _shape(annotated: Shape, options: RefOptions | BackrefOptions, label: str) -
     if made is None:
         return annotated
     specimen = made()
-    if isinstance(specimen, Mapping | Set):
-        return "dict" if isinstance(specimen, Mapping) else "set"
+    kind = compat.emulated(specimen) or type(specimen)
+    if issubclass(kind, Mapping | Set):
+        return "dict" if issubclass(kind, Mapping) else "set"
     if isinstance(options, RefOptions):
         raise DeclarationError(
             f"{label}: references have no order, so its collection_class must be a set or a dict. "

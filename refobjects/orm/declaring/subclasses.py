@@ -31,11 +31,14 @@ def parent_of(cls: type) -> Mapping | None:
 def check_class(mapping: Mapping, parent: Mapping) -> None:
     """What can be refused before a subclass is mapped."""
     name, root = mapping.cls.__name__, parent.root.cls.__name__
+    arguments = vars(mapping.cls).get("__mapper_args__")
+    if isinstance(arguments, dict) and arguments.get("concrete"):
+        raise constraints.concrete(name)
     if mapping.cls.__tablename__ not in (None, parent.table.name):
         raise DeclarationError(
             f"{name} inherits from the model {root} and has a table of its own, but one object "
-            f"replicates as one row. Set `__tablename__ = None` to share {root}'s table, or give "
-            f"{name} a Ref[{root}] instead."
+            f"replicates as one row. Set `__tablename__ = None` to share {root}'s table, and "
+            f"remove {name}'s key; or give {name} a Ref[{root}] instead."
         )
     if parent.cls.__mapper__.polymorphic_on is None:
         raise DeclarationError(
