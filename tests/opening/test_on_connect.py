@@ -1,13 +1,50 @@
 """`on_connect`, `echo` and `REGEXP`."""
 
 import logging
+import sqlite3
+import threading
 
 import pytest
 import sqlalchemy as sa
 
 from refobjects import Replica, StorageError
-from tests.helpers import add, column, query
+from refobjects.store.connecting.hooks import Hooked
+from tests.helpers import add, column, query, remove
+from tests.migrations.project import MUSIC
 from tests.music import Artist, Base
+
+
+def test_f67_every_connection_gets_the_hook(project, monkeypatch):
+    """But for the lock files', and the constant ones in memory that hold no table of the app's."""
+    made, hooked, plain = [], [], []
+    init, connect = Hooked.__init__, sqlite3.connect
+    m = project.release(MUSIC)
+    later = project.release(MUSIC + "    year: Mapped[int | None]\n")
+    monkeypatch.setattr(
+        Hooked, "__init__", lambda db, *a, **k: made.append(db) or init(db, *a, **k)
+    )
+    monkeypatch.setattr(sqlite3, "connect", lambda to, **k: plain.append(to) or connect(to, **k))
+    root, options = project.root, {"on_connect": hooked.append}
+
+    with Replica.open(root / "a.db", m.Base, create=True, **options) as a:
+        a.clone(root / "b.db").close()
+        deletion = remove(a, m.Artist, add(a, m.Artist(name="Joni")))
+        synced = threading.Event()
+        background = a.sync_in_background(
+            root / "b.db", on_state=lambda s: s.last_synced and synced.set()
+        )
+        assert synced.wait(60)
+        background.stop()
+        a.backup(root / "backup.db")
+        assert a.check() == []
+        Replica.join(a.path, root / "c.db", later.Base, token=a.invite(), **options).close()
+        a.rejoin(root / "b.db")
+    assert deletion.status
+    Replica.open(root / "b.db", later.Base, upgrade=True, **options).close()
+
+    assert len(made) > 20
+    assert set(made) == set(hooked) and len(made) == len(hooked)
+    assert [to for to in map(str, plain) if "partial-lock" not in to and to != ":memory:"] == []
 
 
 def meddle(db, record=None):
@@ -90,6 +127,20 @@ def test_echo_logs_the_sessions_sql_of_that_replica_and_its_clones(tmp_path, gro
         logger.handlers[:] = handlers
     assert "INSERT INTO artist" in caplog.text
     assert "Loud" in caplog.text and "Quiet" not in caplog.text
+
+
+def test_regexp_works_in_a_session_in_a_sync_and_in_a_clone(group, tmp_path):
+    a, b = group("a", "b")
+    with a.begin() as session:
+        session.execute(sa.text("CREATE INDEX js ON artist (name) WHERE name REGEXP '^J'"))
+    add(b, Artist(name="Joni"), Artist(name="Nina"))
+    a.sync(b)
+    with a.clone(tmp_path / "c.db") as c, c.session() as session:
+        found = session.scalars(sa.select(Artist.name).where(Artist.name.regexp_match("(?i)^j")))
+        assert found.all() == ["Joni"]
+        odd = sa.text("SELECT 1971 REGEXP '^19', NULL REGEXP 'a', 'a' REGEXP NULL")
+        assert session.execute(odd).one() == (1, None, None)
+        assert a.status().warnings == c.status().warnings == c.check() == []
 
 
 def test_an_apps_own_regexp_is_the_one_in_its_sessions(tmp_path):

@@ -114,7 +114,7 @@ def test_the_loser_of_a_race_opens_the_winners_file(tmp_path, monkeypatch, links
     ("old", "killed_in"),
     [
         (False, "refobjects.engine.files._publish"),
-        (True, "refobjects.engine.writer.Writer.commit"),
+        pytest.param(True, "refobjects.engine.writer.Writer.commit", marks=pytest.mark.large),
         pytest.param(False, None, marks=pytest.mark.large),
         pytest.param(True, None, marks=pytest.mark.large),
         pytest.param(False, "refobjects.engine.files._discard", marks=pytest.mark.large),

@@ -16,6 +16,7 @@ from refobjects.testing import fixtures, group, settle, settling
 from tests.helpers import add, column, edit, remove
 from tests.migrations.project import MUSIC
 from tests.music import Album, Artist, Base, Playlist, Track
+from tests.opening import test_own_functions as towns
 
 replica_group = fixtures.replica_group
 LOCAL_TABLES = [
@@ -134,6 +135,18 @@ def test_a_clone_gets_what_a_files_clone_does(replica_group, tmp_path):
 
     with Replica.create(tmp_path / "a.db", Base) as on_disk:
         assert cloned(*replica_group(Base, "a")) == cloned(on_disk)
+
+
+def test_it_takes_migrations_and_the_apps_own_functions(replica_group, project, tmp_path):
+    (a,) = replica_group(project.release(MUSIC).Base, "a")
+    assert a.status().revision == "r1"
+    a, b = replica_group(towns.Base, "a", "b", on_connect=towns.extend)
+    add(a, towns.Town(name="Rye"))
+    add(b, towns.Town(name="RYE"))
+    settle(a, b)
+    b.backup(tmp_path / "b.db")
+    with Replica.open(tmp_path / "b.db", on_connect=towns.extend) as copy:
+        assert len(copy.conflicts()) == 2
 
 
 def test_what_cannot_work_in_memory_says_so(replica_group):
