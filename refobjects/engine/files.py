@@ -42,6 +42,7 @@ def new_file(path: Path, *, tidy: bool = True) -> Iterator[Path]:
     orphans = [companion for companion in _companions(path) if os.path.lexists(companion)]
     if os.path.lexists(path):
         raise _taken(path)
+    _require_no_journal(path, orphans)
     if orphans and not tidy:
         raise StorageError(
             f"{path} is missing, but {orphans[0].name} is still there, and may hold its latest "
@@ -58,6 +59,29 @@ def new_file(path: Path, *, tidy: bool = True) -> Iterator[Path]:
             sync_to_disk(partial)
             _publish(partial, path)
             sync_to_disk(path.parent)
+
+
+def _require_no_journal(path: Path, companions: list[Path]) -> None:
+    """SQLite goes by the name alone, and would delete a database that it takes for a journal."""
+    clashes = [(one, path) for one in companions if _is_database(one)]
+    for suffix in _COMPANIONS:
+        owner = Path(str(path)[: -len(suffix)])
+        if path.name.lower().endswith(suffix) and _is_database(owner):
+            clashes.append((path, owner))
+    for journal, database in clashes:
+        raise StorageError(
+            f"SQLite would take {journal} for the journal of {database}. Name another file."
+        )
+
+
+def _is_database(path: Path) -> bool:
+    """It asks SQLite, since closing a plain handle would drop this process's locks on the file."""
+    if not path.is_file():
+        return False
+    uri = address(path, "mode=ro&immutable=1")
+    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as db:
+        return bool(db.execute("PRAGMA page_count").fetchone()[0])
+    return False
 
 
 @contextmanager

@@ -19,8 +19,6 @@ from refobjects.engine.database import Database, storage_error
 from refobjects.engine.files import new_file
 from refobjects.errors import StorageError
 
-_COMPANIONS = ("-wal", "-shm", "-journal")
-
 
 @click.command()
 @database_argument
@@ -29,7 +27,8 @@ _COMPANIONS = ("-wal", "-shm", "-journal")
 @json_option
 def export(database: Path, out: Path, local: bool, as_json: bool) -> None:
     """Write the application's tables to OUT: plain SQLite, with no bookkeeping and no secret."""
-    _require_free(database, out)
+    if os.path.lexists(out):
+        raise StorageError(f"{out} already exists, and export overwrites nothing. Name a new file.")
     with closing(Database.open(database)) as source, source.borrow() as store, new_file(out) as new:
         try:
             done = copying.write(store, new, local)
@@ -45,22 +44,6 @@ def export(database: Path, out: Path, local: bool, as_json: bool) -> None:
         say(f"Left empty, as this device's own: {', '.join(done.private)}. --local includes them.")
     for warning in done.warnings:
         warn(warning)
-
-
-def _require_free(database: Path, out: Path) -> None:
-    """SQLite takes some names for a database's journal, and would delete such a file."""
-    if os.path.lexists(out):
-        raise StorageError(f"{out} already exists, and export overwrites nothing. Name a new file.")
-    for suffix in _COMPANIONS:
-        owner, journal = str(out)[: -len(suffix)], f"{out}{suffix}"
-        is_journal = out.name.lower().endswith(suffix) and (
-            os.path.isfile(owner) or Path(owner).resolve() == database.resolve()
-        )
-        if is_journal or os.path.lexists(journal):
-            one, other = (out, owner) if is_journal else (journal, out)
-            raise StorageError(
-                f"SQLite would take {one} for the journal of {other}. Name another file."
-            )
 
 
 COMMANDS = [export]
