@@ -17,7 +17,7 @@ from sqlalchemy.orm import (
     remote,
 )
 
-from refobjects import Backrefs, Ref, RefSet, StillReferenced, backrefs, ref
+from refobjects import Backrefs, DuplicateValue, Ref, RefSet, StillReferenced, backrefs, ref
 from tests.porting.patterns import as_is, changed, names, one, refusal, unsound
 
 
@@ -124,6 +124,44 @@ def test_a_dict_of_sets_with_a_default(base, devices):
         timetable = one(session, Timetable)
         assert timetable.hours == {"mon": {10}, "fri": {14, 15}}
     assert laptop.sees(Slot.hour) == [10, 14, 15]
+
+
+@pytest.fixture
+def lockers(base, devices):
+    class Pupil(base):
+        locker: Ref["Locker | None"] = backrefs("pupil", cascade="all, delete-orphan")
+        number = association_proxy(
+            "locker", "number", creator=lambda n: Locker(number=n), cascade_scalar_deletes=True
+        )
+
+    class Locker(base):
+        number: Mapped[int]
+        pupil: Ref[Pupil] = ref(unique=True, on_delete="cascade")
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add(Pupil(number=1))
+    return Pupil, Locker, laptop, phone
+
+
+@changed("One-to-one")
+def test_a_one_to_one(lockers):
+    Pupil, Locker, laptop, phone = lockers
+    with pytest.raises(DuplicateValue), phone.online() as session:
+        session.add(Locker(number=2, pupil=one(session, Pupil, number=1)))
+    with phone.online() as session:
+        one(session, Pupil).locker = Locker(number=3)
+    assert laptop.sees(Locker.number) == [3]
+
+
+@as_is("`association_proxy`")
+@pytest.mark.xfail(strict=True, reason="An orphan's last edits are written before it is deleted.")
+def test_a_proxy_that_deletes_its_object(lockers):
+    Pupil, Locker, laptop, phone = lockers
+    with phone.online() as session:
+        pupil = one(session, Pupil)
+        pupil.number = None
+    assert laptop.sees(Locker.number) == []
 
 
 @changed("Many-to-many by `secondary=`")

@@ -13,6 +13,7 @@ from sqlalchemy.orm import (
     Mapped,
     column_property,
     composite,
+    declared_attr,
     mapped_column,
     query_expression,
     reconstructor,
@@ -222,14 +223,25 @@ def test_columns_that_are_computed_or_put_off(base, devices):
     class Strip(base):
         comic: Ref[Comic] = ref(on_delete="cascade")
 
+    with refusal("declared_attr"):
+
+        class Author(base):
+            strips = column_property(select(Strip.id).where(Strip.comic_id == id).scalar_subquery())
+
+    class Page(base):
+        @declared_attr
+        def strips(cls):
+            return column_property(select(func.count()).where(Strip.id != cls.id).scalar_subquery())
+
     count = select(func.count(Strip.id)).where(Strip.comic_id == Comic.id).correlate_except(Strip)
     Comic.strips = column_property(count.scalar_subquery())
 
     laptop, phone = devices(base)
     with laptop.online() as session:
-        session.add(Strip(comic=Comic(name="pogo", scan=b"1")))
+        session.add_all([Strip(comic=Comic(name="pogo", scan=b"1")), Page()])
     with phone.online() as session:
         pogo = one(session, Comic, shout="POGO", strips=1)
+        assert one(session, Page).strips == 1
         assert "scan" in inspect(pogo).unloaded
         pogo.scan = b"22"
         session.add(Strip(comic=pogo))

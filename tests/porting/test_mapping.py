@@ -58,6 +58,9 @@ def test_the_older_style(devices):
         def rank(cls):
             return Column(Integer, default=len(cls.__name__))
 
+    with refusal("name each attribute"):
+        type("Tool", (Named, Base), {"__mapper_args__": {"column_prefix": "_"}})
+
     class Tool(Named, Base):
         pass
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
+from sqlalchemy.exc import InvalidRequestError
 from sqlalchemy.orm import (
     InstrumentedAttribute,
 )
@@ -114,20 +116,24 @@ def around_set(
     attribute: InstrumentedAttribute[Any],
     before: Callable[[State, Any], Any],
     after: Callable[[State, Any, Any], None] | None = None,
+    has_left: Callable[[State, Any], bool] | None = None,
 ) -> None:
     """Calls `before(state, value)` ahead of all validators and listeners of a scalar attribute.
 
     It returns the value to set. `after(state, value, previous)` follows once they have all
     accepted that, which events cannot arrange. Deleting the attribute counts as setting None.
+    So does being taken out of an object's collection, unless `has_left(state, that object)`.
     """
     impl: Any = attribute.impl
     base, name = type(impl), attribute.key
 
     def set(self: Any, state: State, values: Any, value: Any, *args: Any, **kwargs: Any) -> None:
+        if has_left and kwargs.get("pop_on_miss") and has_left(state, kwargs["check_old"]):
+            return
         value = before(state, value)
         previous = values.get(name, NO_VALUE)
         base.set(self, state, values, value, *args, **kwargs)
-        if after and not (kwargs.get("pop") and values.get(name) is not None):
+        if after:
             after(state, values.get(name), previous)
 
     def delete(self: Any, state: State, values: Any) -> None:
@@ -216,6 +222,10 @@ def show_in(state: State, name: str, member: object, present: bool) -> None:
     if present and not held:
         if adapter.empty:
             adapter._reset_empty()
-        adapter.append_without_event(member)
+        with suppress(InvalidRequestError):  # It has no key for a dict yet. The flush will show it.
+            adapter.append_without_event(member)
+    elif held and not present and isinstance(adapter.data, Mapping):
+        keys = [key for key, one in adapter.data.items() if one is member]  # It may be renamed.
+        adapter.data.__delitem__(keys[0], _sa_initiator=False)  # type: ignore[attr-defined]
     elif held and not present:
         adapter.remove_without_event(member)

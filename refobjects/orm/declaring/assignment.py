@@ -157,6 +157,10 @@ def _show(source: State, name: str, target: object, present: bool, but: str | No
             compat.show_in(instance_state(target), mirror, source.obj(), present)
 
 
+def _is_merging(state: State) -> bool:
+    return getattr(state.session, "merging", False)
+
+
 def _instrument_ref(mapping: Mapping, name: str) -> None:
     cls, column, model = mapping.cls, mapping.refs[name], mapping.targets[name].root.cls
     mirrored, orphaning = _has_mirrors(mapping, name), name in mapping.orphaning
@@ -180,7 +184,7 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
 
     def resolve(state: State) -> None:
         """Writing even an unchanged column is how a conflict is resolved. A merge means no such."""
-        if not getattr(state.session, "merging", False):
+        if not _is_merging(state):
             compat.force_write(state, column)
 
     def on_object(state: State, value: Any, previous: object) -> None:
@@ -189,6 +193,11 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
             resolve(state)
         elif orphaning and value is None and isinstance(previous, model):
             compat.info(state).setdefault(LET_GO, set()).add(name)
+
+    def has_left(state: State, target: Any) -> bool:
+        """Until the flush, the file still has it among its former target's Backrefs."""
+        id = state.dict.get(column)
+        return isinstance(id, UUID) and name not in state.dict and id != target.id
 
     def check_id(state: State, id: object) -> object:
         if id is not None and not isinstance(id, UUID | ColumnElement):
@@ -200,12 +209,14 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
     def on_id(state: State, id: object, previous: object) -> None:
         old = state.dict.get(name)
         if old is None or not isinstance(id, UUID) or old.id != id:
-            compat.forget(state, name)
+            if old is not None or id is not None:  # A Ref set to None may have made an orphan.
+                compat.forget(state, name)
             if mirrored:
                 old, new = loaded(state, previous) if old is None else old, loaded(state, id)
                 if old is not new:
                     _show(state, name, old, False)
-                    _show(state, name, new, True)
+                    # A merge goes on to assign the Backrefs, which needs its events.
+                    _show(state, name, None if _is_merging(state) else new, True)
         if state.key and not isinstance(id, ColumnElement):
             resolve(state)
 
@@ -220,7 +231,7 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
         if new is not None and old is not new:
             _show(state, name, old, False)
 
-    compat.around_set(getattr(cls, name), _object_check(mapping, name), on_object)
+    compat.around_set(getattr(cls, name), _object_check(mapping, name), on_object, has_left)
     compat.around_set(getattr(cls, column), check_id, on_id)
     compat.on_empty_load(getattr(cls, name), pending)
     if mapping.targets[name].parent:

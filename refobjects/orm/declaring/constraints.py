@@ -94,6 +94,11 @@ def check_mapper(model: str, mapper: Mapper[Any], references: Collection[str]) -
     for one in compat.properties(mapper):
         if one.key not in references:
             check_relationship(model, one.key, one)
+    if mapper.column_prefix:
+        raise DeclarationError(
+            f"{model} has a column_prefix, which would rename its id and references too. Remove "
+            'it, and name each attribute: _title = mapped_column("title").'
+        )
     for column in mapper.primary_key:
         if column.name != "id":
             raise own_key(model, column.name)

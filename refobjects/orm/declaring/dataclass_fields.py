@@ -53,6 +53,8 @@ def converter(mapping: Mapping, order: Sequence[str]) -> Callable[..., type]:
                 setattr(cls, name, value)
         if cls.__hash__ is None:  # A RefSet needs it. Equal objects have equal ids.
             cls.__hash__ = lambda instance: hash(instance.__dict__.get("id"))
+            if cls.__reduce__ is object.__reduce__ and cls.__reduce_ex__ is object.__reduce_ex__:
+                cls.__reduce_ex__ = _reduce
         if not has_init and "__init__" in vars(cls) and not options.get("kw_only"):
             _take_references_in_order(cls, mapping)
         return cls  # type: ignore[no-any-return]
@@ -69,6 +71,18 @@ def _offer(cls: type, mapping: Mapping, offered: bool) -> None:
     for name, field in getattr(cls, "__dataclass_fields__", {}).items():
         if name == "id" or name in mapping.fields:
             field.init = offered
+
+
+def _reduce(instance: Any, protocol: int) -> tuple[Any, ...]:
+    """In a cycle, pickle and deepcopy put an object in a set before they give it its fields."""
+    state = object.__reduce_ex__(instance, 2)[2:]
+    return (_with_id, (type(instance), instance.__dict__.get("id")), *state)
+
+
+def _with_id(cls: Any, id: object) -> Any:
+    instance = cls.__new__(cls)
+    instance.__dict__["id"] = id
+    return instance
 
 
 def _take_references_in_order(cls: Any, mapping: Mapping) -> None:

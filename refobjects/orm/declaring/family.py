@@ -25,9 +25,8 @@ from refobjects.orm.declaring import (
     subclasses,
 )
 from refobjects.orm.declaring.field_types import RefOptions
-from refobjects.orm.declaring.id_type import Id
+from refobjects.orm.declaring.id_type import Id, default_id
 from refobjects.orm.declaring.mapping import Mapping
-from refobjects.protocol.ids import new_id
 from refobjects.protocol.schema import Lifetime
 
 _FAMILY = "refobjects_family"
@@ -77,7 +76,7 @@ class Family:
         else:
             if not any("__tablename__" in vars(owner) for owner in owners):
                 cls.__tablename__ = snake_case(cls.__name__)
-            cls.id = mapped_column(Id, primary_key=True, insert_default=new_id, sort_order=-1)
+            cls.id = mapped_column(Id, primary_key=True, insert_default=default_id, sort_order=-1)
         for name in mapping.own:
             relationships.expand(mapping, name, partial(self.target, mapping, name))
         with self._declaring(mapping):

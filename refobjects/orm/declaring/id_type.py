@@ -9,6 +9,14 @@ from uuid import UUID
 from sqlalchemy import ColumnElement, Dialect, Uuid
 from sqlalchemy.sql import operators
 
+from refobjects.errors import DeclarationError
+from refobjects.protocol.ids import new_id
+
+
+def default_id(context: object) -> UUID:
+    """SQLAlchemy would wrap a function of no arguments, and the table could not be pickled."""
+    return new_id()
+
 
 def parsed(value: Any) -> Any:
     """The UUID that a text spells. Anything else is left as it is."""
@@ -28,6 +36,11 @@ class Id(Uuid[UUID]):
 
         def operate(self, op: Any, *others: Any, **options: Any) -> ColumnElement[Any]:
             if op in (operators.eq, operators.ne):
+                if others[0] is id:
+                    raise DeclarationError(
+                        "That `id` is Python's own function: a model gets its id after its body "
+                        "has run. Write cls.id in a declared_attr, or add the attribute afterwards."
+                    )
                 others = (parsed(others[0]),)
             elif op in (operators.in_op, operators.not_in_op) and isinstance(
                 others[0], list | tuple | set
