@@ -174,6 +174,27 @@ def test_numbered_versions(base, devices):
     assert len(phone.replica.conflicts()) == 1
 
 
+@unsound("Versioned rows with a version number")
+def test_versions_that_are_chained_by_references_show_their_fork(base, devices):
+    class Wording(base):
+        name: Mapped[str]
+        follows: Ref["Wording | None"]
+
+    class Clause(base):
+        current: Ref[Wording]
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add(Clause(current=Wording(name="a")))
+    for device, name in ((laptop, "b"), (phone, "c")):
+        with device.offline() as session:
+            clause = one(session, Clause)
+            clause.current = Wording(name=name, follows=clause.current)
+    with phone.online() as session:
+        assert len(phone.replica.conflicts()) == 1
+        assert names(one(session, Clause).candidates("current")) == ["b", "c"]
+
+
 @unsound("Versioned rows with a time span")
 def test_versions_that_end_when_the_next_begins(base, devices):
     class Rate(base):
