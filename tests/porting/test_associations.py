@@ -155,7 +155,6 @@ def test_a_one_to_one(lockers):
 
 
 @as_is("`association_proxy`")
-@pytest.mark.xfail(strict=True, reason="An orphan's last edits are written before it is deleted.")
 def test_a_proxy_that_deletes_its_object(lockers):
     Pupil, Locker, laptop, phone = lockers
     with phone.online() as session:

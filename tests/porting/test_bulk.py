@@ -57,20 +57,15 @@ def test_bulk_writes(devices):
 
 
 @changed("`insert().from_select()`")
-@pytest.mark.parametrize(
-    "ids",
-    [
-        {"id": func.lower(func.hex(func.randomblob(16)))},
-        pytest.param({}, marks=pytest.mark.xfail(strict=True, reason="All rows get one id.")),
-    ],
-    ids=["with ids", "without"],
-)
-def test_an_insert_from_a_select(devices, ids):
+def test_an_insert_from_a_select(devices):
     laptop, phone = devices(Base)
     with laptop.online() as session:
         session.add_all([Sample(number=1), Sample(number=2)])
     with phone.online() as session:
-        values = {"number": Sample.number + 10, **ids}
+        values = {"number": Sample.number + 10}
+        with pytest.raises(WriteRefused, match="randomblob"):
+            session.execute(insert(Sample).from_select(list(values), select(*values.values())))
+        values["id"] = func.lower(func.hex(func.randomblob(16)))
         session.execute(insert(Sample).from_select(list(values), select(*values.values())))
     assert laptop.sees(Sample.number) == [1, 2, 11, 12]
 

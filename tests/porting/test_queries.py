@@ -89,7 +89,6 @@ def test_a_filter_on_every_query(stocked):
 
 
 @as_is("A filter on every query; soft deletion")
-@pytest.mark.xfail(strict=True, reason="The cascade is loaded through the app's filter.")
 def test_a_filter_hides_nothing_from_the_events_of_a_deletion(stocked):
     laptop, phone = stocked
     deleted = []
@@ -240,7 +239,6 @@ def test_shards_in_one_file(base, devices):
 
 
 @refused("Sharding over tables or schemas")
-@pytest.mark.xfail(strict=True, reason="The row goes to the other schema, and does not replicate.")
 def test_a_model_cannot_be_written_to_another_schema(devices, tmp_path):
     laptop, _ = devices(Base)
     with closing(sqlite3.connect(tmp_path / "north.db")) as db:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, Executable
 from sqlalchemy.orm import (
     Session,
     UOWTransaction,
@@ -141,6 +142,12 @@ class SessionInternals(Session):
             self._expunge_states(gone)
             self._expunge_states(new, to_transient=True)
         super()._close_impl(invalidate, is_reset)
+
+    def _load_unheard(self, statement: Executable) -> list[Any]:
+        """Runs a query past the app's `do_orm_execute` listeners, which may filter or cache."""
+        no_listeners = SimpleNamespace(_remaining_events=list)
+        result = Session.execute(self, statement, _parent_execute_state=no_listeners)
+        return list(result.scalars().unique())
 
     def _is_flushing(self) -> bool:
         return self._flushing

@@ -22,6 +22,9 @@ from refobjects.orm.declaring.field_types import RefOptions
 from refobjects.orm.declaring.mapping import Mapping
 from refobjects.orm.declaring.parsing import Declared
 
+_REQUIRED = "refobjects_required"
+"""The key in `Column.info` that keeps what a subclass declared."""
+
 
 def parent_of(cls: type) -> Mapping | None:
     parents = (vars(owner)["__mapping__"] for owner in cls.__mro__ if "__mapping__" in vars(owner))
@@ -97,7 +100,7 @@ def share_table(mapping: Mapping, parent: Mapping) -> None:
         if ref := column.info.get(constraints.REF):
             required = ref in mapping.own and not mapping.own[ref].optional
         else:
-            required = column.info.setdefault(_REQUIRED, not column.nullable)
+            required = column.info[_REQUIRED] = is_required(column)
         if required:
             mapping.required.append(column.key)
         column.nullable = True
@@ -106,8 +109,9 @@ def share_table(mapping: Mapping, parent: Mapping) -> None:
         mapper.polymorphic_on.nullable = False
 
 
-_REQUIRED = "refobjects_required"
-"""The key in `Column.info` that keeps what a subclass declared, for siblings that share it."""
+def is_required(column: object) -> bool:
+    """By the table, or by the subclass that declares it."""
+    return isinstance(column, Column) and column.info.get(_REQUIRED, not column.nullable)
 
 
 def admit_unknown(mapper: Mapper[Any]) -> None:

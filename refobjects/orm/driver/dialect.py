@@ -38,6 +38,20 @@ class _Context(SQLiteExecutionContext):
     def pre_exec(self) -> None:
         if self.isinsert or self.isupdate:
             values.require_storable(self)
+        if self.is_crud and (self.execution_options.get("schema_translate_map") or {}).get(None):
+            self._require_own_schema()
+
+    def _require_own_schema(self) -> None:
+        db: Any = self.root_connection.connection.dbapi_connection
+        table, schema = (
+            results.written_table(self),
+            self.execution_options["schema_translate_map"][None],
+        )
+        if schema != "main" and table in db.read().catalog.schema.managed:
+            raise WriteRefused(
+                f"schema_translate_map would send this write to {schema}.{table}, where it could "
+                "not replicate. Declare a model for each shard, or give each a replica of its own."
+            )
 
 
 def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, context: Any) -> None:

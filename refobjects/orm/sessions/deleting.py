@@ -23,6 +23,7 @@ from refobjects.generators import delete_generator
 from refobjects.generators.delete_generator import Plan
 from refobjects.orm import compat
 from refobjects.orm.compat import instance_state
+from refobjects.orm.declaring import subclasses
 from refobjects.orm.declaring.mapping import mapping_of
 from refobjects.orm.sessions import instances, orphans
 from refobjects.orm.sessions.base_session import BaseSession
@@ -38,6 +39,7 @@ def delete(session: BaseSession, named: Sequence[Any]) -> Deletion:
     for instance in named:
         if instance not in session and not compat.is_deleted(instance_state(instance)):
             instances.attach(session, instance)
+        _drop_unwritable(session, instance)
     cleared = [] if session._is_flushing() else orphans.cleared(session)
     going = set(map(id, named))
     # The orphans of other parents go with the flush, unless it is they that are being deleted.
@@ -56,6 +58,19 @@ def delete(session: BaseSession, named: Sequence[Any]) -> Deletion:
                 started = [deletion for deletion in db.deletions if deletion.id.bytes == row.id]
                 return started[0] if started else Deletion(db.database, store, row.id, row)
             raise compat.deleted_error(named[0])
+
+
+def _drop_unwritable(session: BaseSession, instance: Any) -> None:
+    """An object's last edits are saved, for its deletion may be cancelled. But not an emptying of
+    a required column, which SQLAlchemy lets pass since it saves none of them.
+    """
+    state = instance_state(instance)
+    if state.modified and state.persistent and instance in session:
+        refs = instance.__mapping__.refs.values()
+        for name, column in state.mapper.columns.items():
+            emptied = compat.has_unflushed(state, name) and state.dict.get(name) is None
+            if emptied and name not in refs and subclasses.is_required(column):
+                session.expire(instance, [name])
 
 
 def delete_orphans(session: BaseSession) -> None:

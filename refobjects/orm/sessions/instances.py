@@ -75,7 +75,7 @@ def load(session: BaseSession, store: Store, some: Iterable[Object]) -> list[Any
     for model, wanted in shown.items():
         cls = mapping_at(session, store, model).cls
         for batch in batches(wanted):
-            loaded += session.scalars(select(cls).where(cls.id.in_(batch))).unique()
+            loaded += session._load_unheard(select(cls).where(cls.id.in_(batch)))
     return loaded
 
 

@@ -20,7 +20,7 @@ from refobjects.orm.compat import State
 from refobjects.orm.declaring import assignment
 from refobjects.orm.declaring.id_type import parsed
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
-from refobjects.orm.driver.capture import Mode
+from refobjects.orm.driver.capture import MissingValue, Mode
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions import (
     conflicted_refs,
@@ -164,8 +164,20 @@ class ReplicaSession(BaseSession):
             if compat.takes_rows(inner):
                 _require_columns(mapping, parameters)
             parameters = _with_parsed_ids(parameters)
-        with self._capturing(Mode.CAPTURE):
-            return run(parameters)
+        try:
+            with self._capturing(Mode.CAPTURE):
+                return run(parameters)
+        except IntegrityError as error:
+            same_id = mapping and str(error.orig).endswith(
+                f"UNIQUE constraint failed: {table.name}.id"
+            )
+            if same_id and getattr(inner, "select", None) is not None:
+                raise MissingValue(
+                    f"{error.orig}. An insert from a SELECT must give each row an id of its own: "
+                    "select func.lower(func.hex(func.randomblob(16))) for that.",
+                    [],
+                ) from error
+            raise
 
     @contextmanager
     def _capturing(self, mode: Mode) -> Iterator[SessionConnection]:
