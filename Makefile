@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)-lowest
 
-.PHONY: test test-large lint demo app soak crashes bench
+.PHONY: test test-large test-lowest lint demo app soak crashes bench
 
 # Each target sets up what it needs, in $(VENV).
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -16,6 +17,20 @@ test-large: WHICH = large
 test test-large: $(VENV)/.installed
 	$(BIN)/python -m compileall -q refobjects demo_app benchmarks tests
 	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(WHICH)" $(ARGS)
+
+$(LOWEST)/.installed: pyproject.toml constraints.txt tests/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m tests.lowest
+	touch $@
+
+# The tests that lean most on the dependencies. FastAPI needs a newer Starlette.
+CORE := adopt cli engine formats live migrations opening orm porting search store sync/http \
+	protocol/test_properties.py protocol/test_refusals.py sync/relay/test_nats.py \
+	test_first_mistakes.py test_walkthrough.py
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m compileall -q refobjects demo_app benchmarks tests
+	$(LOWEST)/bin/python -m pytest -p tests.lowest -n auto --dist worksteal \
+		-m "not large and not tools" --ignore tests/live/test_fastapi.py $(CORE:%=tests/%) $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -41,3 +41,15 @@ jobs:
             ${{ runner.os == 'Windows' && '--ignore tests/crashes --ignore tests/docs
             --ignore tests/releases --ignore tests/simulator --ignore tests/test_install.py
             --ignore tests/test_benchmark.py --ignore tests/migrations/test_interruptions.py' || '' }}
+
+  lowest:
+    name: The lowest versions
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: sudo apt-get update -qq && sudo apt-get install -y -qq nginx sqlite3
+      - run: make test-lowest
