@@ -31,7 +31,7 @@ from refobjects.orm.driver import connect_hooks
 from refobjects.orm.driver.connect_hooks import Hook
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
-from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery
+from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery, session_class
 from refobjects.orm.watching import signatures
 from refobjects.orm.watching.watches import Watches
 from refobjects.protocol import limits
@@ -234,7 +234,8 @@ class Replica:
     ) -> orm.sessionmaker[ReplicaSession]:
         """A SQLAlchemy `sessionmaker`, whose sessions are those of `session()`."""
         require_delivery(delivery)
-        options = {"bind": self.engine, "class_": ReplicaSession, **options}
+        options.setdefault("bind", self.engine)
+        options["class_"] = session_class(options.get("class_", ReplicaSession))
         return orm.sessionmaker(delivery=delivery, lock=lock, **options)
 
     @property

@@ -19,7 +19,7 @@ from refobjects.asyncio.session import AsyncReplicaSession
 from refobjects.asyncio.streams import Stop, Stream
 from refobjects.engine.writer import Delivery
 from refobjects.errors import RefObjectsError
-from refobjects.orm.sessions.replica_session import require_delivery
+from refobjects.orm.sessions.replica_session import require_delivery, session_class
 from refobjects.orm.watching.signatures import T, Ts, U, Untyped
 from refobjects.replica import OnProgress, Replica, StrPath
 from refobjects.results import Change, RejoinReport, SyncReport, SyncState
@@ -114,6 +114,8 @@ class AsyncReplica:
     ) -> async_sessionmaker[AsyncReplicaSession]:
         require_delivery(delivery)
         options = {"bind": self.engine, "class_": AsyncReplicaSession, **options}
+        given = options.get("sync_session_class") or options["class_"].sync_session_class
+        options["sync_session_class"] = session_class(given)
         return async_sessionmaker(delivery=delivery, lock=lock, **options)
 
     def session(

@@ -75,6 +75,11 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         **kwargs: Any,
     ) -> None:
         other_bases.refuse(cls)
+        if issubclass(cls, orm.DeclarativeBase):
+            raise DeclarationError(
+                f"{cls.__name__} derives from DeclarativeBase, whose place Model takes. "
+                "Write `class Base(Model): pass`."
+            )
         # If MappedAsDataclass comes after this, it would convert the class before it is mapped.
         late = (
             dataclass_fields.applies(cls)

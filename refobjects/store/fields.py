@@ -121,6 +121,15 @@ def parked_column(store: Store, field: int) -> dict[int, Value]:
     return dict(store.db.execute("SELECT object, value FROM _ro_parked WHERE field = ?", (field,)))
 
 
+def any_parked_in_shown(store: Store) -> bool:
+    """Whether some shown object has a value in a field that this revision never had."""
+    catalog = store.catalog
+    retired = {(one.model, one.field) for one in catalog.schema.retired}
+    query = """SELECT DISTINCT p.field FROM _ro_parked p JOIN _ro_object o ON o.number = p.object
+        WHERE o.shown AND p.value NOTNULL"""
+    return any(tuple(catalog.key(field)) not in retired for (field,) in store.db.execute(query))
+
+
 def parked_start(store: Store, number: int, field: int | None, length: int) -> Value:
     """The beginning of one parked value, which may be too large to read whole."""
     query = "SELECT substr(value, 1, ?) FROM _ro_parked WHERE object = ? AND field = ?"

@@ -95,7 +95,7 @@ class Store:
         self.writing = False
         self._identity_mark = -1
         self._group_commits = -1
-        self._noticed = -1
+        self._noticed = self._noticed_at = -1
         self._group: Group
         self.catalog: Catalog
 
@@ -124,7 +124,7 @@ class Store:
             self.state = State(*self.db.execute(statement).fetchall()[0])
             if self.state.identity_mark != self._identity_mark:
                 self._load_identity()
-            if self.insists:
+            if self.insists and (self.writing or self.state.commits != self._noticed_at):
                 self._notice_needs()
         except BaseException as error:
             self.rollback()
@@ -134,7 +134,9 @@ class Store:
             raise
 
     def _notice_needs(self) -> None:
+        """An idle reader does not look: whatever compiles a write begins one first."""
         [(version,)] = self.db.execute("PRAGMA schema_version").fetchall()
+        self._noticed_at = self.state.commits
         if version != self._noticed:
             set_aside.notice(self.db)
             self._noticed = version

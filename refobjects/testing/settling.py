@@ -26,7 +26,10 @@ def settle(*replicas: Replica) -> None:
     """
     __tracebackhide__ = True
     if not replicas or not all(isinstance(one, Replica) for one in replicas):
-        raise TypeError("Pass the replicas one by one, as in settle(laptop, phone).")
+        raise TypeError(
+            "Pass the replicas one by one, as in settle(laptop, phone). "
+            "Of an AsyncReplica, pass its .blocking."
+        )
     first, *others = dict.fromkeys(replicas)
     if not _sync(first, others):
         raise AssertionError(

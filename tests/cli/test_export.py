@@ -12,7 +12,10 @@ from refobjects.cli.exporting import copying
 from tests.cli.running import data, failure, invoke, run
 from tests.files import execute, leftovers, raw_bytes
 from tests.helpers import add, edit, query, remove
+from tests.migrations.conftest import project
 from tests.music import Album, Artist
+
+__all__ = ["project"]
 
 LOCAL = """
     CREATE TABLE login (n INTEGER PRIMARY KEY AUTOINCREMENT, password);
@@ -211,3 +214,15 @@ def test_a_column_that_a_hub_could_not_compute_is_not_passed_off_as_null(out, tm
     assert "town.slug is left out" in invoke("export", tmp_path / "hub.db", out).stderr
     indexed = "SELECT name FROM town INDEXED BY ix_town_name WHERE name > 'M'"
     assert rows(out, indexed) == [("Ystad",)]
+
+
+@pytest.mark.parametrize("new", ["    born: Mapped[int | None]\n", "class Song(Base):\n    pass\n"])
+def test_it_warns_of_what_a_newer_app_wrote(project, out, new):
+    source = "class Artist(Base):\n    name: Mapped[str]\n"
+    a, b = project.group(project.release(source), "a", "b")
+    v2 = project.release(source + new)
+    a = project.upgrade(a, v2)
+    add(a, v2.Song() if "Song" in new else v2.Artist(name="Joni", born=1943))
+    a.sync(b)
+    assert "cannot show yet" in data("export", b, out)["warnings"][0]
+    assert data("export", a, out.with_name("new.db"))["warnings"] == []

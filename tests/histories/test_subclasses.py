@@ -26,6 +26,7 @@ class Animal(Base):
 
 class Dog(Animal):
     breed: Mapped[str]
+    guarded: Backrefs["Keeper"] = backrefs("guard")
     __mapper_args__ = {"polymorphic_identity": "dog"}
 
 class Keeper(Base):
@@ -114,6 +115,9 @@ def test_a_subclass_without_columns_needs_no_revision(project):
         assert (type(guard), guard.kind) == (v1.Animal, "puppy")
         session.get(v1.Keeper, bob).guard = guard
         session.get(v1.Keeper, other.id).guard_id = guard.id
+        session.add(passing := v1.Keeper(name="passing", guard=guard))
+        passing.guard = None
+        session.expunge(passing)
     settle(a, b)
     assert column(a, v2.Keeper.guard_id) == [guard.id] * 3
     assert classes(a, v2.Dog) == {"pup": "Puppy"}

@@ -322,3 +322,67 @@ def test_an_orphan_that_is_referred_to_fails_the_flush(replica):
         session.rollback()
         assert list(session.get(User, id).notes) == ["a"]
     assert column(replica, Tag.id) == []
+
+
+@pytest.mark.parametrize("known", ["stale", "refreshed", "expired"])
+def test_what_another_device_has_moved_is_no_orphan_of_its_former_parent(group, known):
+    a, b = group("a", "b", base=Base)
+    id = add(a, User(notes={"k": (note := Note(key="k"))}, profile=Profile()), other := User())
+    a.sync(b)
+    with a.begin() as session:
+        user = session.get(User, id)
+        held = [user.notes["k"], user.profile]
+        edit(b, Note, note.id, user_id=other.id)
+        edit(b, Profile, user.profile.id, user_id=other.id)
+        a.sync(b)
+        for one in held if known != "stale" else ():
+            session.refresh(one) if known == "refreshed" else session.expire(one)
+        user.notes.clear()
+        user.profile = Profile()
+    settle(a, b)
+    assert column(b, Note.user_id) == [other.id]
+    assert column(b, Profile.user_id) == sorted([id, other.id])
+
+
+def test_merging_a_stale_copy_deletes_only_what_was_taken_out_of_it(group):
+    a, b = group("a", "b", base=Base)
+    add(a, copy := User(notes={key: Note(key=key) for key in "ab"}, profile=None))
+    a.sync(b)
+    add(b, Note(key="theirs", user_id=copy.id), Profile(user_id=copy.id))
+    a.sync(b)
+    del copy.notes["a"]
+    with a.begin() as session:
+        session.merge(copy)
+    assert (column(a, Note.key), column(a, Profile.user_id)) == (["b", "theirs"], [copy.id])
+    with a.begin() as session:  # One that was never saved says what the collection is to be.
+        session.merge(User(id=copy.id, notes={}))
+    assert column(a, Note.key) == []
+
+
+def test_refreshing_takes_back_the_removal_of_a_one_to_one(replica):
+    id = add(replica, User(profile=Profile()))
+    with replica.begin() as session:
+        user = session.get(User, id)
+        user.profile = None
+        session.refresh(user)
+    assert column(replica, Profile.user_id) == [id]
+
+
+def test_the_duplicate_that_a_dict_does_not_show_can_be_moved(replica):
+    id = add(replica, User(), other := User())
+    add(replica, Note(key="k", user_id=id), Note(key="k", user_id=id))
+    with replica.begin() as session:
+        user = session.get(User, id)
+        (unseen,) = set(session.scalars(select(Note))) - {user.notes["k"]}
+        unseen.user = session.get(User, other.id)
+    assert column(replica, Note.user_id) == sorted([id, other.id])
+
+
+def test_an_orphan_that_before_flush_makes_is_deleted(replica):
+    id = add(replica, User(notes={"k": Note(key="k")}))
+    with replica.begin() as session:
+        user = session.get(User, id)
+        notes = user.notes
+        event.listen(session, "before_flush", lambda *_: notes.clear())
+        session.add(Tag())
+    assert column(replica, Note.key) == []

@@ -5,7 +5,7 @@ from sqlalchemy import select, update
 from sqlalchemy.orm import Mapped, joinedload
 
 from refobjects import Ref, RefConflict, RefTypeError, StillReferenced
-from tests.helpers import add, assert_agree, column, edit, remove
+from tests.helpers import add, assert_agree, column, edit, remove, settle
 from tests.music import Album, Artist, Genre, Playlist, Track
 
 
@@ -138,3 +138,20 @@ def test_duplicates_stay_editable_and_are_cured_by_merging(group):
         other.merge_into(kept)
     a.sync(b)
     assert (column(b, Album.genre_id), b.conflicts()) == ([kept.id] * 2, [])
+
+
+@pytest.mark.parametrize("field", ["artist", "artist_id"])
+def test_saving_a_ref_unchanged_does_not_undo_another_devices_move(group, field):
+    a, b = group("a", "b")
+    id = add(a, Album(title="Blue", artist=Artist(name="Joni")), neil := Artist(name="Neil"))
+    a.sync(b)
+    with a.begin() as session:
+        form = session.get(Album, id)
+        shown = getattr(form, field)
+        edit(b, Album, id, artist_id=neil.id)
+        a.sync(b)
+        setattr(form, field, shown)
+        assert not session.is_modified(form)
+        form.title = "Blue!"
+    settle(a, b)
+    assert (column(b, Album.title), column(b, Album.artist_id)) == (["Blue!"], [neil.id])

@@ -5,7 +5,7 @@ from typing import Self
 from uuid import UUID, uuid4
 
 import pytest
-from sqlalchemy.orm import Mapped, MappedAsDataclass, declared_attr, mapped_column
+from sqlalchemy.orm import Mapped, MappedAsDataclass, WriteOnlyMapped, declared_attr, mapped_column
 
 from refobjects import Backrefs, DeclarationError, Model, Ref, RefSet, backrefs, ref
 from tests.helpers import add, column, remove
@@ -124,6 +124,10 @@ def test_a_declared_attr_makes_a_reference_for_each_class(base, mirrored):
         def parent(cls) -> "Ref[Self | None]":
             return ref()
 
+        @declared_attr
+        def readers(cls) -> WriteOnlyMapped["User"]:
+            return ref()
+
     class Note(Owned, base):
         rule = "cascade"
 
@@ -132,7 +136,7 @@ def test_a_declared_attr_makes_a_reference_for_each_class(base, mirrored):
 
     replica = mirrored(base=base)
     ann, bob = User(), User()
-    add(replica, Note(owner=ann, parent=Note(owner=ann)), Bill(owner=bob))
+    add(replica, Note(owner=ann, parent=Note(owner=ann)), Bill(owner=bob, readers=[bob]))
     with replica.begin() as session:
         assert not session.get(User, bob.id).may_delete()
         assert len(session.get(User, ann.id).notes) == 2

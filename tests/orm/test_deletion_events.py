@@ -1,5 +1,7 @@
 """A local deletion is seen by SQLAlchemy's events, and by its version counter."""
 
+from uuid import UUID, uuid4
+
 import pytest
 from sqlalchemy import event, func, inspect, select, text, update
 from sqlalchemy.orm import Mapped, mapped_column
@@ -255,3 +257,60 @@ def test_f63_a_stale_object_is_not_deleted(replica, through_cascade, listening):
         stale.name = "seen"
         session.delete(doomed)
     assert column(replica, Note.id) == []
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_handlers_deletion_spares_what_the_same_flush_moves_out(replica, keep):
+    id = add(replica, Folder(notes=[Note()]), other := Folder())
+    started = []
+
+    def drop_if_empty(session, *_):
+        if old in session.dirty and not old.notes:
+            started.append(old.delete())
+
+    with replica.session() as session:
+        old, new = session.get(Folder, id), session.get(Folder, other.id)
+        assert (len(old.notes), new.notes) == (1, [])
+        event.listen(session, "before_flush", drop_if_empty)
+        new.notes.append(old.notes[0])
+        session.flush()
+        session.commit() if keep else session.rollback()
+    (deletion,) = started
+    assert (deletion.size, deletion.status) == (1, "pending" if keep else "cancelled")
+    assert replica.deletions() == [deletion] * keep
+    assert column(replica, Note.folder_id) == [other.id if keep else id]
+
+
+@pytest.mark.parametrize("listening", [False, True])
+def test_a_copy_stands_for_the_instance_that_the_session_holds(replica, listening):
+    add(replica, stale := Note(), fresh := Note())
+    edit(replica, Note, stale.id, name="newer work")
+    with replica.begin() as session:
+        if listening:
+            event.listen(session, "before_flush", auditing)
+        held = session.scalars(select(Note)).all()
+        with pytest.raises(StaleDataError):
+            session.delete(stale)
+        assert session.delete(fresh).status == "pending"
+        assert [inspect(one).deleted for one in held].count(True) == 1
+    assert column(replica, Note.name) == ["newer work"]
+
+
+def test_a_version_that_is_a_uuid_never_comes_round_again(base, group):
+    class Page(base):
+        title: Mapped[str] = mapped_column(default="")
+        body: Mapped[str] = mapped_column(default="")
+        version: Mapped[UUID] = mapped_column()
+        __mapper_args__ = {"version_id_col": version, "version_id_generator": lambda _: uuid4()}  # noqa: RUF012
+
+    a, b = group("a", "b", base=base)
+    id = add(a, Page())
+    a.sync(b)
+    edit(a, Page, id, title="first")
+    with a.session() as session:
+        form = session.get(Page, id)
+        edit(a, Page, id, title="second")
+        edit(b, Page, id, body="theirs")
+        a.sync(b)
+        with pytest.raises(StaleDataError):
+            form.delete()

@@ -15,10 +15,10 @@ from sqlalchemy.orm import (
     sessionmaker,
 )
 
-from refobjects import Deletion, RefObjectsError, RefTypeError, Replica, WriteRefused
+from refobjects import Deletion, ObjectDeleted, RefObjectsError, RefTypeError, Replica, WriteRefused
 from refobjects.evolution.usage import USED
-from tests.helpers import add, column, query
-from tests.music import Album, Artist, Base, Playlist, Track
+from tests.helpers import add, column, query, remove
+from tests.music import Album, Artist, Band, Base, Musician, Playlist, Track
 
 
 class OwnSession(Session):
@@ -33,6 +33,7 @@ MAKERS = {
     "scoped": lambda replica: scoped_session(sessionmaker(bind=replica.engine)),
     "plain": lambda replica: lambda: Session(replica.engine),
     "subclass": lambda replica: sessionmaker(replica.engine, class_=OwnSession),
+    "our subclass": lambda replica: replica.sessionmaker(class_=OwnSession),
     "options": lambda replica: sessionmaker(replica.engine.execution_options(tenant=1)),
     "binds": lambda replica: sessionmaker(binds={Base: replica.engine}),
 }
@@ -46,7 +47,7 @@ def test_f66_any_session_on_the_engine_replicates(replica, maker):
         joni, neil = session.scalars(select(Artist).order_by(Artist.name))
         session.add(Playlist(tracks={Track(name="River", album=Album(title="Blue", artist=joni))}))
         assert isinstance(session.delete(neil), Deletion)
-        assert session.info.get("added", False) == (maker == "subclass")
+        assert session.info.get("added", False) == maker.endswith("subclass")
         session.commit()
     assert column(replica, Artist.name) == ["Joni"]
     assert query(replica, "SELECT count(*) FROM playlist_tracks") == [(1,)]
@@ -120,10 +121,12 @@ def test_the_engine_reads_and_refuses_what_could_not_replicate(replica):
         assert connection.scalars(select(Artist.name)).all() == ["Joni"]
         with pytest.raises(WriteRefused, match="session"):
             connection.execute(update(Artist).values(name="x"))
-    with pytest.raises(WriteRefused, match="AUTOCOMMIT"):
-        replica.engine.execution_options(isolation_level="AUTOCOMMIT").connect()
-    with replica.engine.execution_options(isolation_level="SERIALIZABLE").connect():
-        pass
+    with replica.engine.execution_options(isolation_level="AUTOCOMMIT").connect() as connection:
+        for statement in ("CREATE TABLE seen (n)", "INSERT INTO seen VALUES (1)", "VACUUM"):
+            connection.exec_driver_sql(statement)
+    with replica.engine.connect() as connection:
+        connection.exec_driver_sql("INSERT INTO seen VALUES (2)")
+    assert query(replica, "SELECT n FROM seen") == [(1,)]
     add(replica, Artist(name="Neil"))
     with Replica.open(replica.path) as bare, pytest.raises(RefObjectsError, match="the models"):
         bare.sessionmaker()
@@ -169,3 +172,35 @@ def test_a_text_that_is_no_id_finds_nothing_and_is_never_stored(replica):
         with pytest.raises(RefTypeError, match="no UUID"):
             session.execute(insert(Artist), [{"id": "7", "name": "x"}])
     assert pickle.loads(pickle.dumps(Album.id.type)).python_type is type(id)
+
+
+def test_a_handler_may_flush_a_session_of_its_own_on_the_connection(replica):
+    def audit(mapper, connection, target):
+        with Session(connection) as inner:
+            inner.add(Artist(name="audit"))
+            inner.commit()
+
+    band = Band()
+    band.leader = Musician(band=band)  # Whichever is written first, its target is still to come.
+    with replica.begin("causal") as session:
+        for model in (Band, Musician):
+            event.listen(model, "after_insert", audit, once=True)
+        session.add(band)
+        session.flush()
+        assert session._db().delivery == "causal"
+    assert column(replica, Artist.name) == ["audit"] * 2
+    with replica.begin() as session:
+        assert session._db().delivery == "atomic"
+
+
+def test_an_inner_session_does_not_keep_the_outer_from_noticing_a_new_object(group):
+    (replica,) = group("alone")
+    id = add(replica, Artist(id=uuid4(), name="former"))
+    with pytest.raises(ObjectDeleted), replica.begin() as session:
+        former = session.get(Artist, id)
+        with Session(session.connection()) as inner:
+            inner.scalar(select(Artist.name))
+        remove(replica, Artist, id)
+        add(replica, Artist(id=id, name="new"))
+        former.name = "for the former"
+    assert column(replica, Artist.name) == ["new"]

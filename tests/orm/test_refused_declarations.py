@@ -40,6 +40,8 @@ REFUSED = {
     "artists: Mapped[list[Artist]] = ref()": "write RefSet[Artist]",
     "artists: RefSet[Artist] = ref(collection_class=list)": "references have no order",
     "artists: Mapped[dict[str, Artist]] = ref()": "attribute_keyed_dict",
+    "artist: Ref[Artist] = ref(back_populates='albums')": "from its other side",
+    "artist: Ref[Artist] = ref(colour='red')": "has no option colour=",
     "artist: Artist = ref()": "needs an annotation",
     "a: Ref['Album']; b: Ref['Album'] = backrefs('a')": "ref(unique=True)",
     "a: Ref['Album']; b: Backrefs['Album'] = backrefs('a', cascade='all')": 'on_delete="cascade"',
@@ -90,6 +92,7 @@ def test_a_refused_model_says_why_and_can_be_declared_again(declare, body, remed
     ("bases", "remedy"),
     [
         ("Artist", "polymorphic_on.*move the shared fields to a mixin"),
+        ("Model, orm.DeclarativeBase", "whose place Model takes"),
         ("Base, orm.MappedAsDataclass", "Put it first"),
         ("Base, lifetime='forever'", "Use one of 'explicit', 'root', 'referenced'"),
         ("Base, migrations='alembic'", "belongs on the base class"),

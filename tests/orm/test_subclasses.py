@@ -304,3 +304,13 @@ def test_a_refused_subclass_leaves_the_table_as_it_was(base, body, remedy):
     assert shape() == before
     exec(f"class Fish(Pet):\n    size: Mapped[int]; bowl: Ref[Tank]{IDENTITY}", names)
     assert names["Fish"](bowl=Tank(), size=1).kind == "fish"
+
+
+def test_an_object_merges_into_one_of_its_own_class_or_below(replica):
+    ann = add(replica, Person(favourite=(stray := Animal())), rex := Dog(breed="collie"))
+    with replica.begin() as session:
+        stray, rex = session.get(Animal, stray.id), session.get(Dog, rex.id)
+        with pytest.raises(RefTypeError, match="another Dog"):
+            rex.merge_into(stray)
+        stray.merge_into(rex)
+        assert session.get(Person, ann).favourite is rex

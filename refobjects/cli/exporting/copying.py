@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from refobjects.cli.exporting import portable
-from refobjects.store import app_tables, sql, transfer, triggers
+from refobjects.store import app_tables, fields, held, objects, sql, transfer, triggers
 from refobjects.store.app_tables import Definition
 from refobjects.store.derived import feeds, filling, virtual_tables
 from refobjects.store.file_format import PREFIX, VERSION_TABLE
@@ -51,6 +51,7 @@ class _Export:
 
     def run(self, path: Path) -> Exported:
         db, copy = self._store.db, self._copy
+        self._warn_of_other_revisions()
         wanted = [
             one
             for one in app_tables.stored_definitions(db)
@@ -87,6 +88,15 @@ class _Export:
         self._check_references(tables)
         copy.commit()
         return Exported(counts, [] if self._local else own, self._warnings)
+
+    def _warn_of_other_revisions(self) -> None:
+        store = self._store
+        unshown = objects.parked_unhidden_by(store, store.group.members)
+        if unshown or held.count_entries(store) or fields.any_parked_in_shown(store):
+            self._warnings.append(
+                "This replica also holds data that it cannot show yet, such as a newer app's. That "
+                "is left out: sync and upgrade it first, or export another member."
+            )
 
     def _make(self, one: Definition) -> bool:
         index = self._virtual.get(one.name.lower()) if one.kind == "table" else None

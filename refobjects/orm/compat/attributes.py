@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +11,7 @@ from sqlalchemy.orm import (
     InstrumentedAttribute,
 )
 from sqlalchemy.orm.attributes import instance_state
-from sqlalchemy.orm.base import NO_VALUE
+from sqlalchemy.orm.base import NO_VALUE, PassiveFlag
 from sqlalchemy.util import duck_type_collection
 
 from refobjects.orm.compat.deleted import State, deleted_error
@@ -128,12 +128,13 @@ def around_set(
     base, name = type(impl), attribute.key
 
     def set(self: Any, state: State, values: Any, value: Any, *args: Any, **kwargs: Any) -> None:
-        if has_left and kwargs.get("pop_on_miss") and has_left(state, kwargs["check_old"]):
+        leaves = kwargs.get("check_old")
+        if has_left and leaves is not None and has_left(state, leaves):
             return
         value = before(state, value)
         previous = values.get(name, NO_VALUE)
         base.set(self, state, values, value, *args, **kwargs)
-        if after:
+        if after and (leaves is None or values.get(name) is None):
             after(state, values.get(name), previous)
 
     def delete(self: Any, state: State, values: Any) -> None:
@@ -154,6 +155,32 @@ def on_empty_load(attribute: InstrumentedAttribute[Any], retry: Callable[[State]
     impl.callable_ = load_or_retry
 
 
+def pop_only_members(attribute: InstrumentedAttribute[Any]) -> None:
+    """Of two referrers with one key, a dict holds one. The other may leave all the same."""
+    impl: Any = attribute.impl
+    base, name = type(impl), attribute.key
+
+    def pop(self: Any, state: State, values: Any, member: object, *args: Any, **kw: Any) -> None:
+        if name not in values or any(one is member for one in values[name].values()):
+            base.pop(self, state, values, member, *args, **kw)
+
+    impl.__class__ = type(base.__name__, (base,), {"__slots__": (), "pop": pop})
+
+
+def loaded_value(state: State, name: str) -> Any:
+    """What a changed column was before, or `UNSET` if it had not been loaded."""
+    value = state.committed_state.get(name, NO_VALUE)
+    return UNSET if value is NO_VALUE else value
+
+
+def removed(state: State, name: str) -> Sequence[Any]:
+    """What has been taken out of a relationship since it was loaded."""
+    history = state.manager[name].impl.get_history(
+        state, state.dict, PassiveFlag.PASSIVE_NO_INITIALIZE
+    )
+    return [one for one in history.deleted if one is not None]
+
+
 def set_column(state: State, name: str, value: object) -> None:
     """Sets a column, with history but without events."""
     values = state.dict
@@ -171,6 +198,12 @@ def force_write(state: State, name: str) -> None:
 def info(state: State) -> dict[str, Any]:
     """`state.info`, without the cost of its first use."""
     found: dict[str, Any] = state.__dict__.setdefault("info", {})
+    return found
+
+
+def pop_info(state: State, key: str) -> Iterable[str]:
+    """Takes some names out of `state.info`, without making that for every object."""
+    found: Iterable[str] = state.info.pop(key, ()) if "info" in state.__dict__ else ()
     return found
 
 

@@ -45,10 +45,22 @@ def binds(session: Session) -> list[Engine | Connection]:
     return [bind for bind in (session.bind, *others.values()) if bind is not None]
 
 
+def before_saves(flush: UOWTransaction, step: Callable[[], None]) -> None:
+    """Calls `step` once all `before_flush` listeners have run, and before anything is written."""
+    save = flush.execute
+
+    def execute() -> None:
+        step()
+        save()
+
+    flush.execute = execute  # type: ignore[method-assign]
+
+
 class SessionInternals(Session):
     """Turns the private steps of a session into hooks."""
 
-    merging = False
+    merging: State | None = None
+    """The copy whose attributes `merge()` is assigning."""
 
     def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
         """Called for an INSERT, UPDATE or DELETE. `run(parameters, **options)` executes it."""
@@ -65,6 +77,9 @@ class SessionInternals(Session):
 
     def _on_detach(self, states: Iterable[State]) -> None:
         """Called before persistent objects leave this session."""
+
+    def _on_expire(self, state: State, names: Iterable[str] | None) -> None:
+        """Called before `expire()` or `refresh()` discards an object's changes."""
 
     def _expired_with(self, state: State, names: Iterable[str]) -> Iterable[str]:
         """The attributes to expire, when these are asked for."""
@@ -90,9 +105,10 @@ class SessionInternals(Session):
         def _merge(self, state, *args, **kwargs):
             if state.key and kwargs["load"]:
                 self._check_merge(state)
-            before, self.merging = self.merging, True
+            before, self.merging = self.merging, state
             try:
-                return super()._merge(state, *args, **kwargs)
+                with self.no_autoflush:  # Before 2.1.7, merge_all() leaves it on.
+                    return super()._merge(state, *args, **kwargs)
             finally:
                 self.merging = before
 
@@ -120,6 +136,7 @@ class SessionInternals(Session):
             raise
 
     def _expire_state(self, state: State, attribute_names: Iterable[str] | None) -> None:
+        self._on_expire(state, attribute_names)
         super()._expire_state(state, attribute_names and self._expired_with(state, attribute_names))
 
     def _expunge_states(self, states: Iterable[State], to_transient: bool = False) -> None:

@@ -20,6 +20,8 @@ HOME = "refobjects_home"
 """The key, in a session's or a detached object's `info`, of the path of its replica."""
 LET_GO = "refobjects_let_go"
 """The key, in a new object's `info`, of the "delete-orphan" Refs that it was taken out of."""
+REASSIGNED = "refobjects_reassigned"
+"""The key, in a saved object's `info`, of the Refs that were assigned the value they had."""
 
 
 def listen(mapping: Mapping) -> None:
@@ -49,6 +51,8 @@ def instrument(mapping: Mapping) -> None:
             compat.around_set(getattr(cls, name), _object_check(mapping, name))
         elif shape != "streamed":
             compat.as_collection(getattr(cls, name), {"set": set, "list": list}.get(shape))
+        if shape == "dict":
+            compat.pop_only_members(getattr(cls, name))
     for name in mapping.sets:
         if name not in mapping.paired and _has_mirrors(mapping, name):
             _mirror_members(mapping, name)
@@ -157,8 +161,17 @@ def _show(source: State, name: str, target: object, present: bool, but: str | No
             compat.show_in(instance_state(target), mirror, source.obj(), present)
 
 
-def _is_merging(state: State) -> bool:
-    return getattr(state.session, "merging", False)
+def _merged_copy(state: State) -> State | None:
+    return getattr(state.session, "merging", None)
+
+
+def _is_merely_absent(state: State) -> bool:
+    """A saved copy that is being merged may not know of an object, which another device added."""
+    copy = _merged_copy(state)
+    if copy is None or not copy.key or not (mapping := mapping_of(copy.class_)):
+        return False
+    removed = (one for name in mapping.backrefs for one in compat.removed(copy, name))
+    return all(one.id != state.dict["id"] for one in removed)
 
 
 def _instrument_ref(mapping: Mapping, name: str) -> None:
@@ -183,9 +196,9 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
         return session.get(model, id) if session and isinstance(id, UUID) else None
 
     def resolve(state: State) -> None:
-        """Writing even an unchanged column is how a conflict is resolved. A merge means no such."""
-        if not _is_merging(state):
-            compat.force_write(state, column)
+        """Assigning even the value that shows resolves a conflict. A merge means no such."""
+        if compat.loaded_value(state, column) == state.dict[column] and not _merged_copy(state):
+            compat.info(state).setdefault(REASSIGNED, set()).add(name)
 
     def on_object(state: State, value: Any, previous: object) -> None:
         compat.set_column(state, column, None if value is None else value.__dict__.get("id"))
@@ -196,6 +209,10 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
 
     def has_left(state: State, target: Any) -> bool:
         """Until the flush, the file still has it among its former target's Backrefs."""
+        if orphaning and state.key:
+            if _is_merely_absent(state):
+                return True
+            state.dict.setdefault(column, target.id)  # For the flush to compare with the file.
         id = state.dict.get(column)
         return isinstance(id, UUID) and name not in state.dict and id != target.id
 
@@ -216,7 +233,7 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
                 if old is not new:
                     _show(state, name, old, False)
                     # A merge goes on to assign the Backrefs, which needs its events.
-                    _show(state, name, None if _is_merging(state) else new, True)
+                    _show(state, name, None if _merged_copy(state) else new, True)
         if state.key and not isinstance(id, ColumnElement):
             resolve(state)
 

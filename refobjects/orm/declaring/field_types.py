@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Any, Literal, Never, TypeVar, cast, get_args
 
 from refobjects.errors import DeclarationError
 from refobjects.orm.declaring import other_bases
@@ -25,6 +26,19 @@ _Cascade = Literal[
     "all", "save-update", "merge", "expunge", "refresh-expire", "delete", "delete-orphan"
 ]
 Kind = Literal["Ref", "RefSet", "Backrefs"]
+_INSTEAD = {
+    'Name the Ref from its other side, by backrefs("field")': ("back_populates", "backref"),
+    "The annotation gives the shape, as in Ref[T | None]": ("uselist", "nullable"),
+    "Give the Ref on_delete=, and its Backrefs cascade=": (
+        "passive_deletes",
+        "ondelete",
+        "cascade",
+    ),
+    "A dataclass may always leave a reference out": ("default", "default_factory", "init"),
+    "For a join of your own, write relationship(viewonly=True)": ("primaryjoin", "viewonly"),
+    "A RefSet makes its own link table": ("secondary",),
+}
+"""What to do in place of the options of `relationship()` and `ForeignKey`."""
 
 
 @dataclass(frozen=True)
@@ -87,8 +101,10 @@ def ref(
     unique: bool = False,
     lazy: Lazy = "select",
     collection_class: Any = None,
+    **others: Never,
 ) -> _Field:
     """Options for a `Ref` or a `RefSet`. The last two are those of `relationship()`."""
+    _refuse_others("ref", others)
     require_choice("on_delete", on_delete, OnDelete)
     require_choice("on_conflict", on_conflict, OnConflict)
     require_choice("lazy", lazy, Lazy)
@@ -102,16 +118,24 @@ def backrefs(
     lazy: Lazy = "select",
     collection_class: Any = None,
     cascade: str = "",
+    **others: Never,
 ) -> _Field:
     """The objects whose `Ref` or `RefSet` named `field` refers to this one.
 
     The options are those of `relationship()`, but "save-update" and "merge" always cascade.
     """
+    _refuse_others("backrefs", others)
     require_choice("lazy", lazy, Lazy)
     rules = frozenset(cascade.replace(",", " ").split())
     for rule in rules:
         require_choice("cascade", rule, _Cascade)
     return cast("_Field", BackrefOptions(field, order_by, lazy, collection_class, rules))
+
+
+def _refuse_others(function: str, options: Iterable[str]) -> None:
+    for option in options:
+        remedy = next((text for text, some in _INSTEAD.items() if option in some), "Remove it")
+        raise DeclarationError(f"{function}() has no option {option}=. {remedy}.")
 
 
 def require_choice(option: str, value: object, choices: Any) -> None:

@@ -108,7 +108,7 @@ def _extract_own(owner: type) -> dict[str, _Found]:
         if isinstance(value, declared_attr):
             function = inspect.unwrap(value.fget)
             returned = annotations_of(function).get("return")
-            if _marker(returned, names, label):
+            if _marker(returned, names, label) or _calls_options(function):
                 own[name] = partial(_run_declared_attr, function, returned, names, label)
         if name in own:
             delattr(owner, name)
@@ -119,6 +119,14 @@ def _extract_own(owner: type) -> dict[str, _Found]:
     return own
 
 
+def _calls_options(function: Callable[..., Any]) -> bool:
+    """Any other `declared_attr` must be left to SQLAlchemy, which calls it just once."""
+    if not inspect.isfunction(function):
+        return False
+    used = [function.__globals__.get(name) for name in function.__code__.co_names]
+    return any(one is field_types.ref or one is field_types.backrefs for one in used)
+
+
 def _run_declared_attr(
     function: Callable[[type], Any], returned: Any, names: _Names, label: str, cls: type
 ) -> Declared:
@@ -126,7 +134,10 @@ def _run_declared_attr(
 
 
 def _needs_annotation(label: str) -> DeclarationError:
-    return DeclarationError(f"{label} needs an annotation: Ref[T], RefSet[T] or Backrefs[T].")
+    return DeclarationError(
+        f"{label} needs an annotation, or as a declared_attr a return type: "
+        "Ref[T], RefSet[T] or Backrefs[T]."
+    )
 
 
 def _marker(annotation: Any, names: _Names, label: str) -> Annotation | None:

@@ -189,7 +189,8 @@ def pair(mapping: Mapping) -> None:
                 mapping.orphaning.add(name)
         if name in mapping.own and len(found) == 1:
             holder, mirror = found[0]
-            if holder is target and holder.targets[mirror] is mapping:
+            # A target of an unknown class is loaded as the root, which lacks a subclass's Backrefs.
+            if holder is target is target.root and holder.targets[mirror] is mapping:
                 compat.set_back_populates(mapping.cls.__mapper__, name, mirror)
                 for heir in mapping.tree():
                     heir.paired.add(name)

@@ -75,14 +75,14 @@ def _execute(method: Any, cursor: Cursor, statement: str, parameters: Any, conte
         if "ON CONFLICT clause does not match" in str(error):
             raise WriteRefused(_NO_UPSERT_TARGET) from None
         raise
-    if not cursor.description:
-        return
-    if not selects and _RETURNING.search(statement):
+    if cursor.description and not selects and _RETURNING.search(statement):
         cursor.read_ahead()  # No savepoint can open or close over an unfinished RETURNING.
-    elif context is not None:
+    elif cursor.description and context is not None:
         options = context.execution_options
         cursor.streaming = bool(options.get("yield_per") or options.get("stream_results"))
         db.cursors.watch(cursor)
+    if db.autocommits:
+        db.after_statement()
 
 
 class Dialect(SQLiteDialect_pysqlite):
@@ -102,11 +102,7 @@ class Dialect(SQLiteDialect_pysqlite):
         _execute(cursor.executemany, cursor, statement, parameters, context)
 
     def set_isolation_level(self, dbapi_connection: Any, level: str) -> None:
-        if level != "SERIALIZABLE":
-            raise WriteRefused(
-                f"A replica has no isolation level {level}: its log is written by commit(). "
-                "Leave that option out."
-            )
+        dbapi_connection.autocommits = level == "AUTOCOMMIT"
 
     def do_commit(self, dbapi_connection: Any) -> None:
         dbapi_connection.finish()

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar, cast
 from uuid import UUID
+from weakref import WeakMethod
 
 from refobjects.engine.database import Database, explained
 from refobjects.engine.writer import Delivery, Savepoint, Writer
@@ -29,6 +30,8 @@ from refobjects.store.store import Store
 T = TypeVar("T")
 Conflicts = dict[tuple[str, str], set[UUID]]
 """The ids of the objects in conflict, by table and Ref name."""
+OnSnapshot = Callable[[Store, bool], None]
+"""What a session does when it comes to see another state, by its own writes or not."""
 
 
 class SessionConnection(Connection):
@@ -47,15 +50,16 @@ class SessionConnection(Connection):
         self.delivery: Delivery = "atomic"
         self.conflicts: Conflicts = {}
         self.deletions: list[Deletion] = []
-        self.on_snapshot: Callable[[], Callable[[Store, bool], None] | None] = lambda: None
-        """A weak reference to what the session does when it comes to see another state."""
+        self.autocommits = False
+        """Whether a statement on the bare connection is committed at once."""
+        self._sessions: list[WeakMethod[OnSnapshot]] = []
         self.detour: Callable[[Callable[[], Any]], Any] | None = None
         """While an async session has this connection, what runs its blocking work."""
         self._verify = verify
         self._on_conflicts = on_conflicts
         self._writer: Writer | None = None
         self._refusal = ""
-        self._flusher: object = None
+        self._flushers: list[object] = []
         self._catalog: Catalog | None = None
         self._conflict_mark = -1
         self._savepoints: dict[str, tuple[Savepoint, int]] = {}
@@ -122,8 +126,16 @@ class SessionConnection(Connection):
                 self._tell_snapshot(own=False)
 
     def _tell_snapshot(self, own: bool) -> None:
-        if listener := self.on_snapshot():
+        for listener in filter(None, (session() for session in self._sessions)):
             listener(self.store, own)
+
+    def attend(self, on_snapshot: OnSnapshot, delivery: Delivery) -> None:
+        """A session begins. Of several in one transaction, the first says how it is delivered."""
+        self._sessions = [session for session in self._sessions if session()]
+        if not self._sessions:
+            self.delivery = delivery
+        if (session := WeakMethod(on_snapshot)) not in self._sessions:
+            self._sessions.append(session)
 
     def _is_bound(self) -> bool:
         """If the file's schema has changed, ends the transaction and fits the triggers to it."""
@@ -149,11 +161,23 @@ class SessionConnection(Connection):
         self._on_conflicts(self.conflicts)
 
     def begin_flush(self, session: object) -> None:
-        self._flusher, self.capture.mode = session, Mode.CAPTURE
+        self._flushers.append(session)
+        self.capture.mode = Mode.CAPTURE
 
     def end_flush(self, session: object) -> None:
-        if self._flusher is session:  # A failed flush has given this connection back already.
-            self._flusher, self.capture.mode = None, Mode.REFUSE
+        if session in self._flushers:  # A failed flush has given this connection back already.
+            self._flushers.remove(session)
+            self.capture.mode = Mode.CAPTURE if self._flushers else Mode.REFUSE
+
+    @property
+    def in_inner_flush(self) -> bool:
+        """Whether a handler of one session's flush is flushing another. Rows are still to come."""
+        return len(self._flushers) > 1
+
+    def after_statement(self) -> None:
+        """Under AUTOCOMMIT. A session's writes still wait for its commit."""
+        if not self._sessions and not self._savepoints:
+            self.finish()
 
     def generate(self) -> None:
         """Turns what the ORM wrote into effectors."""
@@ -218,6 +242,7 @@ class SessionConnection(Connection):
     def finish(self) -> None:
         self.cursors.read_ahead()
         if self._writer is None:
+            self._sessions = []
             self.store.rollback()
             return
         try:
@@ -233,7 +258,7 @@ class SessionConnection(Connection):
         self.database.context.committed()
 
     def abandon(self) -> None:
-        self._flusher, self.capture.mode = None, Mode.REFUSE
+        self._flushers, self._sessions, self.capture.mode = [], [], Mode.REFUSE
         self.cursors.read_ahead(streams=False)
         self._end()
 

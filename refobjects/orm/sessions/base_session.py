@@ -23,6 +23,7 @@ class BaseSession(compat.SessionInternals):
     _bind: Engine | Connection
     """The way to the replica. The session may have others, for unmanaged classes."""
     _last_db: SessionConnection | None
+    _after_this_flush: list[Callable[[], None]]
 
     def _connection(self) -> Connection:
         return self.connection({"bind": self._bind})

@@ -3,6 +3,8 @@
 - It happens at once: it flushes, and then returns its `Deletion` or raises and changes nothing.
 - If the app listens to flushes or deletions, it happens in a flush of its own. `before_flush` sees
   the whole group in `session.deleted`, and keeps an object by adding it again.
+- A flush's handler may call it. If the cascade would then take an object whose move that flush has
+  yet to save, it waits for the end of the flush.
 - What cascades only from a kept object is kept too. A kept object that hangs on one that goes
   refuses the deletion.
 """
@@ -12,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from typing import Any
-from uuid import uuid4
+from uuid import UUID, uuid4
 
 from sqlalchemy import event, select
 from sqlalchemy.orm import UOWTransaction
@@ -81,6 +83,27 @@ def delete_orphans(session: BaseSession) -> None:
             delete(session, found)
 
 
+def put_off_orphans(session: BaseSession) -> None:
+    """Those that `before_flush` has made are deleted once this flush has saved the rest."""
+    if found := [one for one in orphans.cleared(session) if one.orphans]:
+        for one in found:
+            one.forget(session)
+        _delete_later(session, [one.instance for one in found])
+
+
+def _delete_later(session: BaseSession, named: Sequence[Any]) -> Deletion:
+    """The result takes on the id and the state of the deletion, once the flush has ended."""
+    promised = _without_effect(session)
+    promised._uncommitted = True
+    session._db().deletions.append(promised)
+    session._after_this_flush.append(lambda: vars(promised).update(vars(delete(session, named))))
+    return promised
+
+
+def _without_effect(session: BaseSession) -> Deletion:
+    return Deletion(session._binding.database, session._db().store, uuid4().bytes, None)
+
+
 def delete_saved(
     session: BaseSession, named: Sequence[Any], attempt: ExitStack, kept: Sequence[Any] = ()
 ) -> Deletion:
@@ -88,9 +111,9 @@ def delete_saved(
 
     `attempt` takes back what was written for this, if it is refused. No cascade may take `kept`.
     """
-    for instance in named:  # So that it can still be read afterwards.
-        compat.load_expired(instance_state(instance))
     job = _Job(session, named, kept)
+    if session._is_flushing() and job.takes_a_moved_object():
+        return _delete_later(session, named)
     if session._is_flushing() or not (job.fires_events or session._has_flush_listeners()):
         job.carry_out()
     else:
@@ -107,7 +130,12 @@ class _Job:
     def __init__(self, session: BaseSession, named: Sequence[Any], kept: Sequence[Any]) -> None:
         self._session = session
         self._store = session._db().store
-        self._named = list(named)
+        self._given = named
+        """A detached copy may stand for an instance that the session holds."""
+        held = (session._loaded(one.__mapping__, one.id) for one in named)
+        self._named = [a if b is None else b for a, b in zip(named, held, strict=True)]
+        for instance in self._named:  # So that it can still be read afterwards.
+            compat.load_expired(instance_state(instance))
         self._kept = list(kept)
         self._done: tuple[Deletion, Plan] | None = None
         mappers = [mapping.cls.__mapper__ for mapping in session._binding.family.mappings.values()]
@@ -115,6 +143,13 @@ class _Job:
             m.dispatch.before_delete or m.dispatch.after_delete for m in mappers
         )
         self._versioned = any(mapper.version_id_col is not None for mapper in mappers)
+
+    def takes_a_moved_object(self) -> bool:
+        """Whether the cascade, by the file's rows, has an object whose move is not yet saved."""
+        moved = {id.bytes for id in _moved(self._session)} - {one.id.bytes for one in self._named}
+        with suppress(*_REFUSALS):
+            return bool(moved) and any(one.id in moved for one in self._plan().group.values())
+        return False
 
     def carry_out(self, mark: Callable[[Sequence[Any]], None] | None = None) -> None:
         """`mark` tells a running flush which objects it is deleting."""
@@ -145,7 +180,7 @@ class _Job:
             self._kept += [one for one in left if instance_state(one) not in marked]
             self._named = [one for one in self._named if instance_state(one) in marked]
             if self._named:
-                if not _references_changed(session):
+                if not _moved(session):
                     self._check()
                 session._delete_after_saves(flush, self._named, self.carry_out)
             attempt.close()  # From here on a failure is the flush's, which rolls all back.
@@ -160,7 +195,7 @@ class _Job:
         if self._done:
             _follow(self._session, self._done[1])
             return self._done[0]
-        kept = Deletion(self._session._binding.database, self._store, uuid4().bytes, None)
+        kept = _without_effect(self._session)
         kept._taken_back = True
         return kept
 
@@ -187,8 +222,10 @@ class _Job:
                     objects=[(instance.__tablename__, instance.id)],
                     referrers=instances.referrers(session, store, into),
                 )
-        for one in plan.group.values() if self._versioned else ():
-            if (instance := instances.held(session, store, one.model, one.id)) is not None:
+        if self._versioned:
+            held = (instances.held(session, store, o.model, o.id) for o in plan.group.values())
+            copies = (one for one in self._given if one not in session)
+            for instance in (one for one in (*held, *copies) if one is not None):
                 _check_version(session, instance)
         return plan
 
@@ -211,13 +248,16 @@ class _Job:
                 listeners(state.mapper, self._session._connection(), state)
 
 
-def _references_changed(session: BaseSession) -> bool:
-    return any(
-        compat.has_unflushed(state, name)
+def _moved(session: BaseSession) -> set[UUID]:
+    """The saved objects whose references have changed since the last flush."""
+    return {
+        state.key[1][0]
         for state in session._unflushed()[1]
-        if (mapping := mapping_of(state.class_))
-        for name in (*mapping.refs.values(), *mapping.sets)
-    )
+        if state.key and (mapping := mapping_of(state.class_))
+        if any(
+            compat.has_unflushed(state, name) for name in (*mapping.refs.values(), *mapping.sets)
+        )
+    }
 
 
 def _check_version(session: BaseSession, instance: Any) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 from sqlalchemy.exc import IntegrityError, SAWarning
@@ -14,6 +14,7 @@ from sqlalchemy.orm.attributes import History, get_history
 from refobjects.generators import edits
 from refobjects.orm import compat
 from refobjects.orm.compat import State, instance_state
+from refobjects.orm.declaring.assignment import REASSIGNED
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.driver.capture import MissingValue
 from refobjects.orm.driver.session_connection import SessionConnection
@@ -52,6 +53,19 @@ def prepare(session: BaseSession) -> ById:
         session.add_all(stray for stray in strays if instance_state(stray).transient)
         waiting = list(new)[known:] if strays else []
     return by_id
+
+
+def resolve_conflicts(session: BaseSession) -> None:
+    """A Ref that was assigned the value it had is written only if that settles a conflict.
+
+    Otherwise a form that saves every field would undo another device's move.
+    """
+    for state in session._unflushed()[1]:
+        for name in compat.pop_info(state, REASSIGNED):
+            db, instance = session._db(), cast(Any, state.obj())
+            db.read()
+            if instance.id in db.conflicts.get((instance.__tablename__, name), ()):
+                compat.force_write(state, instance.__mapping__.refs[name])
 
 
 def save_sets(session: BaseSession, db: SessionConnection) -> None:

@@ -89,7 +89,7 @@ def stored_candidates(session: BaseSession, instance: Any, field: str) -> list[A
 
 
 def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | None:
-    if type(other) is not type(instance) or other.id == instance.id:
+    if not isinstance(other, type(instance)) or other.id == instance.id:
         raise RefTypeError(f"merge_into() takes another {type(instance).__name__}.")
     if compat.instance_state(other).transient:
         session.add(other)

@@ -6,9 +6,11 @@ and an object whose deletion is cancelled should come back where it was.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
+
+from sqlalchemy import select
 
 from refobjects.orm import compat
 from refobjects.orm.compat import State, instance_state
@@ -34,6 +36,9 @@ class Cleared(NamedTuple):
     def orphans(self) -> bool:
         return self.name in self.mapping.orphaning
 
+    def forget(self, session: BaseSession) -> None:
+        session.expire(self.instance, [self.name, self.mapping.refs[self.name]])
+
 
 def cleared(session: BaseSession) -> list[Cleared]:
     """Those that a flush cannot write: they are required, or make an orphan."""
@@ -48,16 +53,37 @@ def cleared(session: BaseSession) -> list[Cleared]:
             ):
                 continue
             one = Cleared(state.obj(), name)
-            if not mapping.fields[name].optional or (one.orphans and _had_target(session, one)):
+            if _is_orphan(session, one) if one.orphans else not mapping.fields[name].optional:
                 found.append(one)
     return found
 
 
-def _had_target(session: BaseSession, one: Cleared) -> bool:
-    table = one.mapping.table
-    column = table.c[one.mapping.refs[one.name]]
-    query = table.select().with_only_columns(column).where(table.c.id == one.instance.id)
-    return session._connection().scalar(query) is not None
+def _is_orphan(session: BaseSession, one: Cleared) -> bool:
+    """If it has meanwhile been moved to another parent, its removal is taken back instead."""
+    table, name = one.mapping.table, one.mapping.refs[one.name]
+    known = compat.loaded_value(instance_state(one.instance), name)
+    if known is None:
+        return False
+    query = select(table.c[name]).where(table.c.id == one.instance.id).with_for_update()
+    stored = session._connection().scalar(query)
+    if stored is not None and known not in (stored, compat.UNSET):
+        one.forget(session)
+        return False
+    return stored is not None
+
+
+def take_back(session: BaseSession, holder: State, names: Iterable[str] | None) -> None:
+    """Discarding the change of a one-to-one also gives its former object its Ref back."""
+    mapping = mapping_of(holder.class_)
+    for name in mapping.backrefs if mapping else ():
+        declared = holder.class_.__mapping__.fields[name]
+        if declared.shape == "one" and (not names or name in names):
+            for former in compat.removed(holder, name):
+                if (
+                    instance_state(former).persistent
+                    and former.__dict__.get(declared.options.field, former) is None
+                ):
+                    Cleared(former, declared.options.field).forget(session)
 
 
 @contextmanager
@@ -67,7 +93,7 @@ def put_off(session: BaseSession, some: Sequence[Cleared], named: Sequence[Any])
     An object that was `named`, and that a handler has kept, stays where it was.
     """
     for one in some:
-        session.expire(one.instance, [one.name, one.mapping.refs[one.name]])
+        one.forget(session)
     settled: set[int] = set()
     try:
         # One that is being replaced still has its unique values, while its successor is saved.
@@ -99,7 +125,7 @@ def drop_unsaved(session: BaseSession) -> None:
 
 def _was_let_go(state: State) -> bool:
     refs = state.class_.__mapping__.refs
-    return any(state.dict.get(refs[name]) is None for name in compat.info(state).pop(LET_GO, ()))
+    return any(state.dict.get(refs[name]) is None for name in compat.pop_info(state, LET_GO))
 
 
 def _hangs_on(state: State, gone: set[State]) -> bool:

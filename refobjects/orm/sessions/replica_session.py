@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Protocol, cast, get_args, overload
-from weakref import WeakMethod
 
 from sqlalchemy import Connection, Engine, Result, event
 from sqlalchemy.exc import IntegrityError
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Session, UOWTransaction, sessionmaker
 from sqlalchemy.orm.exc import StaleDataError
 
 from refobjects.engine.writer import Delivery
@@ -28,6 +27,7 @@ from refobjects.orm.sessions import (
     flushing,
     handles,
     instances,
+    orphans,
     subclass_rules,
 )
 from refobjects.orm.sessions.base_session import BaseSession
@@ -117,8 +117,17 @@ class ReplicaSession(BaseSession):
         super().expire_all()
 
     def flush(self, objects: Sequence[Any] | None = None) -> None:
-        if self._binding.has_orphans and not self._is_flushing():
+        if self._is_flushing():
+            super().flush(objects)  # It raises.
+        if self._binding.has_orphans:
             deleting.delete_orphans(self)
+        self._after_this_flush = []
+        self._flush_once(objects)
+        for step in self._after_this_flush:
+            with self._failing_as_flush():
+                step()
+
+    def _flush_once(self, objects: Sequence[Any] | None) -> None:
         edited = [state.obj() for state in self._unflushed()[1]]
         try:
             super().flush(objects)
@@ -131,7 +140,7 @@ class ReplicaSession(BaseSession):
                 raise clearer from error
             raise
         finally:
-            if self._flush_db and not self._is_flushing():
+            if self._flush_db:
                 self._flush_db.end_flush(self)
                 self._flush_db, self._by_id = None, []
 
@@ -263,6 +272,10 @@ class ReplicaSession(BaseSession):
             if found or conflicted_refs.CONFLICTED in info:
                 conflicted_refs.remember(state, found)
 
+    def _on_expire(self, state: State, names: Iterable[str] | None) -> None:
+        if state.modified and self._binding.has_orphans:
+            orphans.take_back(self, state, names)
+
     def _expired_with(self, state: State, names: Iterable[str]) -> list[str]:
         """A Ref's assignment is taken back together with its column, and the other way round."""
         names, mapping = list(names), mapping_of(state.class_)
@@ -277,13 +290,22 @@ def require_delivery(delivery: object) -> None:
         raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
 
 
+def session_class(given: type[Session] | sessionmaker[Session]) -> type[ReplicaSession]:
+    """The subclass of a `Session` class that works on a replica. A `sessionmaker` has one too."""
+    if isinstance(given, sessionmaker):
+        given = given.class_
+    if issubclass(given, ReplicaSession):
+        return given
+    if given is not Session and _TWIN not in vars(given):
+        setattr(given, _TWIN, type(given.__name__, (given, ReplicaSession), {}))
+    twin: type[ReplicaSession] = vars(given).get(_TWIN, ReplicaSession)
+    return twin
+
+
 def _take_over(session: Session) -> None:
     """Makes a `ReplicaSession` of a plain one on a replica's engine, such as a tool makes."""
-    plain = type(session)
     if not isinstance(session, ReplicaSession) and any(map(binding_of, compat.binds(session))):
-        if plain is not Session and _TWIN not in vars(plain):
-            setattr(plain, _TWIN, type(plain.__name__, (plain, ReplicaSession), {}))
-        compat.change_class(session, vars(plain).get(_TWIN, ReplicaSession))
+        compat.change_class(session, session_class(type(session)))
         cast(ReplicaSession, session)._set_up("atomic", lock=False)
 
 
@@ -313,17 +335,24 @@ def _with_parsed_ids(parameters: Any) -> Any:
 def _after_begin(session: ReplicaSession, transaction: object, connection: Connection) -> None:
     db = connection.connection.dbapi_connection
     if isinstance(db, SessionConnection):
-        session._last_db, db.delivery = db, session._delivery
-        db.on_snapshot = WeakMethod(session._on_snapshot)
+        session._last_db = db
+        db.attend(session._on_snapshot, session._delivery)
         if session._lock:
             db.write()
 
 
 @event.listens_for(ReplicaSession, "before_flush")
-def _before_flush(session: ReplicaSession, *_: object) -> None:
+def _before_flush(session: ReplicaSession, flush: UOWTransaction, _: object) -> None:
+    compat.before_saves(flush, partial(_after_handlers, session))
     session._by_id = flushing.prepare(session)
     session._flush_db = session._db()
     session._flush_db.begin_flush(session)
+
+
+def _after_handlers(session: ReplicaSession) -> None:
+    if session._binding.has_orphans:
+        deleting.put_off_orphans(session)
+    flushing.resolve_conflicts(session)
 
 
 @event.listens_for(ReplicaSession, "after_flush")
@@ -334,15 +363,17 @@ def _after_flush(session: ReplicaSession, *_: object) -> None:
         if mapping_of(instance := state.obj()) and state.key and session.is_modified(instance):
             with db.reading() as store:
                 instances.visible(store, instance)
-    if session._binding.has_subclasses:
-        subclass_rules.check(session)
-    db.generate()
+    if not db.in_inner_flush:
+        if session._binding.has_subclasses:
+            subclass_rules.check(session)
+        db.generate()
     if session._binding.has_sets:
         flushing.save_sets(session, db)
 
 
 @event.listens_for(ReplicaSession, "after_flush_postexec")
 def _after_flush_postexec(session: ReplicaSession, *_: object) -> None:
-    cast(SessionConnection, session._flush_db).generate()
+    if not (db := cast(SessionConnection, session._flush_db)).in_inner_flush:
+        db.generate()
     if session._by_id:
         flushing.follow_columns(session, session._by_id)
