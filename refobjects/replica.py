@@ -31,7 +31,8 @@ from refobjects.orm.driver import connect_hooks
 from refobjects.orm.driver.connect_hooks import Hook
 from refobjects.orm.model import Model, family_of
 from refobjects.orm.sessions.binding import Binding
-from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery, session_class
+from refobjects.orm.sessions.replica_session import ReplicaSession, require_delivery
+from refobjects.orm.sessions.takeover import session_class
 from refobjects.orm.watching import signatures
 from refobjects.orm.watching.watches import Watches
 from refobjects.protocol import limits

@@ -19,7 +19,8 @@ from refobjects.asyncio.session import AsyncReplicaSession
 from refobjects.asyncio.streams import Stop, Stream
 from refobjects.engine.writer import Delivery
 from refobjects.errors import RefObjectsError
-from refobjects.orm.sessions.replica_session import require_delivery, session_class
+from refobjects.orm.sessions.replica_session import require_delivery
+from refobjects.orm.sessions.takeover import session_class
 from refobjects.orm.watching.signatures import T, Ts, U, Untyped
 from refobjects.replica import OnProgress, Replica, StrPath
 from refobjects.results import Change, RejoinReport, SyncReport, SyncState

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial, wraps
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, cast, get_args, overload
 
-from sqlalchemy import Connection, Engine, Result, event
+from sqlalchemy import Connection, Engine, event
 from sqlalchemy.exc import IntegrityError
-from sqlalchemy.orm import Session, UOWTransaction, sessionmaker
+from sqlalchemy.orm import UOWTransaction
 from sqlalchemy.orm.exc import StaleDataError
 
 from refobjects.engine.writer import Delivery
-from refobjects.errors import ObjectDeleted, RefObjectsError, WriteRefused
+from refobjects.errors import RefObjectsError
 from refobjects.orm import compat
 from refobjects.orm.compat import State
 from refobjects.orm.declaring import assignment
-from refobjects.orm.declaring.id_type import parsed
-from refobjects.orm.declaring.mapping import Mapping, mapping_of
-from refobjects.orm.driver.capture import MissingValue, Mode
+from refobjects.orm.declaring.mapping import mapping_of
 from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions import (
     conflicted_refs,
@@ -30,36 +27,21 @@ from refobjects.orm.sessions import (
     orphans,
     subclass_rules,
 )
-from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.orm.sessions.binding import binding_of
+from refobjects.orm.sessions.bulk_session import BulkSession
 from refobjects.results import Deletion
 from refobjects.store import objects
 from refobjects.store.store import Store
 
 _GROUP = "refobjects_group"
 """The key, in a detached object's `info`, of the id of its group."""
-_TWIN = "_on_replica"
-"""The attribute of another `Session` class that holds its subclass for replicas."""
 
 
 class _Deletable(Protocol):
     def __deletable__(self) -> None: ...
 
 
-class _RowsGone(ObjectDeleted, StaleDataError):
-    """A bulk update by id found fewer rows than it was given."""
-
-
-def _captured(method: Callable[..., None]) -> Callable[..., None]:
-    @wraps(method)
-    def capturing(session: ReplicaSession, *args: Any, **kwargs: Any) -> None:
-        with session._capturing(Mode.CAPTURE):
-            method(session, *args, **kwargs)
-
-    return capturing
-
-
-class ReplicaSession(BaseSession):
+class ReplicaSession(BulkSession):
     """A SQLAlchemy `Session` on a replica. Its `delete()` returns the `Deletion`."""
 
     def __init__(
@@ -144,10 +126,7 @@ class ReplicaSession(BaseSession):
                 self._flush_db.end_flush(self)
                 self._flush_db, self._by_id = None, []
 
-    if not TYPE_CHECKING:  # SQLAlchemy's signatures stand.
-        bulk_save_objects = _captured(Session.bulk_save_objects)
-        bulk_insert_mappings = _captured(Session.bulk_insert_mappings)
-        bulk_update_mappings = _captured(Session.bulk_update_mappings)
+    if not TYPE_CHECKING:  # SQLAlchemy's signature stands.
 
         def refresh(self, *args, **kwargs):
             self._renew()
@@ -161,83 +140,6 @@ class ReplicaSession(BaseSession):
                 if found is None or not found.shown:
                     return instance
         return None
-
-    def _on_dml(self, statement: Any, parameters: Any, run: Callable[..., Any]) -> Any:
-        inner = getattr(statement, "element", statement)
-        table = getattr(inner.table, "element", inner.table)
-        if mapping := self._binding.family.by_table.get(getattr(table, "name", "")):
-            if inner.is_delete:
-                return self._bulk_delete(
-                    partial(run, parameters), returning=compat.has_returning(inner)
-                )
-            if compat.takes_rows(inner):
-                _require_columns(mapping, parameters)
-            parameters = _with_parsed_ids(parameters)
-        try:
-            with self._capturing(Mode.CAPTURE):
-                return run(parameters)
-        except IntegrityError as error:
-            same_id = mapping and str(error.orig).endswith(
-                f"UNIQUE constraint failed: {table.name}.id"
-            )
-            if same_id and getattr(inner, "select", None) is not None:
-                raise MissingValue(
-                    f"{error.orig}. An insert from a SELECT must give each row an id of its own: "
-                    "select func.lower(func.hex(func.randomblob(16))) for that.",
-                    [],
-                ) from error
-            raise
-
-    @contextmanager
-    def _capturing(self, mode: Mode) -> Iterator[SessionConnection]:
-        """Runs one bulk statement, which is taken back whole if a generator refuses it."""
-        if self.autoflush:
-            self._save()
-        db = self._db()
-        before = db.capture.mode
-        if before is mode is Mode.CAPTURE:  # It is part of a flush, whose rows are not all in.
-            yield db
-            return
-        try:
-            with db.attempt():
-                db.write()
-                db.capture.mode = mode
-                yield db
-                assigned = db.capture.assigned()
-                if self._binding.has_subclasses:
-                    subclass_rules.check(self)
-                db.generate()
-            flushing.follow_statement(self, assigned)
-        except BaseException as error:
-            if self.is_active and not self._is_flushing():
-                self._forget_statement()
-            if isinstance(error, StaleDataError):
-                raise _RowsGone(
-                    f"{error} The others have been deleted or changed: query for them again."
-                ) from None
-            raise
-        finally:
-            db.capture.mode = before
-
-    def _forget_statement(self) -> None:
-        """Unloads what a statement that was taken back may have put in the loaded objects."""
-        for state in self.identity_map.all_states():
-            if not state.modified and (instance := state.obj()) is not None:
-                self.expire(instance)
-
-    def _bulk_delete(self, run: Callable[..., Result[Any]], returning: bool) -> Result[Any]:
-        """Runs the statement to learn its rows, takes it back, and deletes them as one group."""
-        self._save()
-        with self._capturing(Mode.CAPTURE_DELETES) as db:
-            db.savepoint("_ro_matching")
-            result, named = run(synchronize_session=False), db.capture.deleted
-            if returning:  # The objects are loaded now, to be marked as deleted below.
-                result = result.freeze()()
-            db.rollback_to("_ro_matching")
-            db.release("_ro_matching")
-            if named:
-                deleting.delete_matched(self, named)
-        return result
 
     def _check_attach(self, state: State) -> None:
         if assignment.home(state) not in (None, self._home) and mapping_of(state.class_):
@@ -288,47 +190,6 @@ class ReplicaSession(BaseSession):
 def require_delivery(delivery: object) -> None:
     if delivery not in get_args(Delivery):
         raise ValueError(f"delivery is 'atomic' or 'causal', not {delivery!r}.")
-
-
-def session_class(given: type[Session] | sessionmaker[Session]) -> type[ReplicaSession]:
-    """The subclass of a `Session` class that works on a replica. A `sessionmaker` has one too."""
-    if isinstance(given, sessionmaker):
-        given = given.class_
-    if issubclass(given, ReplicaSession):
-        return given
-    if given is not Session and _TWIN not in vars(given):
-        setattr(given, _TWIN, type(given.__name__, (given, ReplicaSession), {}))
-    twin: type[ReplicaSession] = vars(given).get(_TWIN, ReplicaSession)
-    return twin
-
-
-def _take_over(session: Session) -> None:
-    """Makes a `ReplicaSession` of a plain one on a replica's engine, such as a tool makes."""
-    if not isinstance(session, ReplicaSession) and any(map(binding_of, compat.binds(session))):
-        compat.change_class(session, session_class(type(session)))
-        cast(ReplicaSession, session)._set_up("atomic", lock=False)
-
-
-compat.on_new_session(_take_over)
-
-
-def _require_columns(mapping: Mapping, parameters: Any) -> None:
-    """SQLAlchemy would drop, without a word, a reference among a bulk statement's rows."""
-    rows = parameters if isinstance(parameters, list | tuple) else [parameters or {}]
-    for owner, name in ((one, name) for one in mapping.tree() for name in one.own):
-        if any(name in row for row in rows):
-            remedy = f"Give {name}_id" if name in owner.refs else "Change it on the objects"
-            raise WriteRefused(
-                f"A bulk statement sets only columns, and {owner.cls.__name__}.{name} is none. "
-                f"{remedy} instead."
-            )
-
-
-def _with_parsed_ids(parameters: Any) -> Any:
-    """SQLAlchemy looks the rows of a bulk update up among the loaded objects, by their ids."""
-    if isinstance(parameters, list) and any(isinstance(row.get("id"), str) for row in parameters):
-        return [{**row, "id": parsed(row["id"])} if "id" in row else row for row in parameters]
-    return parameters
 
 
 @event.listens_for(ReplicaSession, "after_begin")
