@@ -44,6 +44,11 @@ def _render(_: object, line: Line) -> str:
     return line.source
 
 
+def _is_comment(operation: MigrateOperation) -> bool:
+    lines = operation.source.splitlines() if isinstance(operation, Line) else [""]
+    return all(line.startswith("#") for line in lines)
+
+
 @contextmanager
 def own_tables(store: Store) -> Iterator[sa.Connection]:
     """A database of just the user's own ordinary tables, which is all that Alembic gets to see."""
@@ -84,6 +89,8 @@ def options(
             for note in notes:
                 runner.log.warning("%s", " ".join(line[2:] for line in comment(note)))
             operations[:0] = [Line(line) for note in notes for line in comment(note)]
+            if operations and all(map(_is_comment, operations)):
+                operations.append(Line("pass"))
         if then:
             then(context, revision, scripts)
 
