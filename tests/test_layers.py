@@ -43,7 +43,8 @@ INNER_LAYERS = {
     },
     "migrations": {
         "environment": {"authoring"},
-        "completing": {"running", "locating"},
+        "completing": {"running", "locating", "listening"},
+        "listening": set(),
         "authoring": {"running", "locating"},
         "starting": {"running", "locating"},
         "running": {"operations"},

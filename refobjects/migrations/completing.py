@@ -16,7 +16,7 @@ import sqlalchemy as sa
 
 from refobjects.engine.database import Database, storage_error
 from refobjects.errors import SchemaMismatch, WriteRefused
-from refobjects.migrations import locating
+from refobjects.migrations import listening, locating
 from refobjects.orm.declaring import constraints, creation
 from refobjects.orm.declaring.creation import Plan
 from refobjects.orm.declaring.family import Family
@@ -105,7 +105,11 @@ def _missing_tables(store: Store, plan: Plan) -> list[Definition]:
 
 def _create(store: Store, plan: Plan, missing: list[Definition]) -> None:
     db, managed = store.db, store.catalog.schema.managed
+    present = app_tables.all_names(db)
+    made = {one.statement for one in missing if one.name in present}
     for statement in [creation.DEFERRING, *plan.statements(missing)]:
+        if statement in made:  # A listener has run it.
+            continue
         try:
             if store.insists:
                 set_aside.define(db, statement)
@@ -143,9 +147,15 @@ def _create_all(
         with db.reading() as store:
             missing = _missing_tables(store, plan) + _missing(store, family, plan)
         if missing := [one for one in missing if names is None or one.table in names]:
-            with db.attempt(), db.generating() as writer:
+            with db.attempt():
+                db.write()
                 since = app_tables.all_names(db)  # Another process may have come first.
-                _create(writer.store, plan, [one for one in missing if one.name not in since])
+                missing = [one for one in missing if one.name not in since]
+                if creation.has_events(family) and any(one.kind == "table" for one in missing):
+                    filled = listening.create(connection, db, metadata, plan.declared, missing)
+                    plan.rows = {t: plan.rows[t] for t in plan.rows if t.lower() not in filled}
+                with db.generating() as writer:
+                    _create(writer.store, plan, missing)
 
 
 def _drop_all(
