@@ -42,7 +42,8 @@ class Footprint:
 
     def for_feed(self, local: bool) -> feed.Commit:
         objects = {model: b"".join(ids) for model, ids in self.objects.items()}
-        return feed.Commit(local, not self.overflowed, self.notable, objects, self.tables)
+        tables = self.tables | {feed.SCHEMA} if self._store.rebuilt else self.tables
+        return feed.Commit(local, not self.overflowed, self.notable, objects, tables)
 
     def find_duplicates(self) -> None:
         while self._unchecked:

@@ -12,6 +12,8 @@ from refobjects.store.store import Store
 
 KEPT = 60 * 1_000_000
 LEASE = 3600 * 1_000_000
+SCHEMA = "sqlite_master"
+"""DDL writes this table, and every statement depends on it."""
 
 
 class Commit(Struct, array_like=True):

@@ -23,7 +23,7 @@ import msgspec
 
 from refobjects.store import local_values, sql, triggers
 from refobjects.store.connecting import hooks, placeholders
-from refobjects.store.derived import filling
+from refobjects.store.derived import filling, owed
 from refobjects.store.lacking import set_aside, wording
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
@@ -139,6 +139,7 @@ def word_plainly(store: Store) -> None:
 
 
 def _compute_again(store: Store, table: str) -> None:
+    store.rebuilt = True
     if table not in store.catalog.schema.managed:  # Its unique indexes were never set aside.
         store.db.execute(f"REINDEX {quote(table)}")
     stored = sql.names(_stored_columns(store.db, table))
@@ -166,7 +167,7 @@ def warnings(store: Store) -> list[str]:
             "and sets aside the indexes and computed columns that it cannot keep up. They are "
             "rebuilt when a program that has them, by on_connect, next uses the file."
         )
-    return sorted(found.values())
+    return sorted([*found.values(), *owed.warnings(store)])
 
 
 def _text(db: sqlite3.Connection, name: str) -> str | None:
@@ -196,9 +197,10 @@ class _Write:
             with triggers.suspended(self._store.db, off):
                 written = bool(off) and self._try(rows) is None
             if written:
-                for name, *_ in off:
-                    told = f"The trigger {name} failed on a row, and was left out for it"
-                    note(self._store, name, told, error)
+                for one in off:
+                    if not owed.left_out(self._store, one, error):
+                        told = f"The trigger {one.name} failed on a row, and was left out for it"
+                        note(self._store, one.name, told, error)
                 return
         remedies = self._remedies(rows)
         if not remedies or placeholders.missing(error) in self._store.db.placeholders.names:

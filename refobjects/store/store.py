@@ -90,6 +90,10 @@ class Store:
         """It writes what other replicas have committed, which nothing here may reject."""
         self.survey: Any = None
         """What `local_sql` knows of the file's triggers and indexes."""
+        self.ready_at = -1
+        """The schema version at which a session last found nothing to put back."""
+        self.rebuilt = False
+        """This write transaction has made computed columns or derived rows anew."""
         self.path: str = db.execute("PRAGMA database_list").fetchall()[0][2]
         self.state = State()
         self.writing = False
@@ -116,7 +120,7 @@ class Store:
 
     def begin_write(self) -> None:
         self.db.begin_write()
-        self.writing = True
+        self.writing, self.rebuilt = True, False
         self._begin(_OPEN_GUARDS)
 
     def _begin(self, statement: str) -> None:

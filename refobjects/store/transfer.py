@@ -10,7 +10,7 @@ from pathlib import Path
 from refobjects.store import app_tables, file_format, local_sql, local_values, sql
 from refobjects.store.app_tables import Definition
 from refobjects.store.connecting import hooks
-from refobjects.store.derived import feeds, filling, virtual_tables
+from refobjects.store.derived import feeds, filling, owed, virtual_tables
 from refobjects.store.lacking import set_aside
 from refobjects.store.sql import quote
 from refobjects.store.store import Store, new_mark
@@ -117,7 +117,7 @@ def overwrite(store: Store, source: Store) -> None:
     for table in store.catalog.schema.tables:
         rows = store.db.execute(f"SELECT id FROM {quote(table.name)}")
         app_tables.delete(store, table, sql.column(rows))
-    noted = local_values.with_prefix(store, local_sql.NOTED)
+    noted = local_values.with_prefix(store, local_sql.NOTED) | owed.stale_marks(store)
     for name in names:
         store.db.execute(f"DELETE FROM {quote(name)}")
     for name in [*names, *store.catalog.schema.managed]:

@@ -173,7 +173,8 @@ def test_f67_duplicates_are_listed_under_the_collation_and_without_it_only_exact
     with Replica.open(a.path) as bare:
         assert listed(bare) == [exact]
         assert listed(a) == [alike, exact]
-        a.session().connection().close()
+        with a.session() as session:
+            session.execute(sa.select(1))
         assert "set aside" not in str(definitions(a.path))
         assert listed(bare) == [exact]
         assert len(bare.conflicts()) == 1 and len(a.conflicts()) == 4

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import logging
 import sqlite3
-from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
 from sqlalchemy import Engine, ExceptionContext, event
 from sqlalchemy.exc import StatementError
 
 from refobjects.engine import database as databases
+from refobjects.engine import restoring
 from refobjects.engine.database import Database
 from refobjects.errors import StorageError
 from refobjects.orm import compat
 from refobjects.orm.driver.session_connection import SessionConnection
-from refobjects.store import local_sql
-from refobjects.store.connecting import placeholders
+from refobjects.store.connecting import hooks, placeholders
 from refobjects.store.connecting.hooks import Hooked, OnConnect
 
 log = logging.getLogger("refobjects")
@@ -42,19 +41,7 @@ def attach(engine: Engine, database: Database) -> None:
     """Fits the sessions' engine to what the application adds to connections."""
     event.listen(engine, "connect", _reset)
     event.listen(engine, "handle_error", _advise)
-    if database.on_connect != Hook() or compat.connect_listeners(None):
-        restore(database)
-        event.listen(engine, "checkout", lambda *_: restore(database))
-
-
-def restore(database: Database) -> None:
-    """Puts back what another program has set aside. It waits for no lock: a later call will do."""
-    with suppress(StorageError):
-        with database.read() as store:
-            if not any(change.restores for change in local_sql.survey(store).due):
-                return
-        with closing(database.again(timeout=0)) as impatient, impatient.write() as writer:
-            local_sql.adjust(writer.store)
+    restoring.at_opening(database)
 
 
 def _reset(db: Hooked, record: object) -> None:
@@ -63,6 +50,12 @@ def _reset(db: Hooked, record: object) -> None:
 
 
 def _advise(context: ExceptionContext) -> None:
+    if column := hooks.withheld(context.original_exception):
+        raise StorageError(
+            f"The computed column {column} cannot be read: a program that lacks its function or "
+            f"collation has set it aside. {placeholders.REMEDY}. If you do already, the file was "
+            "locked or read-only: try again in a new transaction, once it can be written."
+        )
     error = context.sqlalchemy_exception
     if isinstance(error, StatementError) and placeholders.missing(context.original_exception):
         error.add_detail(f"{placeholders.REMEDY}, if it is the app's own.")

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 from uuid import UUID
 from weakref import WeakMethod
 
+from refobjects.engine import restoring
 from refobjects.engine.database import Database, explained
 from refobjects.engine.writer import Delivery, Savepoint, Writer
 from refobjects.errors import WriteRefused
@@ -83,9 +84,9 @@ class SessionConnection(Connection):
 
     def _begin_snapshot(self) -> None:
         with explained(self.database.path):
-            self.store.begin_read()
+            restoring.begin_read(self.store, self.database)
             while not self._is_bound():
-                self.store.begin_read()
+                restoring.begin_read(self.store, self.database)
 
     @contextmanager
     def reading(self) -> Iterator[Store]:
@@ -121,7 +122,7 @@ class SessionConnection(Connection):
         with explained(self.database.path):
             self.renew()
             writer = Writer(self.store, self.database.context, self.delivery)
-            if self._is_bound():
+            if restoring.is_ready(self.store, self.database) and self._is_bound():
                 self._writer = writer
                 self._tell_snapshot(own=False)
 

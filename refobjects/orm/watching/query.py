@@ -12,6 +12,7 @@ from refobjects.orm.compat import results
 from refobjects.orm.driver import rawsql
 from refobjects.orm.sessions.replica_session import ReplicaSession
 from refobjects.orm.watching import tables
+from refobjects.store import feed
 
 _PER_QUERY = 500
 _ONLY_READS = (
@@ -48,7 +49,7 @@ def run(engine: Engine, statement: Executable, sources: tables.Sources) -> Answe
                 read |= tables.opened(db, text, parameters)
             if local := read - {name.lower() for name in store.catalog.schema.managed}:
                 read |= sources.of(db, local)
-            return Answer(list(rows), store.state.commits, read | {tables.SCHEMA})
+            return Answer(list(rows), store.state.commits, read | {feed.SCHEMA})
 
 
 def _load_subclasses(session: ReplicaSession) -> None:

@@ -8,11 +8,10 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 from refobjects.store import sql
+from refobjects.store.feed import SCHEMA
 from refobjects.store.file_format import PREFIX
 from refobjects.store.sql import quote
 
-SCHEMA = "sqlite_master"
-"""DDL writes this table, and every statement depends on it."""
 _WRITES = (sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE)
 _NAMES = f"SELECT name FROM main.{SCHEMA} WHERE type IN ('table', 'view') AND name NOT GLOB ?"
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 import sqlite3
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -43,6 +43,7 @@ class Hooked(sqlite3.Connection):
 
     on_connect: OnConnect | None = None
     placeholders: Placeholders
+    _withheld: Collection[tuple[str, str]] = ()
 
     def prepare(self, on_connect: OnConnect | None) -> None:
         self.on_connect, self.placeholders = on_connect, Placeholders(self)
@@ -62,6 +63,17 @@ class Hooked(sqlite3.Connection):
                 "add functions, collations and extensions"
                 + (", and write to the file in a session or a revision." if denied else ".")
             ) from error
+
+    def withhold(self, columns: Collection[tuple[str, str]]) -> None:
+        """From now on no statement may read these columns, each given after its table."""
+        if columns or self._withheld:
+            self._withheld = columns
+            self.set_authorizer(None)
+
+    def set_authorizer(self, authorizer_callback: Callable[..., int] | None) -> None:
+        if self._withheld:
+            authorizer_callback = partial(_withholding, self._withheld, authorizer_callback)
+        super().set_authorizer(authorizer_callback)
 
     def reset_driver(self) -> None:
         if sys.version_info >= (3, 12):
@@ -125,6 +137,21 @@ def _authorize(
     alters = (action, name) == (sqlite3.SQLITE_ALTER_TABLE, "main")
     writes = action in _WRITES and database == "main" and not harmless
     return sqlite3.SQLITE_DENY if writes or alters else sqlite3.SQLITE_OK
+
+
+def _withholding(
+    columns: Collection[tuple[str, str]], then: Callable[..., int] | None, *request: object
+) -> int:
+    action, table, column, database, _ = request
+    if action == sqlite3.SQLITE_READ and database == "main" and (table, column) in columns:
+        return sqlite3.SQLITE_DENY
+    return then(*request) if then else sqlite3.SQLITE_OK
+
+
+def withheld(error: BaseException) -> str | None:
+    """The column that a statement was not allowed to read, if that is the error."""
+    found = re.fullmatch("access to (.+) is prohibited", str(error), re.S)
+    return found[1] if found and isinstance(error, sqlite3.Error) else None
 
 
 def _sparing_nulls(function: Callable[..., object], *arguments: object) -> object:

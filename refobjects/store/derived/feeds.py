@@ -87,6 +87,24 @@ def derived(db: sqlite3.Connection, managed: Collection[str]) -> set[str]:
         found |= more
 
 
+def indexes(db: sqlite3.Connection, managed: Collection[str]) -> set[str]:
+    """The derived virtual tables, and the derived tables that those are filled from."""
+    virtual = virtual_tables.of(db)
+    if not virtual:
+        return set()
+    known = derived(db, managed)
+    found = known & virtual.keys()
+    sources = {virtual[name].content for name in found}
+    for feed in of(db, managed):
+        if feed.adds and feed.target in found:
+            sources.update(sql.words(feed.statement), [feed.trigger.table])
+    return found | (known & sources)
+
+
+def targets(trigger: Trigger) -> set[str]:
+    return {feed.target for feed in _parse(trigger)}
+
+
 def along_with(db: sqlite3.Connection, managed: Collection[str], names: set[str]) -> set[str]:
     """These derived tables, and those that must be refilled with them: they share row numbers."""
     known, virtual = derived(db, managed), virtual_tables.of(db)

@@ -9,7 +9,8 @@ ever stored. Instead:
   computed column is NULL. Queries pass the index by, on every connection.
 - A connection that has them puts those definitions back, and fills them again.
 
-`local_sql.adjust` makes the changes that `due` finds.
+`local_sql.adjust` makes the changes that `due` finds, and `engine/restoring.py` says when a session
+has to wait for that.
 """
 
 from __future__ import annotations
@@ -76,6 +77,17 @@ def due(db: Hooked, managed: Collection[str]) -> list[Change]:
         if wanted != now and (kind == "index" or name in managed or wording.MARK not in wanted):
             found.append(Change(kind, name, table, wanted, wording.MARK in now))
     return found
+
+
+def definitions(db: sqlite3.Connection) -> list[tuple[str, str, str, str]]:
+    """Those of which some part is set aside now."""
+    return db.execute(f"{_DEFINITIONS} AND instr(sql, ?)", (wording.MARK,)).fetchall()
+
+
+def columns(db: sqlite3.Connection) -> set[tuple[str, str]]:
+    """The computed columns that are set aside now, each after its table."""
+    tables = [(name, statement) for kind, name, _, statement in definitions(db) if kind == "table"]
+    return {(name, column) for name, text in tables for column in wording.marked_columns(text)}
 
 
 def define(db: Hooked, statement: str, run: Callable[[str], object] | None = None) -> None:

@@ -57,6 +57,11 @@ def needy_columns(table: str, lacked: Names) -> dict[str, bool]:
     return found
 
 
+def marked_columns(table: str) -> list[str]:
+    """Those that are set aside."""
+    return [one.name for one in _columns(table) if one.expression and MARK in one.expression.text]
+
+
 def for_table(statement: str, lacked: Names) -> str:
     """Its needy computed columns are NULL."""
     needy = needy_columns(statement, lacked)
