@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import logging
 import sqlite3
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
 
@@ -88,6 +89,23 @@ def unfilled(db: sqlite3.Connection, managed: Collection[str]) -> set[str]:
     return feeds.along_with(db, managed, found)
 
 
+def can_refill(db: sqlite3.Connection, managed: Collection[str], name: str) -> bool:
+    """Whether all that fills a table compiles on this connection. It writes nothing to the file."""
+    table = virtual_tables.of(db).get(name)
+    try:
+        for read in [name, table.content] if table and table.content else [name]:
+            db.execute(f"EXPLAIN SELECT * FROM main.{quote(read)}").close()
+        for feed in feeds.of(db, managed):
+            if feed.event == "insert" and feed.target == name:
+                with _standing_in(db, [feed]) as selected:
+                    db.execute(f"EXPLAIN INSERT INTO {_ROWS} {selected}").close()
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_ERROR:
+            raise
+        return False
+    return True
+
+
 def _emptying(name: str, table: VirtualTable | None) -> str:
     if table is None or table.content is None:
         return f"DELETE FROM main.{quote(name)}"
@@ -110,7 +128,19 @@ def _in_order(db: sqlite3.Connection, adding: list[Feed]) -> list[str]:
 
 
 def _replay(db: sqlite3.Connection, some: list[Feed]) -> sqlite3.Error | None:
-    """Runs some statements of one trigger for each row of its table, on a view that stands in."""
+    """Runs some statements of one trigger for each row of its table."""
+    with _standing_in(db, some) as selected:
+        every = f"INSERT INTO {_ROWS} {selected}"
+        error = _attempt(db, every)
+        if error and not _attempt(db, f"{every} WHERE 0"):
+            for row in db.execute(selected).fetchall():
+                _attempt(db, f"INSERT INTO {_ROWS} VALUES ({sql.marks(len(row))})", row)
+        return error
+
+
+@contextmanager
+def _standing_in(db: sqlite3.Connection, some: list[Feed]) -> Iterator[str]:
+    """A view that runs them for each row inserted. Yields the query for the table's rows."""
     trigger = some[0].trigger
     present = sql.column(db.execute("SELECT name FROM pragma_table_xinfo(?)", (trigger.table,)))
     words = set(sql.words(trigger.statement))
@@ -124,12 +154,7 @@ def _replay(db: sqlite3.Connection, some: list[Feed]) -> sqlite3.Error | None:
             f"CREATE TEMP TRIGGER {_ROWS} INSTEAD OF INSERT ON {_ROWS} {some[0].condition} "
             f"BEGIN {'; '.join(feed.statement for feed in some)}; END"
         )
-        every = f"INSERT INTO {_ROWS} {selected}"
-        error = _attempt(db, every)
-        if error and not _attempt(db, f"{every} WHERE 0"):
-            for row in db.execute(selected).fetchall():
-                _attempt(db, f"INSERT INTO {_ROWS} VALUES ({sql.marks(len(row))})", row)
-        return error
+        yield selected
     finally:
         db.execute(f"DROP VIEW IF EXISTS temp.{_ROWS}")
 

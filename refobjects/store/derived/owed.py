@@ -15,7 +15,7 @@ import logging
 import sqlite3
 from collections.abc import Collection
 
-from refobjects.store import local_values, sql
+from refobjects.store import local_values
 from refobjects.store.derived import feeds, filling, virtual_tables
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
@@ -124,16 +124,4 @@ def _sources(store: Store, name: str) -> set[str]:
 
 
 def _can_fill(store: Store, name: str) -> bool:
-    """Whether all that fills it compiles."""
-    query = "SELECT lower(name) FROM main.sqlite_master WHERE type = 'view'"
-    views = sql.column(store.db.execute(query))
-    try:
-        for source in {name, *_sources(store, name)}:
-            reads = source == name or source in views
-            form = "SELECT * FROM main.{}" if reads else "INSERT INTO main.{} DEFAULT VALUES"
-            store.db.execute(f"EXPLAIN {form.format(quote(source))}").close()
-    except sqlite3.OperationalError as error:
-        if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_ERROR:
-            raise
-        return False
-    return True
+    return filling.can_refill(store.db, store.catalog.schema.managed, name)
