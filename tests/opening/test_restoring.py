@@ -58,7 +58,8 @@ def test_f67_a_reader_waits_for_the_writer_that_is_in_the_way(a):
         other.execute("BEGIN IMMEDIATE")
 
         def wait(db, begin):
-            other.rollback()
+            if lock_wait.timeout(db):
+                other.rollback()
             begin()
 
         with lock_wait.chosen(wait):

@@ -52,6 +52,8 @@ def test_f68_so_is_what_it_syncs_under_an_open_session(project, needy):
         with Replica.open(a.path) as bare:
             bare.sync(b.path)
             assert "The index note_search may lack rows" in str(bare.status().warnings)
+        with Replica.open(a.path, m.Base) as lacking:
+            assert values(lacking, "SELECT title FROM note_search") == ["apple"]
         note.body = "fern"
     assert_whole(a)
     remove(a, m.Note, added)

@@ -98,7 +98,8 @@ def can_refill(db: sqlite3.Connection, managed: Collection[str], name: str) -> b
         for feed in feeds.of(db, managed):
             if feed.event == "insert" and feed.target == name:
                 with _standing_in(db, [feed]) as selected:
-                    db.execute(f"EXPLAIN INSERT INTO {_ROWS} {selected}").close()
+                    # A cached EXPLAIN is not compiled again, so each needs a text of its own.
+                    db.execute(f"EXPLAIN INSERT INTO {_ROWS} {selected} -- {hash(feed)}").close()
     except sqlite3.OperationalError as error:
         if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_ERROR:
             raise

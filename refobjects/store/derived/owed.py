@@ -124,4 +124,7 @@ def _sources(store: Store, name: str) -> set[str]:
 
 
 def _can_fill(store: Store, name: str) -> bool:
-    return filling.can_refill(store.db, store.catalog.schema.managed, name)
+    db, managed = store.db, store.catalog.schema.managed
+    return all(
+        filling.can_refill(db, managed, one) for one in feeds.along_with(db, managed, {name})
+    )
