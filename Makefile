@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
+# One worker more than there are cores, since many tests wait for a server or a browser.
+PARALLEL = -n $(shell $(PYTHON) -c "import os; print(os.cpu_count() + 1)") --dist worksteal
 
 .PHONY: test test-large test-lowest lint demo app soak crashes bench
 
@@ -16,7 +18,7 @@ test: WHICH = not large
 test-large: WHICH = large
 test test-large: $(VENV)/.installed
 	$(BIN)/python -m compileall -q refobjects demo_app benchmarks tests
-	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(WHICH)" $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) -m "$(WHICH)" $(ARGS)
 
 $(LOWEST)/.installed: pyproject.toml constraints.txt tests/lowest.py
 	$(PYTHON) -m venv --clear $(LOWEST)
@@ -29,7 +31,7 @@ CORE := adopt cli engine formats live migrations opening orm porting search stor
 	test_first_mistakes.py test_walkthrough.py
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m compileall -q refobjects demo_app benchmarks tests
-	$(LOWEST)/bin/python -m pytest -p tests.lowest -n auto --dist worksteal \
+	$(LOWEST)/bin/python -m pytest -p tests.lowest $(PARALLEL) \
 		-m "not large and not tools" --ignore tests/live/test_fastapi.py $(CORE:%=tests/%) $(ARGS)
 
 lint: $(VENV)/.installed

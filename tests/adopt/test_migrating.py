@@ -48,6 +48,7 @@ def test_adopted_models_can_be_migrated(make_source, tmp_path, alembic):
     assert "is sound" in run("check", tmp_path / "app.db")
 
 
+@pytest.mark.large
 def test_sakila_is_adopted_migrated_edited_on_two_devices_and_synced(
     sakila_path, tmp_path, alembic
 ):

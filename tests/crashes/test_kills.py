@@ -14,6 +14,7 @@ KILLS_EACH = 200 // len(WRITING)
 STATES = {"commit": 4, "sync": 3, "clone": 3, "rejoin": 3, "join": 3, "folder": 3}
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("name", WRITING)
 def test_a_kill_at_any_moment_loses_nothing(stage, name):
     reached = []

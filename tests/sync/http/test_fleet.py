@@ -2,6 +2,8 @@ import multiprocessing
 from collections import defaultdict
 from contextlib import ExitStack, closing
 
+import pytest
+
 from refobjects import Replica
 from tests.helpers import assert_agree, column
 from tests.music import Album, Artist, Base
@@ -22,6 +24,7 @@ def processes():
     return context
 
 
+@pytest.mark.large
 def test_twenty_processes_converge_through_a_hub_that_is_killed(tmp_path, stack):
     path, context, told = tmp_path / "hub.db", processes(), defaultdict(list)
     with Replica.create(path, Base) as hub:

@@ -69,6 +69,7 @@ def under_way(clients, directory):
     return len(list(directory.glob("*.synced"))) >= 5
 
 
+@pytest.mark.large
 def test_all_converge_and_no_write_is_missing_after_the_leader_is_killed(cluster, tmp_path):
     address = f"nats://{','.join(server.host for server in cluster.values())}?timeout=120"
     paths = [tmp_path / f"client-{number}.db" for number in range(CLIENTS)]
