@@ -386,3 +386,11 @@ def test_an_orphan_that_before_flush_makes_is_deleted(replica):
         event.listen(session, "before_flush", lambda *_: notes.clear())
         session.add(Tag())
     assert column(replica, Note.key) == []
+
+
+def test_merging_a_copy_from_before_it_had_a_parent_makes_no_orphan(replica):
+    add(replica, copy := Note(key="k", user=None), user := User())
+    edit(replica, Note, copy.id, user_id=user.id)
+    with replica.begin() as session:
+        session.merge(copy)
+    assert column(replica, Note.key) == ["k"]

@@ -204,6 +204,9 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
         compat.set_column(state, column, None if value is None else value.__dict__.get("id"))
         if state.key:
             resolve(state)
+            copy = _merged_copy(state) if orphaning and value is None else None
+            if copy and copy.key == state.key and not compat.has_unflushed(copy, name):
+                compat.forget(state, name)  # The copy is from before it had a parent: no orphan.
         elif orphaning and value is None and isinstance(previous, model):
             compat.info(state).setdefault(LET_GO, set()).add(name)
 
