@@ -5,7 +5,7 @@ LOWEST := $(VENV)-lowest
 # One worker more than there are cores, since many tests wait for a server or a browser.
 PARALLEL = -n $(shell $(PYTHON) -c "import os; print(os.cpu_count() + 1)") --dist worksteal
 
-.PHONY: test test-large test-lowest lint demo app soak crashes bench
+.PHONY: test test-large test-long test-lowest lint demo app soak crashes bench
 
 # Each target sets up what it needs, in $(VENV).
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -14,9 +14,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 # The tests start hundreds of processes, and each would compile the library if none may save that.
-test: WHICH = not large
+test: WHICH = not large and not long
 test-large: WHICH = large
-test test-large: $(VENV)/.installed
+test-long: WHICH = long
+test test-large test-long: $(VENV)/.installed
 	$(BIN)/python -m compileall -q refobjects demo_app benchmarks tests
 	$(BIN)/python -m pytest $(PARALLEL) -m "$(WHICH)" $(ARGS)
 
@@ -32,7 +33,7 @@ CORE := adopt cli engine formats live migrations opening orm porting search stor
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m compileall -q refobjects demo_app benchmarks tests
 	$(LOWEST)/bin/python -m pytest -p tests.lowest $(PARALLEL) \
-		-m "not large and not tools" --ignore tests/live/test_fastapi.py $(CORE:%=tests/%) $(ARGS)
+		-m "not large and not long and not tools" --ignore tests/live/test_fastapi.py $(CORE:%=tests/%) $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -85,6 +85,14 @@ def restore(reopen):
     return put_back
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """What needs a browser, or an installation of release 1, takes many processes."""
+    for item in items:
+        if {"browser", "release_1"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.large)
+
+
 def pytest_collection_finish():
     """Walking all that has been imported, again and again, took a tenth of the time."""
     gc.freeze()

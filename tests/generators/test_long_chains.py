@@ -37,7 +37,7 @@ def work(monkeypatch):
     return counted
 
 
-@pytest.mark.large
+@pytest.mark.long
 def test_a_cascade_down_100_000_objects_is_linear(group, work):
     def cost(length):
         """Of deleting the chain here, and of hiding and purging it on both replicas."""

@@ -54,7 +54,6 @@ def test_every_page_with_examples_is_listed(release_1):
     } == set(PAGES)
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("page", PAGES)
 def test_its_documented_examples_run(page, release_1, tmp_path, monkeypatch):
     """The demo app, which one page runs, is release 1's as well."""

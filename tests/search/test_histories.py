@@ -102,7 +102,7 @@ class History:
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.large) for seed in range(1, 12))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 12))]
 )
 def test_f68_every_kind_of_index_matches_the_rows_on_every_device(project, seed):
     history = History(project, seed)

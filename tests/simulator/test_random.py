@@ -13,8 +13,13 @@ _SHARE = 100
 _SEARCHED = 400
 
 
-@pytest.mark.large
-@pytest.mark.parametrize("first", range(0, 4 * _SHARE, _SHARE))
+@pytest.mark.parametrize(
+    "first",
+    [
+        pytest.param(n * _SHARE, marks=pytest.mark.long if n else pytest.mark.large)
+        for n in range(4)
+    ],
+)
 def test_random_histories_keep_the_promises(first):
     done = cancelled = 0
     for seed in range(first, first + _SHARE):

@@ -31,7 +31,7 @@ def live_and_die(a, b):
     a.sync(b)
 
 
-@pytest.mark.large
+@pytest.mark.long
 def test_100_000_objects_leave_no_row_and_a_repeat_does_not_grow_the_file(group):
     paths = []
     for replica in group("a", "b"):
