@@ -23,6 +23,7 @@ from refobjects.errors import (
     WriteRefused,
 )
 from refobjects.orm.declaring.field_types import Backrefs, Ref, RefSet, backrefs, ref
+from refobjects.orm.declaring.merged_columns import merged
 from refobjects.orm.driver.capture import DuplicateValue
 from refobjects.orm.model import Model, delete
 from refobjects.replica import Replica
@@ -79,5 +80,6 @@ __all__ = [
     "WriteRefused",
     "backrefs",
     "delete",
+    "merged",
     "ref",
 ]

@@ -22,7 +22,7 @@ from refobjects.engine.subscriptions import Watcher
 from refobjects.engine.writer import Delivery
 from refobjects.errors import RefObjectsError, SchemaMismatch, StorageError
 from refobjects.evolution import usage
-from refobjects.generators import delete_generator
+from refobjects.generators import delete_generator, trash_generator
 from refobjects.inspection import conflicts, status
 from refobjects.inspection.checker import check, structure
 from refobjects.membership import departures, founding, invitations, snapshot
@@ -52,6 +52,7 @@ from refobjects.store.connecting.hooks import OnConnect
 from refobjects.sync import attempt, exchange, joining, peers, reports
 from refobjects.sync.background import BackgroundSync
 from refobjects.sync.peers import Address, Peer
+from refobjects.tidying import chores
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -141,6 +142,9 @@ class Replica:
                             f"{path} was changed by another program: {'; '.join(problems)}. "
                             "Undo that, or clone a new replica from another member."
                         )
+                    tidies = any(t.trash or t.merge_duplicates for t in store.catalog.schema.tables)
+                if tidies:
+                    chores.at_opening(database)
         except BaseException:
             database.close()
             raise
@@ -339,7 +343,7 @@ class Replica:
             return list(conflicts.listed(store, self._model))
 
     def deletions(self) -> list[Deletion]:
-        """The pending and the cancelled deletions, oldest first."""
+        """The pending, the trashed and the cancelled deletions, oldest first."""
         with self._database.read() as store:
             return [
                 Deletion(self._database, store, row.id, row) for row in deletions.recorded(store)
@@ -359,6 +363,21 @@ class Replica:
                     "If another member made it, sync first."
                 )
             return Deletion(self._database, store, key, deletions.by_id(store, key))
+
+    def trash(self) -> list[Deletion]:
+        """The deletions that can be restored, oldest first."""
+        with self._database.read() as store:
+            return [
+                Deletion(self._database, store, row.id, row)
+                for row in trash_generator.listed(store)
+            ]
+
+    def empty_trash(self, *deletions: Deletion) -> int:
+        """Lets these trashed deletions finish, or all of them. Returns how many that were."""
+        if not all(isinstance(one, Deletion) for one in deletions):
+            raise TypeError("empty_trash() takes deletions that trash() lists, or nothing for all.")
+        with self._database.write() as writer:
+            return trash_generator.empty_named(writer, [one.id.bytes for one in deletions])
 
     def collect(self) -> int:
         """Deletes the "referenced" objects that nothing can reach again. Returns how many."""
@@ -417,6 +436,8 @@ class Replica:
     def upgrade(self, alembic_config: Config | StrPath, revision: str = "head") -> None:
         """Migrates this replica. `alembic_config` is a `Config`, or the path of an alembic.ini."""
         migrations.upgrade(self._database, alembic_config, revision)
+        self._database.context.untidy = True
+        chores.at_opening(self._database)
         self._retry_syncs()
 
     def _retry_syncs(self) -> None:

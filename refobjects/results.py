@@ -6,7 +6,7 @@ All are plain values but `Deletion`, which reads its state afresh from the repli
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -14,13 +14,17 @@ from typing import Any, Literal
 from uuid import UUID
 
 from refobjects.engine.database import Database
+from refobjects.engine.merging import finishing
+from refobjects.errors import WriteRefused
 from refobjects.protocol import ids
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import moment
 from refobjects.protocol.effectors import Value
 from refobjects.store import deletions, fields, objects
 from refobjects.store.deletions import DeletionRow, DeletionStatus
+from refobjects.store.merging import trash
 from refobjects.store.store import Store
+from refobjects.tidying import chores
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Cancellation:
     source_id: UUID | None
     """None if the source had been deleted and purged by then."""
     field: str
-    """Or "(moved)", "(kept)" or "(created)", if a move, a merge or a creation cancelled it."""
+    """Or "(moved)", "(kept)", "(created)", "(edited)" or "(restored)", if that cancelled it."""
     target_table: str
     target_id: UUID
 
@@ -41,7 +45,7 @@ class Cancellation:
         target = f"{self.target_table} {self.target_id}"
         if self.field == Claim.MOVED:
             return f"{self.author} moved {source}" + f" out of {target}" * (source != target)
-        if self.field in (Claim.CREATED, Claim.KEPT):
+        if self.field in (Claim.CREATED, Claim.KEPT, Claim.EDITED, Claim.RESTORED):
             return f"{self.author} {self.field.strip('()')} {target}"
         return f"{self.author} pointed {self.field} of {source} at {target}"
 
@@ -58,6 +62,7 @@ class Deletion:
     ) -> None:
         self._database = database
         self._uncommitted = False
+        self._first_status = deletions.status(store, id) if row else None
         self._taken_back = False
         self.id = UUID(bytes=id)
         self.author = store.group.name(row.author) if row else None
@@ -70,19 +75,36 @@ class Deletion:
     def status(self) -> DeletionStatus:
         """A deletion whose transaction was rolled back is "cancelled", by nobody."""
         if self._uncommitted or self._taken_back:
-            return "cancelled" if self._taken_back else "pending"
+            return "cancelled" if self._taken_back else self._first_status or "pending"
         with self._read() as store:
             return deletions.status(store, self.id.bytes) or "cancelled"
 
     @property
     def waiting_for(self) -> list[str]:
-        """The members that must be heard from before it is done."""
+        """The members that must be heard from before it is done. Nobody, while it is trashed."""
         if self.status != "pending":
             return []
         with self._read() as store:
             author, counter = ids.deletion_dot(self.id.bytes)
-            names = store.group.names()
-            return sorted(names[member] for member in store.group.waiting_for({author: counter}))
+            row, names = deletions.by_id(store, self.id.bytes), store.group.names()
+            dots = finishing.awaited(store, row.number)[0] if row else {author: counter}
+            return sorted(names[member] for member in store.group.waiting_for(dots))
+
+    @property
+    def expires(self) -> datetime | None:
+        """While it is trashed, when this replica will empty it."""
+        with self._read() as store:
+            row = deletions.by_id(store, self.id.bytes)
+            found = trash.of(store, [row.number]).get(row.number) if row else None
+            return moment(found.due) if found and not found.emptied else None
+
+    def restore(self) -> None:
+        """Brings a trashed deletion's group back, on every device. It is then "cancelled"."""
+        if self._uncommitted and not self._taken_back:
+            raise WriteRefused("This deletion is not committed yet. Commit it first, or roll back.")
+        if not self._taken_back:
+            with self._open() as database:
+                chores.restore(database, self.id.bytes)
 
     @property
     def cancelled_by(self) -> Cancellation | None:
@@ -101,21 +123,21 @@ class Deletion:
 
     @property
     def values(self) -> dict[str, Value]:
-        """The first object's columns as SQLite stores them, while committed and pending."""
+        """The first object's columns as SQLite stores them, while pending or trashed."""
         with self._read() as store:
             row, known = deletions.by_id(store, self.id.bytes), store.catalog.fields
             found = objects.one(store, row.model, row.object) if row and not row.cause else None
             parked = fields.parked(store, [found.number]) if found else {}
             return {known[f].name: value for (_, f), value in parked.items() if f in known}
 
+    def _open(self) -> AbstractContextManager[Database]:
+        closed = self._database.closed and self._database.path
+        return closing(self._database.again()) if closed else nullcontext(self._database)
+
     @contextmanager
     def _read(self) -> Iterator[Store]:
-        if self._database.closed and self._database.path:
-            with closing(self._database.again()) as database, database.read() as store:
-                yield store
-        else:
-            with self._database.read() as store:
-                yield store
+        with self._open() as database, database.read() as store:
+            yield store
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Deletion) and other.id == self.id
@@ -142,16 +164,16 @@ class Referrer:
 
 @dataclass(frozen=True)
 class Conflict:
-    """A `Ref` that was assigned concurrently, or a unique value that several objects hold."""
+    """A `Ref` that was assigned concurrently or closes a cycle, or a duplicated unique value."""
 
-    kind: Literal["reference", "unique"]
+    kind: Literal["reference", "unique", "cycle"]
     table: str
     fields: tuple[str, ...]
     """The Ref's name, or the columns of the unique constraint."""
     ids: tuple[UUID, ...]
     """The object with the Ref, or all the duplicates."""
     candidates: tuple[UUID | None, ...] = ()
-    """For a Ref, its targets, the latest first."""
+    """For a Ref, its targets, the latest first. For a cycle, the one that does not show."""
     values: tuple[Any, ...] = ()
     """For a unique constraint, the shared values as SQLite stores them."""
     model: Any = field(default=None, compare=False)
@@ -196,6 +218,8 @@ class SyncReport:
     """The conflicts that arose here."""
     more: bool = False
     """After `apply`: the sender has more than fitted in its message."""
+    discarded: list[tuple[str, UUID]] = field(default_factory=list)
+    """The (table, id) of the objects that were edited here, and that a concurrent deletion took."""
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,10 @@ LAYERS = {
     "sync": {"inspection"},
     "inspection": {"membership", "results"},
     "membership": {"evolution"},
+    "tidying": {"evolution"},
     "evolution": {"generators"},
     "generators": {"engine"},
-    "results": {"engine"},
+    "results": {"tidying"},
     "engine": {"store"},
     "store": {"protocol"},
     "protocol": {"errors"},
@@ -60,7 +61,7 @@ OWNERS = {
     "catalog": ["key"],
     "local_values": ["local"],
     "notes": ["note"],
-    "log": ["log", "run"],
+    "log": ["log", "run", "newer"],
     "held": ["held"],
     "objects": ["object"],
     "fields": ["parked", "stamp"],
@@ -68,6 +69,9 @@ OWNERS = {
     "inrefs": ["inref"],
     "deletions": ["deletion", "hidden", "reliance"],
     "feed": ["feed"],
+    "merging.states": ["merged"],
+    "merging.trash": ["trash"],
+    "merging.cycles": ["cycle"],
 }
 TABLES = re.findall(r"CREATE TABLE _ro_(\w+)", format_sql())
 # One table, or all of them by their prefix. Temporary triggers and functions share the prefix.

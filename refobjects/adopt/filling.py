@@ -25,7 +25,6 @@ from refobjects.engine.writer import Writer
 from refobjects.errors import RefObjectsError, WriteRefused
 from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
-from refobjects.inspection import conflicts
 from refobjects.membership import founding
 from refobjects.orm.declaring import creation, describe
 from refobjects.orm.model import family_of
@@ -33,6 +32,7 @@ from refobjects.protocol import ids
 from refobjects.protocol.schema import Schema, Table
 from refobjects.store import app_tables
 from refobjects.store.store import Store
+from refobjects.tidying import duplicates
 
 _BATCH_ROWS = 16_384
 _BATCH_BYTES = 8 << 20
@@ -196,7 +196,7 @@ def _batches(rows: Iterable[Row]) -> Iterator[list[Any]]:
 
 def _report_duplicates(store: Store, models: list[ModelPlan], report: Report) -> None:
     """Values that were distinct only in their spelling, such as two spellings of one date."""
-    counts = Counter((same.table.name, same.columns) for same in conflicts.duplicates(store))
+    counts = Counter((same.table.name, same.columns) for same in duplicates.find(store))
     origins = {model.table_name: model.table.name for model in models}
     for (table, columns), count in counts.items():
         report.change(

@@ -78,11 +78,13 @@ class AsyncReplica:
     conflicts = _awaitable(Replica.conflicts)
     deletion = _awaitable(Replica.deletion)
     deletions = _awaitable(Replica.deletions)
+    empty_trash = _awaitable(Replica.empty_trash)
     evict = _awaitable(Replica.evict)
     invite = _awaitable(Replica.invite)
     revoke_invitations = _awaitable(Replica.revoke_invitations)
     status = _awaitable(Replica.status)
     summary = _awaitable(Replica.summary)
+    trash = _awaitable(Replica.trash)
     upgrade = _awaitable(Replica.upgrade)
 
     async def clone(self, path: StrPath, *, name: str | None = None) -> AsyncReplica:

@@ -6,7 +6,7 @@ which leaves only the bookkeeping.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import repeat
 from operator import itemgetter
 
@@ -14,6 +14,7 @@ from refobjects.engine import marks, plain_fields, same_id
 from refobjects.engine.deletion_lifecycle import DeletionLifecycle
 from refobjects.engine.footprint import Footprint
 from refobjects.engine.link_batch import LinkBatch
+from refobjects.engine.merging import merged_fields
 from refobjects.engine.projection import Projection
 from refobjects.protocol import clocks, ids, limits
 from refobjects.protocol.claims import CLAIMS
@@ -23,17 +24,23 @@ from refobjects.protocol.effectors import (
     Create,
     Delete,
     Effector,
+    Empty,
     Evict,
     Link,
+    Merge,
+    Newer,
     Note,
     RefColumn,
     Step,
+    Trash,
     Update,
     Value,
 )
 from refobjects.protocol.entries import Origin, malformed
+from refobjects.protocol.merging.cells import Base
 from refobjects.protocol.schema import Field, Table
-from refobjects.store import app_tables, fields, local_sql, notes, objects
+from refobjects.store import app_tables, fields, local_sql, log, notes, objects
+from refobjects.store.merging import states
 from refobjects.store.objects import ObjectCache
 from refobjects.store.outrefs import ReferenceId
 from refobjects.store.store import Store
@@ -46,8 +53,9 @@ _SOURCE_ID, _TARGET_ID = itemgetter(0), itemgetter(1)
 class Applier:
     """Serves one write transaction. The tables are up to date only after `flush`."""
 
-    def __init__(self, store: Store, footprint: Footprint) -> None:
+    def __init__(self, store: Store, footprint: Footprint, wall: Callable[[], int]) -> None:
         self._store = store
+        self._wall = wall
         self._footprint = footprint
         self._links = LinkBatch(store)
         self._rows = 0
@@ -66,6 +74,8 @@ class Applier:
             self._links.flush()
             self.lifecycle.start(origin, effector)
             self._rows += 1
+        elif isinstance(effector, Newer):
+            self._newer(origin, effector, written)
         elif isinstance(effector, Note):
             self._footprint.notable = True
             notes.put(self._store, effector.topic, origin.author, effector.value)
@@ -73,6 +83,19 @@ class Applier:
             self._membership(origin, effector)
         if self._rows > _BATCH:
             self.flush()
+
+    def _newer(self, origin: Origin, effector: Newer, written: bool) -> None:
+        log.note_newer(self._store, origin.author, origin.counter)
+        if isinstance(effector, Merge):
+            merged_fields.apply(self._store, self.objects, origin, effector, written)
+            self._touch(effector.model, ids.unpack(effector.ids), written)
+            self._rows += len(effector.changes)
+        elif isinstance(effector, Trash):
+            self.lifecycle.put_in_trash(origin, effector, self._wall())
+        elif isinstance(effector, Empty):
+            self.lifecycle.empty(origin, effector)
+        else:
+            self.lifecycle.restore(origin, effector)
 
     def flush(self) -> None:
         self._links.flush()
@@ -105,6 +128,8 @@ class Applier:
             self.lifecycle.referred_to(origin, field, sources, numbers)
             if known := store.catalog.references.get(field):
                 targets[ref.field] = wanted
+                if known.acyclic:  # New objects can only make a cycle among themselves.
+                    self.projection.trees[field].update(n for n in numbers if n in sources)
                 right = known.target == ref.model and not known.many
                 showable = showable and right and self.objects.parked.isdisjoint(numbers)
         if not written:
@@ -194,6 +219,13 @@ class Applier:
         if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
             raise malformed("a write is stamped later than its entry")
         won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
+        if merged := states.of_field(store, field, numbers):
+            won = [row for row in won if numbers[row] not in merged]
+            dot = (origin.author, origin.counter)
+            bases = [
+                Base.of(v, (max(s, 1), *dot)) for v, s in zip(update.values, stamps, strict=True)
+            ]
+            merged_fields.rebase(store, self.objects, field, numbers, edited, bases, merged)
         if not written and plain_fields.has_values(update.field):
             plain_fields.write(store, self.objects, field, numbers, edited, update.values, won)
         self._touch(update.model, edited, written)
@@ -232,6 +264,8 @@ class Applier:
             return
         if step in (Step.ADD_INREF, Step.DROP_INREF):
             return
+        if known and known.acyclic:
+            self.projection.trees[field].update(filter(None, sources))
         if written:
             if len(link.dropped) > 1 and not link.many:
                 self.projection.set_conflicts(field, sources, set())

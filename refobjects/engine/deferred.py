@@ -14,7 +14,9 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from refobjects.protocol.schema import Merging
 from refobjects.store import deletions, fields, local_values, objects
+from refobjects.store.merging import states
 from refobjects.store.store import Store
 
 KEY = "deferred"
@@ -27,6 +29,8 @@ class Write(Struct, array_like=True):
     """Its number, which unlike its id is never used again."""
     value: Any
     stamp: int
+    merging: Merging | None = None
+    """If so, the value is a state of that kind, to be joined to the field's."""
 
 
 def load(store: Store) -> list[Write]:
@@ -50,17 +54,20 @@ def is_due(store: Store) -> bool:
 
 
 def winning(store: Store, writes: Iterable[Write]) -> dict[tuple[str, str], dict[int, Write]]:
-    """By model, field and object, the writes that beat the field's stamp and each other."""
+    """By model, field and object, the plain writes that beat the field's stamp and each other."""
     found: defaultdict[tuple[str, str], dict[int, Write]] = defaultdict(dict)
     for write in sorted(writes, key=lambda write: write.stamp):
-        found[write.model, write.field][write.object] = write
+        if not write.merging:
+            found[write.model, write.field][write.object] = write
     for key, some in found.items():
-        standing = fields.stamps(store, store.catalog.number(*key), some)
+        field = store.catalog.number(*key)
+        standing = {n: stamp.stamp for n, stamp in fields.stamps(store, field, some).items()}
+        for number, merged in states.of_field(store, field, some).items():
+            standing[number] = merged.state.base.stamp if merged.state.base else 0
         present = {one.number for one in objects.by_numbers(store, some)}
         found[key] = {
             number: write
             for number, write in some.items()
-            if number in present
-            and (number not in standing or write.stamp > standing[number].stamp)
+            if number in present and (number not in standing or write.stamp > standing[number])
         }
     return found

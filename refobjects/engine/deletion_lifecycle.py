@@ -2,9 +2,10 @@
 
 - It is pending, and hides its group, from its arrival.
 - It is cancelled for good by any reference into its group that is concurrent with it, dropped or
-  not, in either order of arrival; and by the cancellation of a deletion that it relies on.
+  not, in either order of arrival; by the cancellation of a deletion that it relies on; and, if it
+  went to the trash, by a restore.
 - A cancelled deletion keeps its row. A relied-on deletion that has no row is done.
-- Once stable it is done: its group is purged, and so is its own row.
+- `merging/finishing.py` says when it is done. Its group is then purged, and so is its own row.
 
 Nothing here depends on whether some other purge has happened yet, since replicas purge at
 different moments.
@@ -12,16 +13,21 @@ different moments.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from refobjects.engine import marks
 from refobjects.engine.footprint import Footprint
+from refobjects.engine.merging import discards, finishing
 from refobjects.engine.projection import Projection
 from refobjects.protocol import ids
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import Vector
-from refobjects.protocol.effectors import Delete
+from refobjects.protocol.effectors import Delete, Empty, Restore, Trash
 from refobjects.protocol.entries import Origin, malformed
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
-from refobjects.store.deletions import Cause
+from refobjects.store.deletions import Cause, DeletionRow
+from refobjects.store.merging import cycles, trash
 from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
 
@@ -61,6 +67,47 @@ class DeletionLifecycle:
             raise malformed("a deletion leaves out an object that refers to its group")
         self._projection.doubtful.update(group)
         self._any_pending = True
+        for one in discards.edited(self._store, origin, group):
+            model = self._store.catalog.key(one.model).model
+            self._footprint.discarded.append((delete.id, model, one.id))
+
+    def put_in_trash(self, origin: Origin, effector: Trash, now: int) -> None:
+        row = deletions.by_id(self._store, effector.deletion)
+        if row is None or (row.author, row.counter) != (origin.author, origin.counter):
+            raise malformed("it puts a deletion in the trash that it has not made")
+        if not row.packed_cause:
+            trash.add(self._store, row.number, effector.period, now)
+
+    def empty(self, origin: Origin, effector: Empty) -> None:
+        for id in ids.unpack(effector.deletions):
+            if row := self._seen(origin, id):
+                trash.set_emptied(self._store, row.number, (origin.author, origin.counter))
+                self._footprint.notable = True
+
+    def restore(self, origin: Origin, effector: Restore) -> None:
+        store, dot = self._store, (origin.author, origin.counter)
+        for id in ids.unpack(effector.deletions):
+            if (row := self._seen(origin, id)) is None:
+                raise malformed("it restores a deletion that is done")
+            if row.packed_cause:
+                continue
+            trashed = trash.of(store, [row.number]).get(row.number)
+            if trashed is None or (trashed.emptied and origin.saw(*trashed.emptied)):
+                raise malformed("it restores a deletion that is not in the trash")
+            first = (row.model, row.object)
+            cause = Cause(origin.author, row.model, Claim.RESTORED.value, row.object, *first)
+            back = defaultdict(list)
+            for one in objects.by_numbers(
+                store, self.cancel(row.number, deletions.encode_cause(cause))
+            ):
+                back[store.catalog.key(one.model).model].append(one.number)
+            for model, numbers in back.items():
+                marks.put(store, Claim.RESTORED, model, numbers, dot, origin.time)
+
+    def _seen(self, origin: Origin, id: bytes) -> DeletionRow | None:
+        if not origin.saw(*ids.deletion_dot(id)):
+            raise malformed("it names a deletion that its author had not seen")
+        return deletions.by_id(self._store, id)
 
     def _rely(self, number: int, delete: Delete) -> bytes | None:
         """Records what a deletion relies on. Returns a cause if any of that is cancelled."""
@@ -104,23 +151,25 @@ class DeletionLifecycle:
         cause = Cause(author, *key(field), source_id, target_model, found[target].id)
         return deletions.encode_cause(cause)
 
-    def cancel(self, number: int, cause: bytes) -> None:
-        """Cancels a deletion and all that rely on it. Their groups show with the next flush."""
-        waiting = [number]
+    def cancel(self, number: int, cause: bytes) -> set[int]:
+        """Cancels a deletion and all that rely on it. Returns their groups, which a flush shows."""
+        waiting, back = [number], set()
         while waiting:
             number = waiting.pop()
             if id := deletions.set_cancelled(self._store, number, cause):
                 self._footprint.cancelled.append(id)
-            self._projection.doubtful.update(deletions.unhide(self._store, number))
+            back.update(deletions.unhide(self._store, number))
             waiting += deletions.dependants(self._store, number)
+        self._projection.doubtful.update(back)
         self._footprint.notable = True
+        return back
 
-    def purge_stable(self, frontier: Vector) -> None:
-        """Removes the deletions that a frontier makes done, and their groups.
+    def purge_stable(self, before: Vector, risen: Vector) -> None:
+        """Removes the deletions that a rise of the frontier makes done, and their groups.
 
         The projection must be flushed.
         """
-        if done := deletions.pending_within(self._store, frontier):
+        if done := finishing.done(self._store, before, risen):
             self._remove(deletions.groups(self._store, done))
             deletions.remove(self._store, done)
 
@@ -142,6 +191,7 @@ class DeletionLifecycle:
         inrefs.release_objects(self._store, numbers)
         outrefs.remove_objects(self._store, numbers)
         fields.remove_objects(self._store, numbers)
+        cycles.remove_objects(self._store, numbers)
         deletions.remove_objects(self._store, numbers)
         self._objects.remove(numbers)
         self._footprint.notable = True

@@ -25,8 +25,11 @@ class Footprint:
         self.notable = False
         """A deletion or the membership changed."""
         self.cancelled: list[bytes] = []
+        self.discarded: list[tuple[bytes, str, bytes]] = []
+        """Each object that this member had edited and a deletion took: that one's id, then its own
+        model's key and id."""
         self.conflicts: set[SourceField] = set()
-        """The Refs that came into conflict."""
+        """The Refs that came into conflict, or to break a cycle."""
         self.duplicates: defaultdict[str, set[str]] = defaultdict(set)
         """The ids of rows that came to break a unique constraint, by model key."""
         self._unchecked: defaultdict[str, set[bytes]] = defaultdict(set)

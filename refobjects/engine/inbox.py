@@ -36,6 +36,7 @@ class Receipt:
     header: Header
     applied: int = 0
     footprint: Footprint | None = field(default=None, repr=False)
+    is_summary: bool = False
 
 
 class SenderIsOut(NotAMember):
@@ -52,7 +53,7 @@ def receive(database: Database, data: bytes) -> Receipt:
             if not store.group.own.active:
                 return Receipt(header)  # It is leaving, and only hands over.
             if spans is None and not _has_news(store, header):
-                return Receipt(header)
+                return Receipt(header, is_summary=True)
     if dismissed:
         with database.write() as writer:
             if writer.store.group.me not in header.evicted:  # It has rejoined meanwhile.
@@ -73,7 +74,7 @@ def receive(database: Database, data: bytes) -> Receipt:
         raise
     if not active:
         raise Dismissed(header)
-    return Receipt(header, inbox.applied, writer.footprint)
+    return Receipt(header, inbox.applied, writer.footprint, spans is None)
 
 
 class Dismissed(NotAMember):

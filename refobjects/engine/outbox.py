@@ -44,10 +44,12 @@ def pack(store: Store, header: Header, peer: Header | None, limit: int) -> Outgo
     frames: list[bytes] = []
     spans: list[Span] = []
     total = in_frame = count = 0
+    newer, version = log.first_newer(store), 1
     for span in _lacking(store, peer) if peer and not peer.blocked else ():
         if total >= limit:
             header.more = True
             break
+        version = max(version, _version(newer, span))
         size = len(span.data[0]) + 40
         total, in_frame, count = (
             total + size,
@@ -65,7 +67,23 @@ def pack(store: Store, header: Header, peer: Header | None, limit: int) -> Outgo
             spans, in_frame = [], 0
     if spans:
         frames.append(messages.frame(spans))
-    return Outgoing(messages.encode(header, frames), header, count)
+    return Outgoing(messages.encode(header, frames, version), header, count)
+
+
+def _version(newer: Vector, span: Span) -> int:
+    last = span.counter + len(span.data) - 1
+    return 2 if last >= newer.get(span.author, last + 1) else 1
+
+
+def version(store: Store, span: Span) -> int:
+    """The oldest format of a message that can carry a span."""
+    return _version(log.first_newer(store), span)
+
+
+def may_stop(store: Store, peer: Header) -> bool:
+    """Whether a peer may be on release 1, and would then be told to upgrade by what it lacks."""
+    newer = log.first_newer(store)
+    return bool(newer) and all(peer.vector.get(a, 0) < first for a, first in newer.items())
 
 
 def own_header(store: Store, context: Context, peer: Header | None = None) -> Header:

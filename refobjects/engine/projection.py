@@ -11,9 +11,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from refobjects.engine.footprint import Footprint
+from refobjects.engine.merging import trees
 from refobjects.protocol import limits
 from refobjects.protocol.schema import Reference, Table
 from refobjects.store import app_tables, deletions, fields, inrefs, objects, outrefs
+from refobjects.store.merging import cycles
 from refobjects.store.objects import Object, ObjectCache
 from refobjects.store.outrefs import SourceField
 from refobjects.store.store import Store
@@ -32,8 +34,19 @@ class Projection:
         """By field, the sources whose Ref changed, with their ids."""
         self.sets: defaultdict[int, dict[tuple[int, int], tuple[bytes, bytes]]] = defaultdict(dict)
         """By field, the (source, target) pairs that changed, with their ids."""
+        self.trees: defaultdict[int, set[int]] = defaultdict(set)
+        """By acyclic field, the sources that may have closed or opened a cycle."""
+
+    def review_trees(self) -> None:
+        """Call it when the schema has changed. The next flush finds all cycles anew."""
+        store = self._store
+        acyclic = [number for number, ref in store.catalog.references.items() if ref.acyclic]
+        for field in {*acyclic, *(one.field for one in cycles.breaks(store))}:
+            self.trees[field].update(outrefs.sources_in(store, [field]))
 
     def flush(self) -> None:
+        while self.trees:
+            self._project_tree(*self.trees.popitem())
         while self.refs:
             self._project_refs(*self.refs.popitem())
         while self.sets:
@@ -41,6 +54,19 @@ class Projection:
         if self.doubtful:
             doubtful, self.doubtful = self.doubtful, set()
             self._reconsider(doubtful)
+
+    def _project_tree(self, field: int, sources: set[int]) -> None:
+        store, reference = self._store, self._store.catalog.references.get(field)
+        before = cycles.in_field(store, field)
+        acyclic = reference and reference.acyclic
+        now = trees.breaks(store, field, sources | before) if acyclic else set()
+        if now != before:
+            cycles.set_field(store, field, now)
+            self._footprint.conflicts.update(SourceField(one, field) for one in now - before)
+        for one in objects.by_numbers(store, now ^ before | now & sources) if now or before else ():
+            self._objects.numbers(one.model, [one.id])  # So that it knows whether that is parked.
+            self.refs[field][one.number] = one.id
+            self._footprint.touch(store.catalog.key(field).model, [one.id])
 
     def _project_refs(self, field: int, sources: dict[int, bytes]) -> None:
         store = self._store
@@ -57,8 +83,9 @@ class Projection:
         if reference is None or reference.many:
             return
         rows: list[tuple[str | None, str]] = []
+        breaks = cycles.in_field(store, field) if reference.acyclic else ()
         for source, id in sources.items():
-            last = latest.get(source)
+            last = None if source in breaks else latest.get(source)
             value = last.target_id.hex() if last and last.target else None
             if source in self._objects.parked or (value is None and reference.required):
                 self.doubtful.add(source)
@@ -178,6 +205,7 @@ class Projection:
             values[outref.source, outref.field] = target
             if target:
                 elements[outref.field].append((hexes[outref.source], target))
+        values.update(dict.fromkeys(cycles.breaks(store)))
         for ref in table.refs:
             key = number(table.key, ref.key)
             columns.append([values.get((source, key)) for source in hexes])

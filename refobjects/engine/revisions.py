@@ -162,6 +162,11 @@ class Records:
             and any(self.kept_key(member, one, still=True) for one in rewrites)
         )
 
+    def is_anyone_ahead(self) -> bool:
+        """Whether some member has reached a revision that this replica has not."""
+        lineage = self._store.catalog.schema.lineage
+        return any(record.reached.keys() - lineage for record in self.all().values())
+
     def outgrowing(self, schema: Schema) -> str:
         """The revisions that members have reached, and that a schema cannot bridge."""
         lacking = (schema.lacking(record.needs) for record in self.all().values())

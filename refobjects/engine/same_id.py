@@ -7,13 +7,18 @@ any edit.
 
 from __future__ import annotations
 
+from msgspec.structs import replace
+
 from refobjects.engine import deferred, marks, plain_fields
 from refobjects.engine.revisions import Records
 from refobjects.protocol import clocks
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.effectors import Create, Value
 from refobjects.protocol.entries import Origin
+from refobjects.protocol.merging import cells
+from refobjects.protocol.schema import Merging
 from refobjects.store import fields, objects
+from refobjects.store.merging import states
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -41,12 +46,25 @@ def outcome(
     held = plain_fields.read(store, [one])[one.number]
     for _, field, _ in fields.all_stamps(store, [one.number]):
         held.pop(store.catalog.key(field).field, None)
+    table = store.catalog.tables.get(model)
+    kinds = {field.key: field.merged for field in table.fields} if table else {}
+    for _, field, (kind, _, state) in states.of_objects(store, [one.number]):
+        kinds[key := store.catalog.key(field).field] = kind
+        if kind != "text" and state.base and not state.base.stamp:
+            held[key] = state.base.value
     records = Records(store)
     held = {records.true_key(one.created, model, key): value for key, value in held.items()}
     earlier = marks.creation_times(store, [one.number]).get(one.number, 0)
-    return [
-        deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))
-        for values, other, at in ((held, given, earlier), (given, held, time))
-        for key, value in values.items()
-        if key not in other or other[key] != value
-    ]
+    writes = []
+    for values, other, at in ((held, given, earlier), (given, held, time)):
+        for key, value in values.items():
+            if key not in other or other[key] != value:
+                write = deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))
+                writes += _as_merged(write, kinds.get(key))
+    return writes
+
+
+def _as_merged(write: deferred.Write, kind: Merging | None) -> list[deferred.Write]:
+    """Both texts stay, and the keys of both objects. Only what has neither competes as a whole."""
+    change = cells.given(kind, write.value, write.stamp) if kind else None
+    return [replace(write, value=cells.encode(change), merging=kind) if change else write]

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
 from refobjects.engine.applier import Applier
 from refobjects.engine.footprint import Footprint
 from refobjects.errors import NotAMember, StorageError, WriteRefused
-from refobjects.protocol import causal, clocks, entries, limits
-from refobjects.protocol.clocks import Vector
+from refobjects.protocol import causal, clocks, entries, ids, limits
+from refobjects.protocol.clocks import Dot, Vector
 from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head, Origin
 from refobjects.store import feed, held, inrefs, log
@@ -41,6 +42,10 @@ class Context:
     """The revisions that the group had then moved on to, and that these models cannot bridge."""
     laggards: dict[int, int] = field(default_factory=dict)
     """The members that still write under a key from before a rewrite, with their counters then."""
+    untidy: bool = True
+    """Whether there may be cleared references to put back, or duplicates to merge."""
+    opening: tuple[Dot, int] = ((0, 0), 0)
+    """The latest entry that had a total in a sum, and the name of that total."""
     listeners: list[Callable[[], None]] = field(default_factory=list)
 
     def wall(self) -> int:
@@ -93,15 +98,38 @@ class Writer:
         """This member's entries above this counter belong to this transaction."""
         listening = store.state.listening_until
         self.footprint = Footprint(store, bool(listening) and listening > context.wall())
-        self.applier = Applier(store, self.footprint)
+        self.applier = Applier(store, self.footprint, context.wall)
         self.log = log.Appender(store)
         self._drafts: list[_Draft] = []
+        self._has_totals = False
+        self._closed = 0
+        """How many drafts take no more effectors, unless the delivery is pure causal."""
         self._size = 0
         self._past: Vector | None = None
 
     def next_counter(self) -> int:
         """The counter of the entry that the next effector will belong to."""
-        return self.started + (len(self._drafts) + 1 if self.delivery == "causal" else 1)
+        return self.started + 1 + (len(self._drafts) if self.delivery == "causal" else self._closed)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """What the block emits stays whole and in one entry, whatever the delivery."""
+        delivery = self.delivery
+        if delivery == "causal":
+            self.delivery, self._closed = "atomic", len(self._drafts)
+        try:
+            yield
+        finally:
+            self.delivery = delivery
+
+    def opening(self) -> int:
+        """Names this opening of the file. It is another once the file rejoins or is rolled back."""
+        (member, counter), name = self.context.opening
+        dot = (self.store.group.me, self.next_counter())
+        if member != dot[0] or (counter > self.started and not self._has_totals):
+            name = self.context.rng.getrandbits(ids.MEMBER_BITS)
+        self.context.opening, self._has_totals = (dot, name), True
+        return name
 
     def emit(self, effector: Effector, written: bool = False) -> None:
         """Applies a local effector, and keeps it for the log."""
@@ -163,7 +191,7 @@ class Writer:
             del self._drafts[-1].blocks[savepoint.blocks :]
         self._size = savepoint.size
         self.store.catalog.reload_numbers()
-        self.applier = Applier(self.store, self.footprint)
+        self.applier = Applier(self.store, self.footprint, self.context.wall)
 
     def require_open(self) -> None:
         if not self.store.db.in_transaction:
@@ -187,6 +215,8 @@ class Writer:
             feed.end_lease(self.store)
         self.store.commit()
         self.context.has_written |= local
+        if self.footprint.cancelled or self.footprint.duplicates:
+            self.context.untidy = True
 
     def _log_drafts(self, keep: bool) -> None:
         group, schema = self.store.group, self.store.catalog.schema
@@ -217,10 +247,11 @@ class Writer:
         if not risen:
             return
         unsettled_evictions = not group.evictions_stable()
+        before = {author: group.frontier.get(author, 0) for author in risen}
         for author, counter in risen.items():
             group.stabilise(author, counter, log.hash_at(store, author, counter) or 0)
         log.trim(store, risen)
-        self.applier.lifecycle.purge_stable(risen)
+        self.applier.lifecycle.purge_stable(before, risen)
         if unsettled_evictions and group.evictions_stable():
             evicted = [member.id for member in group.members.values() if not member.active]
             inrefs.drop_loose(store, evicted)  # Their next effectors will never come.

@@ -17,6 +17,7 @@ from refobjects.engine import deferred, revisions
 from refobjects.engine.writer import Writer
 from refobjects.evolution import passed_over, ranking, retiring
 from refobjects.generators import edits
+from refobjects.generators.chunks import chunks
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.effectors import Column, Create, Value
 from refobjects.protocol.schema import Reference, result_key
@@ -81,7 +82,7 @@ def perform(writer: Writer, work: Work) -> bool:
         new[one.model, () if one.stamp else tuple(one.values)].append(one)
     for (model, keys), some in new.items():
         columns: list[list[Value]] = [[one.values[key] for one in some] for key in keys]  # type: ignore[misc]
-        for part in edits.chunks(len(some), columns):
+        for part in chunks(len(some), columns):
             values = [Column(key, column[part]) for key, column in zip(keys, columns, strict=True)]
             writer.emit(Create(model, b"".join(one.id for one in some[part]), values, []))
     writer.applier.flush()
@@ -228,9 +229,9 @@ def _assign(writer: Writer, model: str, field: str, pointers: dict[int, Pointer]
         edits.assign(writer, model, field, pairs, checked=False, anew=anew)
 
 
-def catch_up(writer: Writer) -> None:
+def catch_up(writer: Writer, more: Work | None = None) -> None:
     """Does the work whose turn has come, and settles the conflicts that backfills have made."""
-    store, linked = writer.store, perform(writer, Work())
+    store, linked = writer.store, perform(writer, more or Work())
     lost, restated = ranking.verdict(store)
     if restated:
         linked |= perform(writer, Work(pointers=[_again(store, *one) for one in restated]))

@@ -35,7 +35,9 @@ def reshape(writer: Writer, schema: Schema, definitions: Iterable[str]) -> None:
 
 
 def show_all(writer: Writer) -> None:
-    """Shows every parked object that the schema now allows."""
+    """Shows every parked object that the schema now allows, and hides what closes a cycle."""
+    writer.applier.projection.review_trees()
+    writer.applier.flush()
     for numbers in objects.number_batches(writer.store, shown=False, size=_BATCH):
         writer.applier.projection.doubtful.update(numbers)
         writer.applier.flush()

@@ -14,7 +14,8 @@ from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import usage
-from refobjects.generators import delete_generator, edits
+from refobjects.generators import delete_generator
+from refobjects.generators.chunks import chunks
 from refobjects.protocol.effectors import Link
 from refobjects.protocol.schema import Retired, result_key
 from refobjects.store import fields, local_values, objects, outrefs
@@ -104,7 +105,7 @@ def drop(writer: Writer, some: Sequence[outrefs.Outref]) -> None:
         row = one.dropped_from(id_of[one.source])
         grouped[one.field, one.target_model if one.target else one.field].append(row)
     for (field, target), rows in grouped.items():
-        for part in edits.chunks(len(rows)):
+        for part in chunks(len(rows)):
             model, many = catalog.key(target).model, catalog.is_many(field)
             writer.emit(Link(*catalog.key(field), model, many, [], rows[part]))
     writer.applier.flush()

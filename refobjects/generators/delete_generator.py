@@ -5,21 +5,24 @@
   just that reference is dropped first. A cascade does not follow a conflicted reference.
 - A hidden referrer does not refuse it: the deletion relies on one that hides the referrer.
 - A named `"referenced"` object must be stably unreferenced.
+- It goes to the trash if a named object's model has one, for the longest of their periods.
 """
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from refobjects.engine import revisions
+from refobjects.engine.merging import finishing
 from refobjects.engine.writer import Writer
 from refobjects.errors import NotYetStable, RootObject, StillReferenced
-from refobjects.generators import edits, reachability, unfinished
-from refobjects.protocol import ids
-from refobjects.protocol.effectors import Delete
-from refobjects.store import inrefs, objects
+from refobjects.generators import cleared, edits, reachability, trash_generator, unfinished
+from refobjects.protocol import clocks, ids
+from refobjects.protocol.effectors import Delete, Trash
+from refobjects.store import deletions, inrefs, objects
 from refobjects.store.inrefs import Inref
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
@@ -35,6 +38,8 @@ class Plan:
     """The named objects first."""
     nulled: list[Inref] = field(default_factory=list)
     relies_on: set[bytes] = field(default_factory=set)
+    period: int = 0
+    """Its time in the trash, in microseconds."""
 
 
 def plan(store: Store, named: Sequence[Object], ignored: Ignored = ()) -> Plan:
@@ -68,13 +73,20 @@ def exact_plan(store: Store, group: Sequence[Object]) -> Plan | Inref:
     return made
 
 
-def delete(writer: Writer, named: Sequence[tuple[str, bytes]]) -> tuple[bytes, Plan]:
+def delete(
+    writer: Writer, named: Sequence[tuple[str, bytes]], trash: bool = True
+) -> tuple[bytes, Plan]:
     """Deletes (model, id) objects as one group. Returns the deletion's id and what it did."""
     by_model = defaultdict(list)
     for model, id in named:
         by_model[model].append(id)
     numbers = [n for item in by_model.items() for n in edits.require_objects(writer, *item)]
     made = plan(writer.store, objects.by_numbers(writer.store, numbers))
+    if trash:
+        seconds = max(writer.store.catalog.tables[model].trash or 0 for model in by_model)
+        made.period = math.ceil(seconds * 1e6)
+    if made.period:  # A program that is never restarted and never syncs has no other occasion.
+        trash_generator.empty_expired(writer)
     return carry_out(writer, made), made
 
 
@@ -91,7 +103,12 @@ def carry_out(writer: Writer, made: Plan) -> bytes:
     salt = writer.context.rng.getrandbits(32)
     id = ids.deletion_id(writer.store.group.me, writer.next_counter(), salt)
     packed = [(key(model).model, b"".join(some)) for model, some in group.items()]
-    writer.emit(Delete(id, packed, b"".join(sorted(made.relies_on))))
+    with writer.together():
+        if made.nulled and (made.period or made.relies_on or writer.store.group.others()):
+            cleared.note(writer, made.group, made.nulled)
+        writer.emit(Delete(id, packed, b"".join(sorted(made.relies_on))))
+        if made.period:
+            writer.emit(Trash(id, made.period))
     writer.applier.flush()
     return id
 
@@ -159,9 +176,10 @@ def _require_stably_unreferenced(store: Store, named: list[Object], ignored: Ign
     dots = reachability.unstable_dots(store, group.values())
     blockers = []
     for inref in _from_outside(store, group, ignored):
-        if inref.hidden_by:
-            author, counter = ids.deletion_dot(inref.hidden_by)
-            dots[author] = max(counter, dots.get(author, 0))
+        row = deletions.by_id(store, inref.hidden_by) if inref.hidden_by else None
+        awaited, trashed = finishing.awaited(store, row.number) if row else ({}, set())
+        if row and not trashed:
+            dots = clocks.join(dots, awaited)
         else:
             blockers.append(inref)
             if len(blockers) == MOST_REFERRERS:
@@ -183,7 +201,9 @@ def _still_referenced(store: Store, group: dict[int, Object], blockers: list[Inr
     catalog, first = store.catalog, blockers[0]
     target = group[first.target]
     model, source = catalog.key(target.model).model, catalog.key(first.field)
-    if users := revisions.users(store, source):
+    if first.hidden_by:
+        remedy = "That object can still be restored: empty the trash first."
+    elif users := revisions.users(store, source):
         remedy = (
             f"That field is dropped here, but belongs to another revision, still in use by "
             f"{', '.join(map(repr, users))}: upgrade or evict them, then sync."

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 from refobjects.engine import deferred
 from refobjects.engine.writer import Writer
 from refobjects.errors import ObjectDeleted, RefTypeError, Unreachable, WriteRefused
-from refobjects.generators import reachability
-from refobjects.protocol import claims, ids, limits
+from refobjects.generators import acyclic, merged_edits, reachability, trash_generator
+from refobjects.generators.chunks import chunks
+from refobjects.protocol import claims, ids
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.effectors import Column, Create, Link, RefColumn, Update, Value
 from refobjects.protocol.schema import Reference
@@ -51,6 +52,8 @@ def create(writer: Writer, batches: Sequence[NewRows], written: bool = False) ->
         for field, targets in batch.refs.items():
             ref = reference(writer, batch.model, field)
             require_targets(writer, batch.model, ref, set(targets) - coming[ref.target])
+            if ref.acyclic:
+                acyclic.check_new(writer.store, batch.model, field, batch.ids, targets)
 
     later: defaultdict[tuple[str, str], list[Pair]] = defaultdict(list)
     for batch in _targets_first(writer, batches):
@@ -86,11 +89,20 @@ def update(
     model: str,
     edited: Sequence[bytes],
     columns: Mapping[str, Sequence[Value]],
-    *,
-    written: bool = False,
+    before: merged_edits.Before,
 ) -> None:
-    """Sets plain fields. An object's fields get one stamp, and so win or lose together."""
-    require_objects(writer, model, edited)
+    """Logs what the ORM has written to one column, or to those of a composite.
+
+    An object's plain fields get one stamp, and so win or lose together.
+    """
+    numbers = require_objects(writer, model, edited)
+    claim_edited(writer, model, edited)
+    if writer.store.format > 1 and len(columns) == 1:
+        [(key, values)] = columns.items()
+        rows = dict(zip(numbers, zip(edited, values, strict=True), strict=True))
+        merged = merged_edits.update(writer, model, key, rows, before)
+        plain = [row for number, row in rows.items() if number not in merged]
+        edited, columns = [id for id, _ in plain], {key: [value for _, value in plain]}
     parts = chunks(len(edited), columns.values())
     for part in (
         (slice(at, at + 1) for at in range(len(edited))) if writer.delivery == "causal" else parts
@@ -99,7 +111,7 @@ def update(
         updates = [
             Update(model, key, packed, list(values[part])) for key, values in columns.items()
         ]
-        writer.emit_together(updates, written)
+        writer.emit_together(updates, written=True)
     writer.applier.flush()
 
 
@@ -108,8 +120,9 @@ def update_stamped(writer: Writer, writes: Iterable[deferred.Write] = ()) -> Non
 
     Those to hidden objects are deferred.
     """
-    store, waiting = writer.store, []
-    for (model, field), some in deferred.winning(store, [*deferred.load(store), *writes]).items():
+    store, writes = writer.store, [*deferred.load(writer.store), *writes]
+    waiting = merged_edits.log_deferred(writer, writes)
+    for (model, field), some in deferred.winning(store, writes).items():
         hidden = deletions.hidden(store, some)
         waiting += [some[number] for number in hidden]
         found = objects.by_numbers(store, sorted(some.keys() - hidden))
@@ -135,7 +148,13 @@ def claim_themselves(writer: Writer, reason: Claim, model: str, some: Iterable[b
     claim(writer, reason, model, model, [(id, id) for id in some])
 
 
-def _claim_parents(writer: Writer, model: str, ref: Reference, left: Iterable[Pair]) -> None:
+def claim_edited(writer: Writer, model: str, some: Iterable[bytes]) -> None:
+    """For a user's edit of any field. It cancels concurrent deletions, if the model says so."""
+    if not writer.store.catalog.tables[model].delete_wins:
+        claim_themselves(writer, Claim.EDITED, model, dict.fromkeys(some))
+
+
+def claim_parents(writer: Writer, model: str, ref: Reference, left: Iterable[Pair]) -> None:
     """A deletion that cascades from the parent which an object has left must not take it."""
     if ref.on_delete == "cascade":
         pairs = sorted({(source, parent) for source, parent in left if parent != ids.NIL})
@@ -168,8 +187,17 @@ def assign(
         if anew or ({old.target_id for old in seen[number]} or {ids.NIL}) != {target}
     ]
     require_targets(writer, model, ref, {target for _, target, _ in changing}, checked)
+    if checked:
+        claim_edited(writer, model, (source for source, _, _ in changing))
+    if checked and ref.acyclic:
+        parents = writer.applier.objects.numbers(
+            writer.store.catalog.number(model), [target for _, target in pairs]
+        )
+        moves = dict(zip(sources, parents, strict=True))
+        if breaks := acyclic.check_moves(writer.store, model, field, moves):
+            assign(writer, model, field, [(id, ids.NIL) for id in breaks], checked=False)
     left = ((s, old.target_id) for s, new, olds in changing for old in olds if old.target_id != new)
-    _claim_parents(writer, model, ref, left)
+    claim_parents(writer, model, ref, left)
     for part in chunks(len(changing)):
         added = [(source, target) for source, target, _ in changing[part]]
         dropped = [old.dropped_from(source) for source, _, olds in changing[part] for old in olds]
@@ -190,7 +218,7 @@ def add(
     ref = reference(writer, model, field)
     require_targets(writer, model, ref, {target for _, target in pairs}, checked)
     for part in chunks(len(pairs)):
-        seen = _seen_elements(writer, model, ref, pairs[part], checked)
+        seen = seen_elements(writer, model, ref, pairs[part], checked)
         # A reference added by this very entry has the id that a new one would get.
         own = (writer.store.group.me, writer.next_counter())
         kept = {(source, old.target_id) for source, old in seen if old.dot == own}
@@ -212,40 +240,14 @@ def remove(
     """Drops the references seen here between these pairs, and writes nothing in their place."""
     ref = reference(writer, model, field)
     for part in chunks(len(pairs)):
-        if seen := _seen_elements(writer, model, ref, pairs[part], checked):
-            _claim_parents(writer, model, ref, ((source, old.target_id) for source, old in seen))
+        if seen := seen_elements(writer, model, ref, pairs[part], checked):
+            claim_parents(writer, model, ref, ((source, old.target_id) for source, old in seen))
             dropped = [old.dropped_from(source) for source, old in seen]
             writer.emit(Link(model, field, ref.target, ref.many, [], dropped), written)
     writer.applier.flush()
 
 
-def redirect(
-    writer: Writer, model: str, field: str, sources: Sequence[bytes], old: bytes, new: bytes
-) -> None:
-    """Points the references to one object at another. A Ref's other candidates stay.
-
-    It claims the sources, not their former parent: two replicas may both be deleting that. But a
-    "referenced" source may be out of everyone's reach already.
-    """
-    ref = reference(writer, model, field)
-    require_targets(writer, model, ref, {new})
-    if writer.store.catalog.tables[model].lifetime == "referenced":
-        _claim_parents(writer, model, ref, ((source, old) for source in sources))
-    elif ref.on_delete == "cascade":
-        claim_themselves(writer, Claim.MOVED, model, sources)
-    for part in chunks(len(sources)):
-        seen = _seen_elements(writer, model, ref, [(one, old) for one in sources[part]], True)
-        added = [(one, new) for one in sources[part]]
-        there = {source for source, _ in _seen_elements(writer, model, ref, added, True)}
-        if ref.many:
-            add(writer, model, field, added)
-        added = [pair for pair in added if not ref.many and pair[0] not in there]
-        dropped = [outref.dropped_from(source) for source, outref in seen]
-        writer.emit(Link(model, field, ref.target, ref.many, added, dropped))
-    writer.applier.flush()
-
-
-def _seen_elements(
+def seen_elements(
     writer: Writer, model: str, ref: Reference, pairs: Sequence[Pair], checked: bool
 ) -> list[tuple[bytes, Outref]]:
     """The outrefs between these pairs, each with the id of its source."""
@@ -312,6 +314,8 @@ def _require_unused(writer: Writer, batch: NewRows) -> None:
         model = catalog.key(used.model).model
         deleted = bool(deletions.hidden(writer.store, [used.number]))
         until = " until that deletion is done: sync, or evict a lost member" * deleted
+        if trash_generator.recoverable(writer.store, [used.number]):
+            until = " while it is in the trash: restore it, or empty that"
         raise (ObjectDeleted if deleted else WriteRefused)(
             f"The id of {catalog.describe(model, used.id)}{', which was deleted,' * deleted} "
             f"cannot be used again{until}. Leave `id` out to get a new one.",
@@ -330,26 +334,3 @@ def _targets_first(writer: Writer, batches: Sequence[NewRows]) -> Iterator[NewRo
             for batch in waiting
         ]
         yield waiting.pop(min(range(len(waiting)), key=lambda at: len(blockers[at])))
-
-
-def chunks(count: int, columns: Iterable[Sequence[Value]] = ()) -> Iterator[slice]:
-    """Cuts rows into parts that each make an effector of moderate size."""
-    columns = list(columns)
-    step = max(
-        1, min(limits.ROWS_PER_EFFECTOR, 16 * limits.ROWS_PER_EFFECTOR // (len(columns) + 1))
-    )
-    waiting = [(at, min(at + step, count)) for at in reversed(range(0, count, step))]
-    while waiting:
-        start, stop = waiting.pop()
-        if stop - start > 1 and _weight(columns, start, stop) > limits.EFFECTOR_TARGET // 2:
-            middle = (start + stop) // 2
-            waiting += [(middle, stop), (start, middle)]
-        else:
-            yield slice(start, stop)
-
-
-def _weight(columns: list[Sequence[Value]], start: int, stop: int) -> int:
-    sized = (str, bytes)
-    return sum(
-        len(value) for column in columns for value in column[start:stop] if isinstance(value, sized)
-    )

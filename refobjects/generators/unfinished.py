@@ -29,7 +29,7 @@ def find(store: Store) -> list[Object]:
     group, catalog, records = store.group, store.catalog, Records(store)
     if not (authors := cut_off(store)) or not group.evictions_stable():
         return []
-    if any(record.reached.keys() - catalog.schema.lineage for record in records.all().values()):
+    if records.is_anyone_ahead():
         return []  # A later revision may do without a Ref that is required here.
     parked = {
         o.number: o

@@ -1,28 +1,21 @@
-"""The Refs that were assigned concurrently, and the unique values that several objects hold."""
+"""The Refs that were assigned concurrently or close a cycle, and the duplicated unique values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import UUID
 
 from refobjects.engine.footprint import Footprint
 from refobjects.protocol import ids
-from refobjects.protocol.schema import Table
 from refobjects.results import Conflict
-from refobjects.store import app_tables, objects, outrefs
-from refobjects.store.lacking import set_aside
+from refobjects.store import objects, outrefs
+from refobjects.store.merging import cycles
 from refobjects.store.store import Store
+from refobjects.tidying import duplicates
 
 ModelOf = Callable[[str], Any]
 """From a table's name to its model class, or to None."""
-
-
-class DuplicateRow(NamedTuple):
-    table: Table
-    columns: tuple[str, ...]
-    values: tuple[Any, ...]
-    ids: list[str]
 
 
 def candidates(store: Store, source: int, field: int) -> list[bytes]:
@@ -46,31 +39,22 @@ def _ref_conflicts(
                 )
 
 
-def duplicates(store: Store, footprint: Footprint | None = None) -> Iterator[DuplicateRow]:
-    """The broken unique constraints: all, or those that a transaction touched."""
-    for table in store.catalog.schema.tables:
-        rows = None if footprint is None else footprint.duplicates.get(table.key, set())
-        for unique in table.uniques if rows is None or rows else ():
-            for values, found in _same(store, table, unique, rows):
-                yield DuplicateRow(table, unique, values, found)
-
-
-def _same(
-    store: Store, table: Table, unique: tuple[str, ...], rows: set[str] | None
-) -> list[tuple[tuple[Any, ...], list[str]]]:
-    """Without the application's collation or function, only what is certain."""
-    needy = set_aside.needy_columns(store.db, table.name)
-    if needy.keys().isdisjoint(unique):
-        return app_tables.duplicates(store.db, table, unique, rows)
-    if any(map(needy.get, unique)):
-        return []
-    return set_aside.exact_duplicates(store.db, table.name, unique, rows)
+def _cycles(
+    store: Store, model_of: ModelOf, among: Iterable[outrefs.SourceField]
+) -> Iterator[Conflict]:
+    for number, field in sorted(among):
+        for source in (one for one in objects.by_numbers(store, [number]) if one.shown):
+            name, ref = store.catalog.models[source.model].name, store.catalog.references[field]
+            own, target = UUID(bytes=source.id), UUID(bytes=candidates(store, number, field)[0])
+            yield Conflict("cycle", name, (ref.name,), (own,), (target,), (), model_of(name))
 
 
 def listed(store: Store, model_of: ModelOf, among: Footprint | None = None) -> Iterator[Conflict]:
-    """The open conflicts of both kinds: all, or those that a transaction touched."""
+    """The open conflicts of all kinds: all, or those that a transaction touched."""
     refs = among.conflicts if among else outrefs.conflicts(store)
     yield from _ref_conflicts(store, model_of, refs)
-    for same in duplicates(store, among):
+    breaks = cycles.breaks(store)
+    yield from _cycles(store, model_of, breaks & among.conflicts if among else breaks)
+    for same in duplicates.find(store, among):
         name, rows = same.table.name, tuple(map(UUID, same.ids))
         yield Conflict("unique", name, same.columns, rows, (), same.values, model_of(name))

@@ -13,7 +13,17 @@ from refobjects.errors import RefObjectsError
 from refobjects.protocol import entries, ids
 from refobjects.protocol.claims import CLAIMS
 from refobjects.protocol.clocks import moment
-from refobjects.protocol.effectors import Admit, Create, Delete, Effector, Evict, Link, Step, Update
+from refobjects.protocol.effectors import (
+    Admit,
+    Create,
+    Delete,
+    Effector,
+    Evict,
+    Link,
+    Note,
+    Step,
+    Update,
+)
 from refobjects.store import log
 from refobjects.store.store import Store
 
@@ -100,7 +110,7 @@ def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
         yield "admit", effector.name, None, []
     elif isinstance(effector, Evict):
         yield "evict", store.group.name(effector.member), None, []
-    else:
+    elif isinstance(effector, Note):
         yield "note", effector.topic, None, []
 
 

@@ -14,6 +14,7 @@ from refobjects.membership.admissions import Application
 from refobjects.membership.identities import Identity
 from refobjects.store import local_values, transfer
 from refobjects.store.connecting import hooks
+from refobjects.store.merging import trash
 
 
 def clone(database: Database, path: Path, name: str) -> None:
@@ -60,5 +61,6 @@ def take_over(snapshot: Database, identity: Identity) -> None:
         sponsor.report, sponsor.early = dict(group.vector), {}
         sponsor.heard_at = snapshot.context.wall()
         group.changed.add(sponsor.id)
+        trash.restart(store, snapshot.context.wall())
         store.set_member(identity.member)
         local_values.put(store, identities.SECRET, identity.secret)

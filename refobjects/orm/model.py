@@ -15,7 +15,7 @@ from sqlalchemy.inspection import Inspectable
 
 from refobjects.errors import DeclarationError, RefObjectsError, RefTypeError
 from refobjects.orm import compat
-from refobjects.orm.declaring import constraints, dataclass_fields, other_bases
+from refobjects.orm.declaring import constraints, dataclass_fields, model_options, other_bases
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
 from refobjects.orm.declaring.mapping import Mapping
@@ -47,7 +47,8 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
     """Subclass it once for a `Base` with its own registry and metadata, and that for each model.
 
     `Base` takes `migrations=`, the folder of its Alembic environment, relative to its own module.
-    A model takes `lifetime=`: "explicit" (the default), "root" or "referenced".
+    A model takes `lifetime=`: "explicit" (the default), "root" or "referenced". Either takes
+    `trash=`, `delete_wins=` and `merge_duplicates=`.
     """
 
     if TYPE_CHECKING:
@@ -75,6 +76,7 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         **kwargs: Any,
     ) -> None:
         other_bases.refuse(cls)
+        model_options.take(cls, kwargs)
         if issubclass(cls, orm.DeclarativeBase):
             raise DeclarationError(
                 f"{cls.__name__} derives from DeclarativeBase, whose place Model takes. "
@@ -129,9 +131,12 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         for name, value in values.items():
             setattr(self, name, value)
 
-    def delete(self) -> Deletion:
-        """Deletes this object and what cascades from it, or raises and changes nothing."""
-        return delete(self)
+    def delete(self, *, trash: bool = True) -> Deletion:
+        """Deletes this object and what cascades from it, or raises and changes nothing.
+
+        `trash=False` skips the trash, if its model has one.
+        """
+        return delete(self, trash=trash)
 
     def may_delete(self, ignoring: Iterable[Model | Referrer] = ()) -> bool:
         """Whether `delete()` would be accepted now, were the given referrers gone."""
@@ -158,11 +163,11 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         return f"<{type(self).__name__} {self.__dict__.get('id')}>"
 
 
-def delete(*objects: Model) -> Deletion:
+def delete(*objects: Model, trash: bool = True) -> Deletion:
     """Deletes several objects as one group, such as a cycle. They stay or go together."""
     if not objects or not all(isinstance(one, Model) for one in objects):
         raise RefTypeError("delete() takes one or more model objects, as in delete(a, b).")
-    return deleting.delete(_session(objects[0]), objects)
+    return deleting.delete(_session(objects[0]), objects, trash)
 
 
 def family_of(base: object) -> Family:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from refobjects.protocol import ids
-from refobjects.protocol.effectors import Column, Create, Effector, Link, Step, Update
+from refobjects.protocol.effectors import Column, Create, Effector, Link, Merge, Step, Update
 
 
 def split(effector: Effector) -> Iterator[Effector]:
@@ -16,6 +16,9 @@ def split(effector: Effector) -> Iterator[Effector]:
         for row, one in enumerate(ids.unpack(effector.ids)):
             stamps = effector.stamps and [effector.stamps[row]]
             yield Update(effector.model, effector.field, one, [effector.values[row]], stamps)
+    elif isinstance(effector, Merge):
+        for one, change in zip(ids.unpack(effector.ids), effector.changes, strict=True):
+            yield Merge(effector.model, effector.field, effector.kind, one, [change])
     elif isinstance(effector, Link):
         yield from _split_link(effector)
     else:

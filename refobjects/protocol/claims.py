@@ -20,12 +20,18 @@ class Claim(StrEnum):
     """From an object to the parent that it leaves, whose deletion would cascade to it."""
     KEPT = "(kept)"
     """From an object to itself, when a merge keeps it."""
+    EDITED = "(edited)"
+    """From an object to itself, when it is edited and its model has `delete_wins=False`."""
+    RESTORED = "(restored)"
+    """Only a mark, on each object that a restore has brought back."""
     COMPLETED = "(rejoin)"
     """From an unfinished object to itself, when a rejoin brings its references."""
 
 
 CLAIMS = frozenset(claim.value for claim in Claim)
 MARK = "~_ro_by:"
+CLEARED = "(cleared)~_ro_of:"
+"""With a member's id, the field for its record of the references to an object that it cleared."""
 
 
 def mark_key(claim: str, author: int) -> str:

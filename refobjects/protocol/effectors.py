@@ -15,7 +15,8 @@ from msgspec import Meta, Struct
 from msgspec.msgpack import Ext
 
 from refobjects.protocol import ids, limits
-from refobjects.protocol.clocks import MAX_COUNTER
+from refobjects.protocol.clocks import MAX_COUNTER, MAX_TIME
+from refobjects.protocol.schema import Merging
 
 Int64 = Annotated[int, Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
 Value = int | float | str | bytes | None
@@ -178,7 +179,44 @@ class Note(Record, tag=7):
     value: bytes
 
 
-Effector = Create | Update | Link | Delete | Admit | Evict | Note
+class Merge(Record, tag=8):
+    """Changes to one merged field. Each is a `State` of `merging/cells.py`, in MessagePack."""
+
+    model: Key
+    field: Key
+    kind: Merging
+    ids: bytes
+    changes: list[bytes]
+
+    def __post_init__(self) -> None:
+        _same(_count(self.ids), len(self.changes))
+
+
+class Trash(Record, tag=9):
+    """Puts a deletion of the same entry in the trash, for a period in microseconds."""
+
+    deletion: Id
+    period: Annotated[int, Meta(ge=1, le=MAX_TIME)]
+
+
+class _OfDeletions(Record):
+    deletions: bytes
+
+    def __post_init__(self) -> None:
+        _count(self.deletions)
+
+
+class Empty(_OfDeletions, tag=10):
+    """Lets trashed deletions finish."""
+
+
+class Restore(_OfDeletions, tag=11):
+    """Cancels trashed deletions."""
+
+
+Newer = Merge | Trash | Empty | Restore
+"""Those that format 1 lacks."""
+Effector = Create | Update | Link | Delete | Admit | Evict | Note | Newer
 
 
 def on_wire(effector: Effector) -> object:

@@ -25,7 +25,8 @@ from refobjects.protocol.effectors import Counter, Id, Int64, MemberId, Record
 from refobjects.protocol.entries import UNREADABLE, Revision
 
 MAGIC = b"RFOB"
-VERSION = 1
+VERSION = 2
+"""The latest. A message says 1 unless it has an entry that needs more, so release 1 can read it."""
 _CHECKSUM = 12
 _PER_MEMBER = Meta(max_length=limits.MEMBERS)
 _MOST_PIECES = limits.ENTRY // limits.PIECE + 1
@@ -132,8 +133,8 @@ def frame(value: Header | list[Span]) -> bytes:
     return len(packed).to_bytes(4) + packed
 
 
-def encode(header: Header, frames: Iterable[bytes] = ()) -> bytes:
-    body = b"".join([MAGIC, bytes([VERSION]), frame(header), *frames])
+def encode(header: Header, frames: Iterable[bytes] = (), version: int = 1) -> bytes:
+    body = b"".join([MAGIC, bytes([version]), frame(header), *frames])
     return body + blake2b(body, digest_size=_CHECKSUM).digest()
 
 
@@ -148,7 +149,7 @@ def decode(data: bytes) -> tuple[Header, Iterator[Span] | None]:
     body = view[:-_CHECKSUM]
     if len(body) < start or blake2b(body, digest_size=_CHECKSUM).digest() != view[-_CHECKSUM:]:
         raise _damaged("it is cut short or corrupt")
-    if view[start - 1] < VERSION:
+    if not view[start - 1]:
         raise _damaged("no release writes its format")
     if view[start - 1] > VERSION:
         raise NewerFormat(

@@ -7,12 +7,14 @@ for as long as its values keep their shape, so the key tells which conversions a
 from __future__ import annotations
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Literal
 
 from msgspec import Struct
 
 Lifetime = Literal["explicit", "root", "referenced"]
 OnDelete = Literal["restrict", "cascade", "set_null"]
+Merging = Literal["text", "sum", "keys"]
 NEWER_LIBRARY = " and a newer refobjects"
 """Ends what an entry needs, if release 1 would misread it. To that, it names a missing revision."""
 RESULTS, _AFTER = "~_ro_backfilled", "~_ro_after:"
@@ -32,6 +34,9 @@ class Field(Struct, frozen=True, omit_defaults=True):
     """The last revision that rewrote its values under this same key, as release 1 did."""
     backfilled: str = ""
     """The revision whose backfill gives it a value in the objects from before that revision."""
+    merged: Merging | None = None
+    was_plain: bool = False
+    """It came to merge under this same key, so older apps may still write it whole."""
 
     @property
     def fill(self) -> int | float | str | bytes | None:
@@ -51,6 +56,8 @@ class Reference(Struct, frozen=True, omit_defaults=True):
     many: bool = False
     required: bool = False
     on_delete: OnDelete = "restrict"
+    ordered: bool = False
+    acyclic: bool = False
 
 
 class Table(Struct, frozen=True, omit_defaults=True):
@@ -61,6 +68,10 @@ class Table(Struct, frozen=True, omit_defaults=True):
     references: tuple[Reference, ...] = ()
     uniques: tuple[tuple[str, ...], ...] = ()
     """The column names of each unique constraint."""
+    trash: float | None = None
+    """The seconds for which a deletion can be restored."""
+    delete_wins: bool = True
+    merge_duplicates: bool = False
 
     @property
     def refs(self) -> list[Reference]:
@@ -115,6 +126,15 @@ class Schema(Struct, frozen=True, omit_defaults=True):
             for t in self.tables
             for key in ("", *(p.key for p in t.fields + t.references))
         }
+
+    @property
+    def format(self) -> int:
+        """The oldest stored format that can hold it."""
+        newer = any(
+            t.trash or any(f.merged for f in t.fields) or any(r.acyclic for r in t.references)
+            for t in self.tables
+        )
+        return 2 if newer else 1
 
     @property
     def rewrites(self) -> list[Retired]:
@@ -179,14 +199,22 @@ def _describe(schema: Schema) -> dict[tuple[str, ...], str]:
     names = {table.key: table.name for table in schema.tables}
     described: dict[tuple[str, ...], str] = {}
     for table in schema.tables:
-        described[table.name,] = f"lifetime={table.lifetime!r}"
+        options = [f"lifetime={table.lifetime!r}"]
+        options += [f"trash={timedelta(seconds=table.trash)}"] if table.trash else []
+        options += ["delete_wins=False"] * (not table.delete_wins)
+        options += ["merge_duplicates=True"] * table.merge_duplicates
+        described[table.name,] = ", ".join(options)
         for field in table.fields:
-            described[table.name, field.name] = field.type + " NOT NULL" * field.required
+            merged = f" merged({field.merged!r})" if field.merged else ""
+            described[table.name, field.name] = field.type + " NOT NULL" * field.required + merged
         for ref in table.references:
             target = names.get(ref.target, ref.target)
             kind = f"RefSet[{target}]" if ref.many else f"Ref[{target}]"
             optional = "" if ref.many or ref.required else "optional "
-            described[table.name, ref.name] = f"{optional}{kind} with on_delete={ref.on_delete!r}"
+            more = ", ordered=True" * ref.ordered + ", acyclic=True" * ref.acyclic
+            described[table.name, ref.name] = (
+                f"{optional}{kind} with on_delete={ref.on_delete!r}{more}"
+            )
         for unique in table.uniques:
             described[table.name, f"unique({', '.join(unique)})"] = "unique"
     return described

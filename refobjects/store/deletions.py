@@ -6,7 +6,7 @@ A pending or cancelled deletion has a row, and a done one has none. Only a pendi
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -16,9 +16,10 @@ from refobjects.protocol import ids
 from refobjects.protocol.clocks import Vector
 from refobjects.protocol.entries import Origin
 from refobjects.store import sql
+from refobjects.store.merging import trash
 from refobjects.store.store import Store
 
-DeletionStatus = Literal["pending", "done", "cancelled"]
+DeletionStatus = Literal["pending", "trashed", "done", "cancelled"]
 
 
 class Cause(Struct, array_like=True, frozen=True):
@@ -92,15 +93,23 @@ def pending(store: Store) -> list[DeletionRow]:
     return _select(store, "WHERE cause IS NULL ORDER BY time, number")
 
 
-def any_pending(store: Store) -> bool:
-    query = "SELECT 1 FROM _ro_deletion WHERE cause IS NULL LIMIT 1"
-    return bool(store.db.execute(query).fetchall())
+def any_unstable(store: Store) -> bool:
+    """Whether some deletion waits for news of a member."""
+    spans = store.group.frontier, store.group.vector
+    return bool(pending_between(store, *spans) or trash.emptied_between(store, *spans))
 
 
-def pending_within(store: Store, vector: Vector) -> list[int]:
-    """The numbers of the pending deletions that a vector covers."""
-    query = "SELECT number FROM _ro_deletion WHERE author = ? AND counter <= ? AND cause IS NULL"
-    return [number for dot in vector.items() for (number,) in store.db.execute(query, dot)]
+def pending_between(store: Store, before: Vector, after: Vector) -> list[int]:
+    """The numbers of the pending deletions that one vector covers, and an earlier one does not."""
+    query = """SELECT number FROM _ro_deletion
+        WHERE author = ? AND counter > ? AND counter <= ? AND cause IS NULL"""
+    spans = ((author, before.get(author, 0), counter) for author, counter in after.items())
+    return [number for span in spans for (number,) in store.db.execute(query, span)]
+
+
+def by_numbers(store: Store, numbers: Iterable[int]) -> list[DeletionRow]:
+    """Oldest first."""
+    return _select(store, f"WHERE number IN {sql.EACH} ORDER BY time, number", sql.listed(numbers))
 
 
 def by_id(store: Store, id: bytes) -> DeletionRow | None:
@@ -126,7 +135,9 @@ def cancelled_of(store: Store, id: bytes) -> list[DeletionRow]:
 def status(store: Store, id: bytes) -> DeletionStatus | None:
     """None for a deletion that has not reached this replica."""
     if row := by_id(store, id):
-        return "cancelled" if row.packed_cause else "pending"
+        if row.packed_cause:
+            return "cancelled"
+        return "trashed" if trash.unemptied(store, [row.number]) else "pending"
     author, counter = ids.deletion_dot(id)
     return "done" if 0 < counter <= store.group.vector.get(author, 0) else None
 
@@ -180,6 +191,12 @@ def dependants(store: Store, deletion: int) -> list[int]:
     return sql.column(store.db.execute(query, (deletion,)))
 
 
+def reliances(store: Store, deletion: int) -> list[int]:
+    """The deletions that one relies on."""
+    query = "SELECT relied FROM _ro_reliance WHERE deletion = ?"
+    return sql.column(store.db.execute(query, (deletion,)))
+
+
 def relied_on_by(store: Store, id: bytes) -> list[bytes]:
     """The ids of the deletions that one relies on, oldest first."""
     rows = store.db.execute(
@@ -221,11 +238,13 @@ def set_cancelled(store: Store, deletion: int, packed_cause: bytes) -> bytes | N
     query = "UPDATE _ro_deletion SET cause = ? WHERE number = ? AND cause IS NULL RETURNING id"
     changed = sql.column(store.db.execute(query, (packed_cause, deletion)))
     store.db.execute("DELETE FROM _ro_reliance WHERE deletion = ?", (deletion,))
+    trash.remove(store, [deletion])
     return changed[0] if changed else None
 
 
-def remove(store: Store, deletions: Iterable[int]) -> None:
+def remove(store: Store, deletions: Collection[int]) -> None:
     """Removes deletions whose groups are gone."""
+    trash.remove(store, deletions)
     listed = sql.listed(deletions)
     for table, column in (
         ("_ro_reliance", "relied"),

@@ -7,14 +7,16 @@ given no value at all, by a creation on another revision, has `STAND_IN` for its
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import repeat
 from typing import NamedTuple
 
+from refobjects.protocol.claims import CLEARED
 from refobjects.protocol.clocks import STAND_IN, Dot, Vector
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Table
 from refobjects.store import sql
+from refobjects.store.merging import states
 from refobjects.store.objects import Object
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
@@ -88,6 +90,7 @@ def set_stand_ins(store: Store, field: int, numbers: Iterable[int]) -> None:
     """Takes the values of a field that is not shown here out of these objects."""
     numbers = list(numbers)
     unpark(store, numbers, [field])
+    states.remove(store, numbers, field)
     store.db.execute(
         f"""INSERT OR REPLACE INTO _ro_stamp
         SELECT number, ?, ?, author, counter FROM _ro_object WHERE number IN {sql.EACH}""",
@@ -127,7 +130,8 @@ def any_parked_in_shown(store: Store) -> bool:
     retired = {(one.model, one.field) for one in catalog.schema.retired}
     query = """SELECT DISTINCT p.field FROM _ro_parked p JOIN _ro_object o ON o.number = p.object
         WHERE o.shown AND p.value NOTNULL"""
-    return any(tuple(catalog.key(field)) not in retired for (field,) in store.db.execute(query))
+    keys = [catalog.key(field) for (field,) in store.db.execute(query)]
+    return any(tuple(key) not in retired and not key.field.startswith(CLEARED) for key in keys)
 
 
 def parked_start(store: Store, number: int, field: int | None, length: int) -> Value:
@@ -189,16 +193,18 @@ def unpark_column(store: Store, field: int) -> dict[str, Value]:
     return dict(rows)
 
 
-def remove_objects(store: Store, numbers: Iterable[int]) -> None:
+def remove_objects(store: Store, numbers: Collection[int]) -> None:
+    states.remove(store, numbers)
     listed = sql.listed(numbers)
     for table in _TABLES:
         store.db.execute(f"DELETE FROM {table} WHERE object IN {sql.EACH}", (listed,))
 
 
-def remove_fields(store: Store, fields: Iterable[int]) -> None:
+def remove_fields(store: Store, fields: Collection[int]) -> None:
     listed = sql.listed(fields)
     for table in _TABLES:
         store.db.execute(f"DELETE FROM {table} WHERE field IN {sql.EACH}", (listed,))
+    states.remove_unstamped(store, fields)
 
 
 def remove_superseded(store: Store, field: int, heir: int) -> None:
@@ -210,3 +216,4 @@ def remove_superseded(store: Store, field: int, heir: int) -> None:
             f"AND {stamp('?')} > coalesce({stamp('?')}, 0)",
             (field, heir, field),
         )
+    states.remove_unstamped(store, [field])

@@ -1,4 +1,4 @@
-"""The stored format: its version, and the definitions in `format.sql`."""
+"""The stored format: its version, its definitions, and the migration from each to the next."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from refobjects.errors import SchemaMismatch, StorageError
 from refobjects.store.sql import literal
 
 APPLICATION_ID = 0x52464F42
-FORMAT = 1
+FORMAT = 2
+"""The latest. A file stays at 1, where release 1 can open it, until it needs more."""
+_ADDITIONS = {1: "format.sql", 2: "merging/format.sql"}
 PREFIX = "_ro_"
 """Begins the name of every table, index, trigger and function that is the library's own."""
 NO_REVISION = "a refobjects replica, which only the environment of refobjects init can migrate"
@@ -20,8 +22,26 @@ VERSION_TABLE = "alembic_version"
 
 
 @cache
-def format_sql() -> str:
-    return files(__package__).joinpath("format.sql").read_text("utf-8")
+def _added_by(version: int) -> str:
+    return files(__package__).joinpath(*_ADDITIONS[version].split("/")).read_text("utf-8")
+
+
+def format_sql(version: int = FORMAT) -> str:
+    return "\n".join(map(_added_by, range(1, version + 1)))
+
+
+def version_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchall()[0][0])
+
+
+def migrate(db: sqlite3.Connection, version: int) -> None:
+    """Brings a file to a format from the one before, within the open transaction."""
+    statement = ""
+    for line in _added_by(version).splitlines(keepends=True):
+        if sqlite3.complete_statement(statement := statement + line):
+            db.execute(statement)
+            statement = ""
+    db.execute(f"PRAGMA user_version = {version}")
 
 
 def verify_format(db: sqlite3.Connection, path: object) -> None:
@@ -30,13 +50,13 @@ def verify_format(db: sqlite3.Connection, path: object) -> None:
             f"{path} is not a refobjects replica. Make one with Replica.create(), "
             "or turn this database into one with `refobjects adopt`."
         )
-    version = db.execute("PRAGMA user_version").fetchone()[0]
-    if version < 1:
+    if (version := version_of(db)) < 1:
+        version = 2 if "_ro_merged" in bookkeeping_tables(db) else 1
         raise StorageError(
             f"{path} has had its user_version changed by another program, and refobjects keeps "
-            f"its format there. Set it back with PRAGMA user_version = {FORMAT}."
+            f"its format there. Set it back with PRAGMA user_version = {version}."
         )
-    if version != FORMAT:
+    if version > FORMAT:
         raise SchemaMismatch(
             f"{path} has format {version}, and this release reads format {FORMAT}. "
             "Upgrade refobjects."

@@ -7,6 +7,7 @@ A live one is loose while it has no outref, as between the steps of a pure causa
 from __future__ import annotations
 
 from collections.abc import Container, Generator, Iterable, Iterator
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from msgspec import Struct
 
 from refobjects.protocol.clocks import Vector
 from refobjects.store import sql
+from refobjects.store.merging import cycles
 from refobjects.store.objects import Object
 from refobjects.store.outrefs import SAME_ID, ReferenceId
 from refobjects.store.store import Store
@@ -31,6 +33,7 @@ class Inref(NamedTuple):
     field: int
     loose: bool
     conflicted: bool
+    """Its Ref has other targets too, or is the break of a cycle."""
     hidden_by: bytes | None
     """The id of a pending deletion that hides the source."""
     source: Object
@@ -78,11 +81,19 @@ def live(
     store: Store, targets: Iterable[int], fields: Iterable[int] | None = None
 ) -> Generator[Inref]:
     """The live inrefs of these objects, in some fields or all."""
+    breaks = cycles.breaks(store)
     if fields is None:
         rows = store.db.execute(_LIVE_IN_ANY_FIELD, (sql.listed(targets),))
     else:
         rows = store.db.execute(_LIVE_IN_FIELDS, (sql.listed(targets), sql.listed(fields)))
-    return sql.streamed(rows, _inref)
+    return sql.streamed(rows, partial(_unless_break, breaks) if breaks else _inref)
+
+
+def _unless_break(breaks: Container[tuple[int, int]], *row: Any) -> Inref:
+    inref = _inref(*row)
+    return (
+        inref._replace(conflicted=True) if (inref.source.number, inref.field) in breaks else inref
+    )
 
 
 def _inref(

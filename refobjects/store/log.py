@@ -1,4 +1,4 @@
-"""`_ro_log`, the entries that are not stable yet, and `_ro_run`, the runs, which outlive it."""
+"""`_ro_log`, the entries that are not stable yet. `_ro_run` and `_ro_newer` outlive it."""
 
 from __future__ import annotations
 
@@ -120,6 +120,17 @@ def hash_at(store: Store, author: int, counter: int) -> int | None:
 
 def trim(store: Store, frontier: dict[int, int]) -> None:
     store.db.executemany("DELETE FROM _ro_log WHERE author = ? AND counter <= ?", frontier.items())
+
+
+def note_newer(store: Store, author: int, counter: int) -> None:
+    """Notes an entry that has an effector which format 1 lacks."""
+    store.require_format(2)
+    store.db.execute("INSERT OR IGNORE INTO _ro_newer VALUES (?, ?)", (author, counter))
+
+
+def first_newer(store: Store) -> dict[int, int]:
+    """By author, the first such entry. No later one can be applied without it."""
+    return dict(store.db.execute("SELECT * FROM _ro_newer")) if store.format > 1 else {}
 
 
 def start_run(store: Store, author: int, counter: int, hash: int) -> None:

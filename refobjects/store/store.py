@@ -58,7 +58,7 @@ class Census(NamedTuple):
 
 _STATE = ", ".join(State.__struct_fields__)
 _READ_STATE = f"SELECT {_STATE} FROM _ro_state"
-_OPEN_GUARDS = f"UPDATE _ro_state SET writing = 0 RETURNING {_STATE}"
+_OPEN_GUARDS = f"UPDATE _ro_state SET writing = -1 RETURNING {_STATE}"
 _SAVE_STATE = (
     f"UPDATE _ro_state SET writing = NULL, ({_STATE}) = ({sql.marks(len(State.__struct_fields__))})"
 )
@@ -82,7 +82,7 @@ def _is_misshapen(error: BaseException) -> bool:
 
 
 class Store:
-    """`state`, `group` and `catalog` are valid between a begin and its commit or rollback."""
+    """`state`, `format`, `group` and `catalog` hold from a begin to its commit or rollback."""
 
     def __init__(self, db: Connection, insists: bool = False) -> None:
         self.db = db
@@ -96,6 +96,7 @@ class Store:
         """This write transaction has made computed columns or derived rows anew."""
         self.path: str = db.execute("PRAGMA database_list").fetchall()[0][2]
         self.state = State()
+        self.format = 1
         self.writing = False
         self._identity_mark = -1
         self._group_commits = -1
@@ -108,8 +109,8 @@ class Store:
         self.db.executescript(
             "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN;"
             f"PRAGMA application_id = {file_format.APPLICATION_ID};"
-            f"PRAGMA user_version = {file_format.FORMAT};"
-            f"{file_format.format_sql()} INSERT INTO _ro_state (one) VALUES (1);"
+            "PRAGMA user_version = 1;"
+            f"{file_format.format_sql(1)} INSERT INTO _ro_state (one) VALUES (1);"
         )
         self.db.execute("INSERT INTO _ro_identity VALUES (x'', 0, '{}')")
         self.db.commit()
@@ -147,7 +148,9 @@ class Store:
 
     def _load_identity(self) -> None:
         [(group, me, schema)] = self.db.execute("SELECT * FROM _ro_identity").fetchall()
-        changes = self.db.total_changes
+        changes, self.format = self.db.total_changes, file_format.version_of(self.db)
+        if self.format > file_format.FORMAT:  # A later release has migrated it meanwhile.
+            file_format.verify_format(self.db, self.path)
         self.catalog = Catalog(self.db, msgspec.json.decode(schema, type=Schema))
         if self.db.total_changes != changes:
             raise Damaged(self.path, "a model or a field has no number in _ro_key")
@@ -176,7 +179,15 @@ class Store:
         query = "SELECT count(*), count(cut), total(counter > 0) FROM _ro_member"
         return Census._make(self.db.execute(query).fetchone())
 
+    def require_format(self, version: int) -> None:
+        """Migrates the file, in this write transaction, unless it is that far."""
+        while self.format < version:
+            file_format.migrate(self.db, self.format + 1)
+            self.format += 1
+            self._identity_mark = self.state.identity_mark = new_mark()
+
     def set_schema(self, schema: Schema) -> None:
+        self.require_format(schema.format)
         self.db.execute(
             "UPDATE _ro_identity SET schema = ?", (msgspec.json.encode(schema).decode(),)
         )

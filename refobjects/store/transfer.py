@@ -113,6 +113,7 @@ def _copy_rows(db: sqlite3.Connection, schema: str, table: str) -> None:
 
 def overwrite(store: Store, source: Store) -> None:
     """Makes a file the replica that another is. Its unmanaged tables, indexes and triggers stay."""
+    store.require_format(source.format)
     names = [name for name in file_format.bookkeeping_tables(store.db) if name != "_ro_state"]
     for table in store.catalog.schema.tables:
         rows = store.db.execute(f"SELECT id FROM {quote(table.name)}")

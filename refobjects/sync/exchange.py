@@ -110,7 +110,14 @@ def respond(database: Database, data: bytes) -> bytes:
     except SenderIsOut:
         return compose(database).data
     upkeep.run(database)
-    return compose(database, receipt.header).data
+    with database.read() as store:
+        require_undismissed(store)
+        peer = receipt.header
+        mine = outbox.own_header(store, database.context, peer)
+        # A member on release 1 stops at format 2. So it hands over its own work first.
+        owes = receipt.is_summary and outbox.has_entries_for(peer, mine)
+        limit = 0 if owes and outbox.may_stop(store, peer) else limits.ROUND
+        return outbox.pack(store, mine, peer, limit).data
 
 
 def run(

@@ -36,12 +36,19 @@ def sync_report(
 ) -> SyncReport:
     cancelled: list[Deletion] = []
     arisen: list[Conflict] = []
-    notable = [f for f in tally.footprints if f.cancelled or f.conflicts or f.duplicates]
+    discarded: list[tuple[str, UUID]] = []
+    notable = [
+        f for f in tally.footprints if f.cancelled or f.conflicts or f.duplicates or f.discarded
+    ]
     if notable:
         with database.read() as store:
             for footprint in notable:
                 arisen += conflicts.listed(store, model_of, footprint)
+                for id, model, taken in footprint.discarded:
+                    if deletions.status(store, id) != "cancelled":
+                        discarded.append(store.catalog.label(model, taken))
                 for id in footprint.cancelled:
                     cancelled.append(Deletion(database, store, id, deletions.by_id(store, id)))
     counts = (tally.sent, tally.received, tally.bytes_sent, tally.bytes_received)
-    return SyncReport(*counts, cancelled, list(dict.fromkeys(arisen)), more)
+    arisen, discarded = list(dict.fromkeys(arisen)), list(dict.fromkeys(discarded))
+    return SyncReport(*counts, cancelled, arisen, more, discarded)

@@ -10,6 +10,7 @@ from refobjects.evolution import backfill_queue, ranking, retiring, rewriting, u
 from refobjects.generators import edits
 from refobjects.membership import admissions
 from refobjects.store.store import Store
+from refobjects.tidying import chores
 
 
 def run(database: Database) -> None:
@@ -42,6 +43,8 @@ def run(database: Database) -> None:
             backfill_queue.catch_up(writer)
     if changed:
         retiring.release_unused(database)
+    context.untidy |= changed
+    chores.run(database)
     context.examined, context.conflicts_examined = fingerprint, conflicts
 
 

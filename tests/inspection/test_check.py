@@ -14,7 +14,7 @@ from tests.files import dump
 from tests.helpers import add, edit, remove, settle
 from tests.music import Album, Artist, Base, Cover, Genre, Playlist, Track
 
-OUR_TABLES = re.findall(r"CREATE TABLE (\w+)", format_sql())
+OUR_TABLES = re.findall(r"CREATE TABLE (\w+)", format_sql(1))
 
 
 @pytest.fixture(scope="module")

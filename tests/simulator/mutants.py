@@ -64,12 +64,12 @@ def snapshots_leave_out_cancellations(patch):
 
 
 def purging_does_not_wait(patch):
-    within = deletions.pending_within
-    patch.setattr(deletions, "pending_within", lambda store, _: within(store, store.group.vector))
+    between = deletions.pending_between
+    patch.setattr(deletions, "pending_between", lambda s, *_: between(s, {}, s.group.vector))
 
 
 def nothing_is_purged(patch):
-    patch.setattr(deletions, "pending_within", lambda *_: [])
+    patch.setattr(deletions, "pending_between", lambda *_: [])
 
 
 def a_purge_takes_its_inrefs_at_once(patch):

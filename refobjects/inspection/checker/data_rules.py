@@ -84,8 +84,11 @@ _RULES = {
             FROM _ro_outref r WHERE r.source = c.source AND r.field = c.field)
             OR field IN (SELECT number FROM _ro_key WHERE many)""",
 }
+_LASTING = f"""(SELECT deletion FROM _ro_trash t
+    WHERE empty_author IS NULL OR NOT {_stable("t", "empty_author", "empty_counter")})"""
 _DELETION_RULES = {
-    "is stable but was not purged": f"cause IS NULL AND {_stable('d')}",
+    "is stable but was not purged": f"""cause IS NULL AND {_stable("d")}
+        AND number NOT IN (SELECT deletion FROM _ro_reliance) AND number NOT IN {{lasting}}""",
     "comes from an entry that was never applied": _unapplied("d"),
     "has an id that does not hold its dot": f"""length(id) != {ids.SIZE}
         OR hex(substr(id, 1, 12)) != printf('%012X%012X', author, counter)""",
@@ -103,7 +106,9 @@ def problems(store: Store) -> list[str]:
     found = []
     for rule, query in _RULES.items():
         found += _report(store, rule, query)
+    lasting = _LASTING if store.format > 1 else "()"
     for rule, condition in _DELETION_RULES.items():
+        condition = condition.replace("{lasting}", lasting)
         rows = store.db.execute(f"SELECT lower(hex(id)) FROM _ro_deletion d WHERE {condition}")
         found += [f"deletion {id} {rule}" for (id,) in rows.fetchmany(_EXAMPLES)]
     for table in store.catalog.schema.tables:
@@ -203,6 +208,8 @@ def _ref_rules(table: Table, ref: Reference, mine: str, field: int) -> Iterator[
     latest = f"""(SELECT nullif(lower(hex(t.id)), '') FROM _ro_outref r
         LEFT JOIN _ro_object t ON t.number = r.target WHERE source = o.number AND field = {field}
         ORDER BY r.time DESC, r.author DESC, r.counter DESC, t.id DESC LIMIT 1)"""
+    if ref.acyclic:
+        latest = f"CASE WHEN (o.number, {field}) NOT IN (SELECT * FROM _ro_cycle) THEN {latest} END"
     column = f"(SELECT {quote(ref.place)} FROM {quote(table.name)} a WHERE a.id = lower(hex(o.id)))"
     yield f"{ref.place} is not the latest outref", f"{mine} AND shown AND {column} IS NOT {latest}"
     yield (

@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import cache
 
 from refobjects.store import app_tables, local_sql, sql
-from refobjects.store.file_format import format_sql
+from refobjects.store.file_format import format_sql, version_of
 from refobjects.store.store import Store
 
 
@@ -49,7 +49,7 @@ def problems(store: Store) -> list[str]:
 
 def format_problems(db: sqlite3.Connection) -> list[str]:
     """How our own tables differ from the stored format: in their definitions, or values' types."""
-    stored, wanted = _our_definitions(db), _format()
+    stored, wanted = _our_definitions(db), _format(version_of(db))
     found = [
         f"the {kind} {name} is missing or changed"
         for (kind, name), words in wanted.items()
@@ -71,9 +71,9 @@ def format_problems(db: sqlite3.Connection) -> list[str]:
 
 
 @cache
-def _format() -> dict[tuple[str, str], list[str]]:
+def _format(version: int) -> dict[tuple[str, str], list[str]]:
     with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(format_sql())
+        model.executescript(format_sql(version))
         return _our_definitions(model)
 
 

@@ -35,6 +35,7 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
             if old.context.has_models:
                 usage.require_recent(writer.store, schema)
             keep()
+            writer.store.require_format(store.format)
             dropped = {(one.model, one.field) for one in writer.store.catalog.schema.retired}
             if writer.store.catalog.schema != schema:
                 definitions = app_tables.definitions(store.db, schema.managed, triggers=False)

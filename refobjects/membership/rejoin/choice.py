@@ -1,8 +1,8 @@
 """Which objects and references a replay is to make. Nothing is written here.
 
-A new object keeps its id. One that the work refers to, moved out of a deleted parent or kept in a
-merge, and that the group has deleted, is created again from the old copy, under a new id. A mere
-edit brings nothing back.
+A new object keeps its id. One that the work refers to, restored, moved out of a deleted parent or
+kept in a merge, and that the group has deleted, is created again from the old copy, under a new id.
+A mere edit brings nothing back, unless its model has `delete_wins=False`.
 """
 
 from __future__ import annotations
@@ -63,10 +63,16 @@ class Choice:
         own = [r for r in self._outrefs(self.made) if not self.backfilled.defer_new(r)]
         self.references = self.edited + own
 
+    def trashed(self) -> list[int]:
+        """The group's objects that need no copy, if they can be restored."""
+        hidden = deletions.hidden(self._old, (one.number for one in self.copies.values()))
+        found = (self._counterparts.of(o) for o in self.copies.values() if o.number not in hidden)
+        return [other.theirs.number for other in found if other and other.hidden]
+
     def _choose_claimed(self) -> None:
         for edit in fields.edits_after(self._old, self._past.undelivered()):
             reason = marks.claim_of(self._old, edit.field)
-            if reason in (Claim.CREATED, Claim.MOVED, Claim.KEPT):
+            if reason and reason != Claim.COMPLETED:
                 self.claimed[Claim(reason)] += objects.by_numbers(self._old, [edit.object])
 
     def _choose_new_objects(self) -> int:
@@ -103,6 +109,7 @@ class Choice:
             return not left or not all(map(self._counterparts.survives, left))
 
         spared = [*self.claimed[Claim.KEPT], *filter(cascaded, self.claimed[Claim.MOVED])]
+        spared += [*self.claimed[Claim.EDITED], *self.claimed.pop(Claim.RESTORED, ())]
         self._rescue([found for found in spared if found.number not in self.made])
 
     def _rescue(self, level: list[Object]) -> None:

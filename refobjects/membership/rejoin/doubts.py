@@ -84,7 +84,7 @@ def _taken_from(old: Store, new: Store, past: CommonPast, counterparts: Counterp
     """The group's objects that the old replica has purged, or dropped a reference of."""
     sources = {outref.source for outref in removed_work.dropped_references(old, new, past)}
     groups = removed_work.deleted_groups(old, new, past, counterparts, {})
-    purged = (one for group, _ in groups for one in group)
+    purged = (one for group, *_ in groups for one in group)
     return _names(new, [*objects.by_numbers(new, sources), *purged])
 
 

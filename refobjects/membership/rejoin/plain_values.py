@@ -1,4 +1,8 @@
-"""The plain fields in a replay: of the new objects, and of the edited ones."""
+"""The plain and the merged fields in a replay: of the new objects, and of the edited ones.
+
+A merged field's state is joined to the group's, so whatever part of it that has already is
+harmless.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +11,16 @@ from collections.abc import Iterable, Iterator
 
 from refobjects.engine import deferred, marks, plain_fields, same_id
 from refobjects.engine.writer import Writer
-from refobjects.generators import edits
-from refobjects.generators.edits import chunks
+from refobjects.generators import edits, merged_edits
+from refobjects.generators.chunks import chunks
 from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
 from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
 from refobjects.protocol import clocks
-from refobjects.protocol.effectors import Column, Create
+from refobjects.protocol.effectors import Column, Create, Value
+from refobjects.protocol.merging import cells
 from refobjects.store import fields, objects
+from refobjects.store.merging import states
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -49,7 +55,7 @@ class PlainValues:
         """`made` has the objects' old numbers, with their ids in the group."""
         for model, some in by_model(self._old, made):
             alike = defaultdict(list)
-            for number, values in plain_fields.read(self._old, some).items():
+            for number, values in self._unmerged(some).items():
                 alike[tuple(sorted(values))].append((made[number], values))
             for keys, rows in alike.items():
                 columns = [[values[key] for _, values in rows] for key in keys]
@@ -61,13 +67,31 @@ class PlainValues:
                 self._carried.replays(one.created, (one.id, ""), (made[one.number], ""))
         self._writer.applier.flush()
 
+    def _unmerged(self, some: list[Object]) -> dict[int, dict[str, Value]]:
+        """Their values, without the merged writes. Those follow as states."""
+        values = plain_fields.read(self._old, some)
+        for number, field, (kind, _, state) in states.of_objects(self._old, values):
+            values[number][self._old.catalog.key(field).field] = cells.creation_value(kind, state)
+        return values
+
     def edited(self, made: dict[int, bytes]) -> dict[int, list[deferred.Write]]:
         """By old object, the writes that the group lacks. A copy gets all of its original's."""
         old, key = self._old, self._old.catalog.key
         wanted = {edit.object for edit in fields.edits_after(old, self._past.undelivered())}
+        wanted |= states.changed_after(old, self._past.common)
         found: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for model, some in by_model(old, sorted(wanted | made.keys())):
             values, ids = plain_fields.read(old, some), {one.number: one.id for one in some}
+            for number, field, (kind, writers, state) in states.of_objects(old, values):
+                name = key(field).field
+                values[number].pop(name, None)
+                news = [dot for dot in writers.items() if self._past.is_undelivered(*dot)]
+                at = 0 if news else clocks.weak_stamp(0)  # A weak one is not counted as an edit.
+                write = deferred.Write(model, name, number, cells.encode(state), at, kind)
+                found[number].append(write)
+                for dot in news[:1]:
+                    now = made.get(number, ids[number])
+                    self._carried.replays(dot, (ids[number], name), (now, name))
             for number, field, stamp in fields.all_stamps(old, values):
                 name = key(field).field
                 if name in values[number] and (
@@ -98,10 +122,13 @@ class PlainValues:
                     write.stamp = max(write.stamp, clocks.weak_stamp(theirs))
         edits.update_stamped(self._writer, (write for some in writes.values() for write in some))
 
-    def merged(self, ours: Object, other: Counterpart) -> list[deferred.Write] | None:
-        """The writes that make one object of two creations. None if their order is not known."""
+    def merged(self, ours: Object, other: Counterpart) -> tuple[list[deferred.Write], bool]:
+        """The writes that make one object of two creations, and whether those are all.
+
+        If their order is not known, only the merged fields are.
+        """
         model, theirs = self._old.catalog.key(ours.model).model, other.theirs
-        own = plain_fields.read(self._old, [ours])[ours.number]
+        own = self._unmerged([ours])[ours.number]
         time = marks.creation_times(self._old, [ours.number]).get(ours.number)
         if other.kind is Kind.FORMER:
             stamp = clocks.stamp(time or self._old.state.clock)
@@ -112,10 +139,24 @@ class PlainValues:
             }
             return [
                 deferred.Write(model, k, 0, v, stamp) for k, v in own.items() if k not in stamped
-            ]
+            ], True
         writes = same_id.outcome(self._new, model, theirs, own, time or 0)
         timed = time and marks.creation_times(self._new, [theirs.number]).get(theirs.number)
-        return writes if timed or not writes else None
+        kept = [write for write in writes if timed or write.merging]
+        merged = {write.field for write in kept}
+        return kept, all(write.field in merged for write in writes)
+
+    def replacing_states(self, ours: Object, theirs: Object) -> dict[str, deferred.Write | None]:
+        """By key, the edits that give an earlier object's merged fields a later one's values."""
+        values, found = plain_fields.read(self._old, [ours])[ours.number], {}
+        for _, field, (kind, _, state) in states.of_objects(self._new, [theirs.number]):
+            model, key = self._new.catalog.key(field)
+            if key in values:
+                hand = merged_edits.hand(self._writer)
+                change = cells.edit(kind, state, cells.value(kind, state), values[key], hand)
+                whole = change and cells.encode(cells.join(kind, state, change))
+                found[key] = deferred.Write(model, key, 0, whole, 1, kind) if whole else None
+        return found
 
     def restore_released(self, released: set[tuple[str, str]]) -> None:
         """Keeps the old values of the fields that the group has let go of, and this replica uses.

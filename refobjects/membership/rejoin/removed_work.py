@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from refobjects.engine import marks
 from refobjects.engine.revisions import REPLAY, REPLAYED
@@ -14,6 +15,7 @@ from refobjects.membership.rejoin.counterparts import Counterparts
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, inrefs, notes, objects, outrefs
+from refobjects.store.merging import trash
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -49,12 +51,21 @@ def dropped_references(old: Store, new: Store, past: CommonPast) -> list[outrefs
     return dropped
 
 
+class Again(NamedTuple):
+    """A deletion to repeat."""
+
+    group: list[Object]
+    objection: str | None
+    """The reason to give it up, if the group has made a claim against it."""
+    period: int = 0
+    """Its time in the trash."""
+
+
 def deleted_groups(
     old: Store, new: Store, past: CommonPast, counterparts: Counterparts, copies: dict[bytes, int]
-) -> list[tuple[list[Object], str | None]]:
+) -> list[Again]:
     """The group's objects that the old replica deleted, by deletion, in order.
 
-    Each deletion comes with the reason to give it up, if the group has made a claim against it.
     `copies` has the ids of the objects created again, each with its original's old number.
     """
     rows = {r.number: r for r in deletions.pending(old) if past.is_undelivered(r.author, r.counter)}
@@ -76,7 +87,7 @@ def deleted_groups(
                 purged[theirs.number] = theirs
     spared = _cancelled_since(old, new, past)
     found = [
-        (group, _objection(new, past, group, group if len(purged) > 1 else []))
+        Again(group, _objection(new, past, group, group if len(purged) > 1 else []))
         for group in _connected(new, purged)
         if spared.isdisjoint(one.id for one in group)
     ]
@@ -84,7 +95,10 @@ def deleted_groups(
         cascade = [one for one in group if one.id != rows[number].object]
         if group:
             objection = _objection(new, past, group, cascade)
-            found.append((group, objection or _moved_out(old, new, past, cascade)))
+            kept = trash.of(old, [number]).get(number)
+            group.sort(key=lambda one: one.id != rows[number].object)
+            period = kept.period if kept and not kept.emptied else 0
+            found.append(Again(group, objection or _moved_out(old, new, past, cascade), period))
     return found
 
 
@@ -93,7 +107,8 @@ def _objection(
 ) -> str | None:
     """`cascade` has those of the group that may have gone only because their parent did."""
     claimed = [(one.number, one.created, Claim.CREATED) for one in group]
-    for claim, some in ((Claim.CREATED, group), (Claim.KEPT, group), (Claim.MOVED, cascade)):
+    for claim in (Claim.CREATED, Claim.KEPT, Claim.EDITED, Claim.MOVED):
+        some = cascade if claim is Claim.MOVED else group
         claimed += [
             (m.object, m.dot, claim) for m in marks.of(new, claim, (o.number for o in some))
         ]
@@ -182,7 +197,7 @@ def unneeded(store: Store, copies: list[Object]) -> list[Object]:
     return list(left.values())
 
 
-def delete_again(writer: Writer, group: list[Object]) -> str | None:
+def delete_again(writer: Writer, group: list[Object], period: int = 0) -> str | None:
     """Deletes exactly these objects, or returns why not."""
     store, catalog = writer.store, writer.store.catalog
     hidden = deletions.hidden(store, (found.number for found in group))
@@ -196,5 +211,6 @@ def delete_again(writer: Writer, group: list[Object]) -> str | None:
             "refers to it."
         )
     if left:
+        plan.period = period
         delete_generator.carry_out(writer, plan)
     return None

@@ -3,6 +3,7 @@
 - `choice` says which objects and references to make.
 - An edit beats the group's value. A reference replaces the values that the old replica had seen,
   so one that the group assigned meanwhile stays, as a conflict.
+- What the work needs and the group has in its trash is restored. Merged fields are joined.
 - A deletion is given up if the group has since done what would have cancelled it.
 """
 
@@ -15,12 +16,12 @@ from uuid import UUID
 from refobjects.engine import deferred, plain_fields, revisions
 from refobjects.engine.writer import Writer
 from refobjects.evolution import backfill_queue, usage
-from refobjects.generators import edits, reachability, unfinished
-from refobjects.generators.edits import chunks
+from refobjects.generators import edits, reachability, trash_generator, unfinished
+from refobjects.generators.chunks import chunks
 from refobjects.membership.rejoin import common_past, doubts, removed_work
 from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
 from refobjects.membership.rejoin.choice import Choice
-from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts
+from refobjects.membership.rejoin.counterparts import Counterparts, Kind
 from refobjects.membership.rejoin.plain_values import PlainValues, by_model
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import Claim
@@ -59,6 +60,9 @@ class Replay:
         self._outcome = Outcome()
         self._counterparts = Counterparts(old, writer.store, self._past)
         self._choice = Choice(old, writer, self._past, self._counterparts)
+        if trash_generator.restore(writer, self._choice.trashed()):
+            self._counterparts = Counterparts(old, writer.store, self._past)
+            self._choice = Choice(old, writer, self._past, self._counterparts)
         self._made = self._choice.made
         self._carried = CarriedRevisions(old, writer)
         self._values = PlainValues(old, writer, self._past, self._counterparts, self._carried)
@@ -123,9 +127,16 @@ class Replay:
         edited, left_out = self._values.edited(self._made), dict(self._choice.left_out)
         writes: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for found, other in self._choice.rivals:
-            if (merged := self._merged(found, other)) is None:  # Left out, with its results.
-                edited[found.number] = [w for w in edited[found.number] if w.stamp >= clocks.EDITED]
-            writes[other.theirs.number] += merged or []
+            merged, is_whole = self._values.merged(found, other)
+            if not is_whole:  # Its plain values are left out, with their results.
+                self._tell_of_doubt(found)
+                mine = edited[found.number]
+                edited[found.number] = [w for w in mine if w.stamp >= clocks.EDITED or w.merging]
+            if other.kind is Kind.FORMER:
+                replaced = self._values.replacing_states(found, other.theirs)
+                rest = (w for w in (*merged, *edited[found.number]) if w.field not in replaced)
+                merged, edited[found.number] = [w for w in replaced.values() if w], list(rest)
+            writes[other.theirs.number] += merged
         for model, some in by_model(self._old, edited):
             made = [self._made.get(found.number, ids.NIL) for found in some]
             numbers = self._writer.applier.objects.numbers(self._new.catalog.number(model), made)
@@ -148,13 +159,10 @@ class Replay:
             if not self._past.is_undelivered(*one.created)
         ]
 
-    def _merged(self, found: Object, other: Counterpart) -> list[deferred.Write] | None:
-        writes = self._values.merged(found, other)
-        if writes is None:
-            values = plain_fields.read(self._old, [found])[found.number]
-            model, doubt = self._old.catalog.key(found.model).model, "which creation is the later"
-            self._outcome.skipped.append(doubts.told(self._old, model, found.id, doubt, values))
-        return writes
+    def _tell_of_doubt(self, found: Object) -> None:
+        values = plain_fields.read(self._old, [found])[found.number]
+        model, doubt = self._old.catalog.key(found.model).model, "which creation is the later"
+        self._outcome.skipped.append(doubts.told(self._old, model, found.id, doubt, values))
 
     def _claim(self) -> None:
         """Cancels the deletions that other members may be making meanwhile.
@@ -218,8 +226,8 @@ class Replay:
         groups = removed_work.deleted_groups(
             self._old, new, self._past, self._counterparts, originals
         )
-        for group, objection in groups:
-            if refusal := objection or removed_work.delete_again(self._writer, group):
+        for group, objection, period in groups:
+            if refusal := objection or removed_work.delete_again(self._writer, group, period):
                 outcome.skipped.append(refusal)
             else:
                 outcome.deleted += sum(found.author != new.group.me for found in group)

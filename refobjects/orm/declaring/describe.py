@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.types import TypeEngine
 
-from refobjects.orm.declaring import constraints
+from refobjects.orm.declaring import constraints, merged_columns, model_options
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import RefOptions
 from refobjects.orm.declaring.mapping import Mapping
@@ -69,6 +69,8 @@ def _table(mapping: Mapping) -> Table:
                     many=many,
                     required=not many and not declared.optional and owner is mapping,
                     on_delete=declared.options.on_delete,
+                    ordered=declared.options.ordered,
+                    acyclic=declared.options.acyclic,
                 )
             )
     uniques = {
@@ -78,13 +80,25 @@ def _table(mapping: Mapping) -> Table:
     }
     name = str(table.name)
     fields = tuple(map(field, plain))
-    return Table(name, name, mapping.lifetime, fields, tuple(references), tuple(sorted(uniques)))
+    options = model_options.of(mapping.cls, mapping.lifetime, table)
+    return Table(
+        name,
+        name,
+        mapping.lifetime,
+        fields,
+        tuple(references),
+        tuple(sorted(uniques)),
+        options.trash.total_seconds() if options.trash else None,
+        options.delete_wins,
+        options.merge_duplicates,
+    )
 
 
 def field(column: sa.Column[Any]) -> Field:
     name, fill = str(column.name), _fill(column)
     default = (fill,) if isinstance(fill, bytes) else fill
-    return Field(name, name, type_text(column.type), not column.nullable, default)
+    kind = merged_columns.kind_of(column)
+    return Field(name, name, type_text(column.type), not column.nullable, default, merged=kind)
 
 
 def type_text(kind: TypeEngine[Any]) -> str:

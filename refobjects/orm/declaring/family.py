@@ -20,6 +20,7 @@ from refobjects.orm.declaring import (
     assignment,
     constraints,
     dataclass_fields,
+    model_options,
     parsing,
     relationships,
     subclasses,
@@ -93,6 +94,10 @@ class Family:
         table.info[constraints.MANAGED] = True
         constraints.check_mapper(name, mapper, mapping.fields)
         constraints.check_table(name, table)
+        if parent:
+            model_options.require_none(mapping.cls, mapping.root.cls)
+        else:
+            model_options.of(mapping.cls, mapping.lifetime, table)
         self.mappings[name], self.by_table[table.name] = mapping, mapping.root
         if parent:
             mapping.cls.__tablename__ = table.name

@@ -83,6 +83,8 @@ class RefOptions:
     unique: bool = False
     lazy: Lazy = "select"
     collection_class: Any = None
+    ordered: bool = False
+    acyclic: bool = False
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ def ref(
     on_delete: OnDelete = "restrict",
     on_conflict: OnConflict = "raise",
     unique: bool = False,
+    ordered: bool = False,
+    acyclic: bool = False,
     lazy: Lazy = "select",
     collection_class: Any = None,
     **others: Never,
@@ -108,7 +112,9 @@ def ref(
     require_choice("on_delete", on_delete, OnDelete)
     require_choice("on_conflict", on_conflict, OnConflict)
     require_choice("lazy", lazy, Lazy)
-    return cast("_Field", RefOptions(on_delete, on_conflict, unique, lazy, collection_class))
+    require_flags(ordered=ordered, acyclic=acyclic)
+    options = RefOptions(on_delete, on_conflict, unique, lazy, collection_class, ordered, acyclic)
+    return cast("_Field", options)
 
 
 def backrefs(
@@ -136,6 +142,12 @@ def _refuse_others(function: str, options: Iterable[str]) -> None:
     for option in options:
         remedy = next((text for text, some in _INSTEAD.items() if option in some), "Remove it")
         raise DeclarationError(f"{function}() has no option {option}=. {remedy}.")
+
+
+def require_flags(**options: object) -> None:
+    for option, value in options.items():
+        if not isinstance(value, bool):
+            raise DeclarationError(f"{option}={value!r} is not known. Use True or False.")
 
 
 def require_choice(option: str, value: object, choices: Any) -> None:

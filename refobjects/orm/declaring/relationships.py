@@ -106,6 +106,12 @@ def check(mapping: Mapping, name: str, target: Mapping) -> None:
     options, link = mapping.own[name].options, f"{mapping.table.name}_{name}"
     if isinstance(options, BackrefOptions):
         _check_backrefs(mapping, name, options, target)
+    elif options.acyclic and not (mapping.own[name].optional and target.root is mapping.root):
+        model = mapping.cls.__name__
+        raise DeclarationError(
+            f"{model}.{name} is acyclic, which is for a tree: an optional Ref to its own model. "
+            f'Write Ref["{model} | None"], or remove acyclic=True.'
+        )
     elif mapping.stored()[name] is not mapping:
         return
     elif name in mapping.sets and link in mapping.table.metadata.tables:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -20,8 +21,10 @@ from refobjects.engine.writer import Writer
 from refobjects.errors import RefObjectsError, RefTypeError, WriteRefused
 from refobjects.generators import edits
 from refobjects.generators.edits import NewRows
+from refobjects.generators.merged_edits import Before
 from refobjects.orm.driver.spelling import Spellings
 from refobjects.protocol import ids
+from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Field, Reference, Schema, Table
 from refobjects.store import app_tables, sql
 from refobjects.store.sql import quote
@@ -78,6 +81,10 @@ class Capture:
         self.mode = Mode.REFUSE
         self._inserted: defaultdict[int, list[str]] = defaultdict(list)
         self._updated: defaultdict[int, dict[str, Any]] = defaultdict(dict)
+        self._held: defaultdict[int, dict[str, Any]] = defaultdict(dict)
+        """What the merged columns held before."""
+        self.loaded: defaultdict[tuple[str, str], dict[bytes, Value]] = defaultdict(dict)
+        """By table, merged column and id, the stored value that a coming write is a change of."""
         self._unchecked: defaultdict[tuple[int, int], list[str]] = defaultdict(list)
         """By table and unique constraint, the rows whose values in it have changed."""
         self.deleted: list[tuple[str, bytes]] = []
@@ -85,6 +92,7 @@ class Capture:
         """While this is a list, the checks of unique constraints go there, and are not run."""
         db.create_function("_ro_inserted", 2, self._on_insert)
         db.create_function("_ro_updated", 3, self._on_update)
+        db.create_function("_ro_replaced", 3, self._on_replace)
         db.create_function("_ro_unchecked", 3, self._on_unique)
         db.create_function("_ro_deleted", 2, self._on_delete)
         db.create_function("_ro_linked", 0, lambda: self.mode is not Mode.PASS)
@@ -102,6 +110,11 @@ class Capture:
             self._updated[column][id] = value
             return False
         return self.mode is not Mode.PASS
+
+    def _on_replace(self, column: int, id: str, value: Any) -> bool:
+        if self.mode is Mode.CAPTURE:
+            self._held[column].setdefault(id, value)
+        return False
 
     def _on_unique(self, table: int, unique: int, id: str) -> bool:
         if self.mode is Mode.CAPTURE:
@@ -139,6 +152,8 @@ class Capture:
                 # A composite is written whole, or two edits could each win a part of it.
                 causes = sql.names(sorted(self._composites.get((table.name, name), [name])))
                 reported = f"_ro_updated({len(self._columns)}, NEW.id, NEW.{quote(name)})"
+                if isinstance(part, Field) and part.merged:
+                    reported += f" OR _ro_replaced({len(self._columns)}, NEW.id, OLD.{quote(name)})"
                 trigger(f"UPDATE OF {causes}", table.name, reported)
                 self._columns.append((index, part))
             for at, unique in enumerate(table.uniques):
@@ -177,10 +192,20 @@ class Capture:
         self._inserted.clear()
         self._updated.clear()
         self._unchecked.clear()
+        self._held.clear()
+        self.loaded.clear()
         self.deleted, self.postponed = [], None
 
     def generate(self, writer: Writer) -> None:
         """Runs the generators on all that was captured."""
+        updated = (self._tables[self._columns[column][0]] for column in self._updated)
+        # Another replica would merge the duplicates that half of a swap makes.
+        with writer.together() if any(t.merge_duplicates for t in updated) else nullcontext():
+            self._generate(writer)
+
+    def _generate(self, writer: Writer) -> None:
+        held, self._held = self._held, defaultdict(dict)
+        loaded, self.loaded = self.loaded, defaultdict(dict)
         inserted, self._inserted = self._inserted, defaultdict(list)
         updated, self._updated = self._updated, defaultdict(dict)
         unchecked, self._unchecked = self._unchecked, defaultdict(list)
@@ -198,7 +223,15 @@ class Capture:
         for column, values in updated.items():
             at, part = self._columns[column]
             table = self._tables[at]
-            if isinstance(part, Field):
+            if isinstance(part, Field) and part.merged:
+                made = set(inserted.get(at, ()))  # Their creation has had the last value.
+                if rows := {id: value for id, value in values.items() if id not in made}:
+                    was = dict(zip(_ids(held[column]), held[column].values(), strict=True))
+                    before = Before(was, loaded[table.name, part.name])
+                    edits.update(
+                        writer, table.key, _ids(rows), {part.key: [*rows.values()]}, before
+                    )
+            elif isinstance(part, Field):
                 names = self._composites.get((table.name, part.name), [part.name])
                 spelled = self._respell(writer, table, part, list(values), list(values.values()))
                 together[at, frozenset(names)][part.key] = dict(zip(values, spelled, strict=True))
@@ -208,7 +241,7 @@ class Capture:
         for (at, _), parts in together.items():
             rows = next(iter(parts.values()))
             columns = {key: list(map(some.__getitem__, rows)) for key, some in parts.items()}
-            edits.update(writer, self._tables[at].key, _ids(rows), columns, written=True)
+            edits.update(writer, self._tables[at].key, _ids(rows), columns, Before({}, {}))
         for (at, which), changed in unchecked.items():
             self._require_unique(self._tables[at], self._tables[at].uniques[which], changed)
 

@@ -23,9 +23,10 @@ from refobjects.orm.driver.cursors import OpenCursors
 from refobjects.orm.driver.spelling import Spellings
 from refobjects.protocol.schema import Schema
 from refobjects.results import Deletion
-from refobjects.store import outrefs
+from refobjects.store import objects, outrefs
 from refobjects.store.catalog import Catalog
 from refobjects.store.connecting.connection import Connection
+from refobjects.store.merging import cycles
 from refobjects.store.store import Store
 
 T = TypeVar("T")
@@ -50,6 +51,10 @@ class SessionConnection(Connection):
         self.cursors = OpenCursors()
         self.delivery: Delivery = "atomic"
         self.conflicts: Conflicts = {}
+        self.breaks: Conflicts = {}
+        """The same for the Refs that show None because they close a cycle."""
+        self.shifted: Conflicts = {}
+        """Those that a write has put in or out of `breaks`, until the session has followed."""
         self.deletions: list[Deletion] = []
         self.autocommits = False
         """Whether a statement on the bare connection is committed at once."""
@@ -158,6 +163,15 @@ class SessionConnection(Connection):
             model, key = catalog.key(field)
             names = catalog.table_name(model), catalog.field_name(model, key)
             conflicts[names].update(UUID(bytes=id) for id in found)
+        breaks: Conflicts = defaultdict(set)
+        for number, field in cycles.breaks(self.store):
+            model, key = catalog.key(field)
+            names = catalog.table_name(model), catalog.field_name(model, key)
+            breaks[names].update(UUID(bytes=o.id) for o in objects.by_numbers(self.store, [number]))
+        for names in breaks.keys() | self.breaks.keys() if self._writer else ():
+            if changed := breaks[names] ^ self.breaks.get(names, set()):
+                self.shifted.setdefault(names, set()).update(changed)
+        self.breaks = {names: some for names, some in breaks.items() if some}
         self.conflicts, self._conflict_mark = dict(conflicts), self.store.state.conflict_mark
         self._on_conflicts(self.conflicts)
 
@@ -266,7 +280,7 @@ class SessionConnection(Connection):
     def _end(self) -> None:
         self.store.rollback()
         if self._writer:
-            self._writer = None
+            self._writer, self.shifted = None, {}
             self._savepoints.clear()
             self._take_back(0)
 
@@ -275,4 +289,5 @@ class SessionConnection(Connection):
             deletion._taken_back = True
         del self.deletions[deletions:]
         self.capture.clear()
-        self._conflict_mark = -1 if self.conflicts or self._savepoints else self._conflict_mark
+        if self.conflicts or self.breaks or self._savepoints:
+            self._conflict_mark = -1

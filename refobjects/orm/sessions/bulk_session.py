@@ -91,6 +91,7 @@ class BulkSession(BaseSession):
                     subclass_rules.check(self)
                 db.generate()
             flushing.follow_statement(self, assigned)
+            flushing.follow_breaks(self, db)
         except BaseException as error:
             if self.is_active and not self._is_flushing():
                 self._forget_statement()

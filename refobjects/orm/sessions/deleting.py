@@ -25,7 +25,7 @@ from refobjects.results import Deletion
 from refobjects.store import deletions
 
 
-def delete(session: BaseSession, named: Sequence[Any]) -> Deletion:
+def delete(session: BaseSession, named: Sequence[Any], trash: bool = True) -> Deletion:
     """Deletes objects as one group. For those deleted already, that deletion stands."""
     for instance in named:
         if instance not in session and not compat.is_deleted(instance_state(instance)):
@@ -44,7 +44,7 @@ def delete(session: BaseSession, named: Sequence[Any]) -> Deletion:
             found = [instances.stored(store, instance) for instance in named]
             if shown := [one for one, stored in zip(named, found, strict=True) if stored.shown]:
                 moving = [one.instance for one in waiting if id(one.instance) not in going]
-                return delete_saved(session, shown, attempt, moving)
+                return delete_saved(session, shown, attempt, moving, trash)
             for row in deletions.pending_of(store, found[0].number):
                 started = [deletion for deletion in db.deletions if deletion.id.bytes == row.id]
                 return started[0] if started else Deletion(db.database, store, row.id, row)
@@ -80,25 +80,31 @@ def put_off_orphans(session: BaseSession) -> None:
         _delete_later(session, [one.instance for one in found])
 
 
-def _delete_later(session: BaseSession, named: Sequence[Any]) -> Deletion:
+def _delete_later(session: BaseSession, named: Sequence[Any], trash: bool = True) -> Deletion:
     """The result takes on the id and the state of the deletion, once the flush has ended."""
     promised = without_effect(session)
     promised._uncommitted = True
     session._db().deletions.append(promised)
-    session._after_this_flush.append(lambda: vars(promised).update(vars(delete(session, named))))
+    session._after_this_flush.append(
+        lambda: vars(promised).update(vars(delete(session, named, trash)))
+    )
     return promised
 
 
 def delete_saved(
-    session: BaseSession, named: Sequence[Any], attempt: ExitStack, kept: Sequence[Any] = ()
+    session: BaseSession,
+    named: Sequence[Any],
+    attempt: ExitStack,
+    kept: Sequence[Any] = (),
+    trash: bool = True,
 ) -> Deletion:
     """Deletes visible objects, in a session that has been flushed.
 
     `attempt` takes back what was written for this, if it is refused. No cascade may take `kept`.
     """
-    job = Job(session, named, kept)
+    job = Job(session, named, kept, trash)
     if session._is_flushing() and job.takes_a_moved_object():
-        return _delete_later(session, named)
+        return _delete_later(session, named, trash)
     if session._is_flushing() or not (job.fires_events or session._has_flush_listeners()):
         job.carry_out()
     else:

@@ -30,8 +30,11 @@ _REFUSALS = (StillReferenced, NotYetStable, RootObject)
 
 
 class Job:
-    def __init__(self, session: BaseSession, named: Sequence[Any], kept: Sequence[Any]) -> None:
+    def __init__(
+        self, session: BaseSession, named: Sequence[Any], kept: Sequence[Any], trash: bool
+    ) -> None:
         self._session = session
+        self._trash = trash
         self._store = session._db().store
         self._given = named
         """A detached copy may stand for an instance that the session holds."""
@@ -64,7 +67,8 @@ class Job:
             mark(group)
         self._fire("before_delete", group)
         named = self._store.catalog.named
-        self._done = start(session, [(named[o.__tablename__].key, o.id.bytes) for o in self._named])
+        going = [(named[one.__tablename__].key, one.id.bytes) for one in self._named]
+        self._done = start(session, going, self._trash)
         self._fire("after_delete", group)
 
     def flush(self, attempt: ExitStack) -> None:
@@ -178,11 +182,13 @@ def _check_version(session: BaseSession, instance: Any) -> None:
         )
 
 
-def start(session: BaseSession, named: Sequence[tuple[str, bytes]]) -> tuple[Deletion, Plan]:
+def start(
+    session: BaseSession, named: Sequence[tuple[str, bytes]], trash: bool = True
+) -> tuple[Deletion, Plan]:
     db = session._db()
     try:
         with db.generating() as writer:
-            id, plan = db.blocking(lambda: delete_generator.delete(writer, named))
+            id, plan = db.blocking(lambda: delete_generator.delete(writer, named, trash))
     except StillReferenced as refusal:
         refusal.referrers = instances.referrers(session, db.store, refusal.referrers)
         raise

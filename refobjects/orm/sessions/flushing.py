@@ -64,7 +64,8 @@ def resolve_conflicts(session: BaseSession) -> None:
         for name in compat.pop_info(state, REASSIGNED):
             db, instance = session._db(), cast(Any, state.obj())
             db.read()
-            if instance.id in db.conflicts.get((instance.__tablename__, name), ()):
+            field = (instance.__tablename__, name)
+            if any(instance.id in some.get(field, ()) for some in (db.conflicts, db.breaks)):
                 compat.force_write(state, instance.__mapping__.refs[name])
 
 
@@ -84,7 +85,9 @@ def save_sets(session: BaseSession, db: SessionConnection) -> None:
         for (table, name), pairs in by_field.items():
             if pairs:
                 with db.generating() as writer:
-                    generator(writer, *keys(writer.store, table, name), sorted(pairs))
+                    model, key = keys(writer.store, table, name)
+                    generator(writer, model, key, sorted(pairs))
+                    edits.claim_edited(writer, model, (source for source, _ in pairs))
 
 
 def warn_of_unsaved(session: BaseSession) -> None:
@@ -132,6 +135,17 @@ def follow_statement(session: BaseSession, assigned: set[tuple[str, str]]) -> No
             names.update(c for c in mapping.refs.values() if isinstance(state.dict.get(c), str))
         if names:
             session._expire_as_written(state.obj(), names)
+
+
+def follow_breaks(session: BaseSession, db: SessionConnection) -> None:
+    """A move that opens a cycle brings another object's Ref to light."""
+    shifted, db.shifted = db.shifted, {}
+    for (table, name), some in shifted.items():
+        root = session._binding.family.by_table[table]
+        for instance in (session._loaded(root, id) for id in some):
+            if instance is not None and (column := instance.__mapping__.refs.get(name)):
+                session._expire_as_written(instance, [name, column])
+    follow_statement(session, set(shifted))
 
 
 def explain(session: BaseSession, error: IntegrityError) -> MissingValue | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
@@ -15,7 +14,7 @@ from refobjects.errors import (
     RootObject,
     StillReferenced,
 )
-from refobjects.generators import delete_generator, edits
+from refobjects.generators import delete_generator, redirecting
 from refobjects.inspection import conflicts
 from refobjects.orm import compat
 from refobjects.orm.declaring.mapping import mapping_of
@@ -24,7 +23,6 @@ from refobjects.orm.sessions import deleting, instances
 from refobjects.orm.sessions.base_session import BaseSession, keys
 from refobjects.orm.sessions.instances import visible
 from refobjects.protocol import ids
-from refobjects.protocol.claims import Claim
 from refobjects.results import Deletion, Referrer
 from refobjects.store import inrefs, objects
 from refobjects.store.inrefs import Inref
@@ -96,29 +94,22 @@ def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | No
     elif other not in session:
         instances.attach(session, other)
     session._save()
-    db, old, new = session._db(), instance.id.bytes, other.id.bytes
+    db = session._db()
     with ExitStack() as attempt:
         attempt.enter_context(db.attempt())
         with db.generating() as writer:
-            store = writer.store
-            table = store.catalog.models[visible(store, other).model]
-            sources = defaultdict(set)
-            for inref in _live_inrefs(store, instance):
-                known = inref.field in store.catalog.references and inref.source.shown
-                if known and not inref.loose and inref.source.id != old:
-                    sources[inref.field].add(inref.source.id)
-            for field, some in sources.items():
-                ref, key = store.catalog.references[field], store.catalog.key(field)
-                edits.redirect(writer, *key, sorted(some), old, new)
-                referrer = store.catalog.tables[key.model]
+            store, catalog = writer.store, writer.store.catalog
+            table = catalog.models[(kept := visible(store, other)).model]
+            for field, some in redirecting.hand_over(
+                writer, visible(store, instance), kept
+            ).items():
+                ref, referrer = catalog.references[field], catalog.tables[catalog.key(field).model]
                 for unique in (unique for unique in referrer.uniques if ref.place in unique):
                     capture.require_unique(store.db, referrer, unique, map(bytes.hex, some))
-            if table.lifetime != "referenced":
-                edits.claim_themselves(writer, Claim.KEPT, table.key, [new])
         everything: list[Any] = list(session.identity_map.values())
         for loaded in everything:
             if mapping := mapping_of(loaded):
                 session._expire_as_written(loaded, [*mapping.fields, *mapping.refs.values()])
         if table.lifetime == "referenced":
             return None
-        return deleting.delete_saved(session, [instance], attempt)
+        return deleting.delete_saved(session, [instance], attempt, trash=False)

@@ -238,3 +238,5 @@ def _after_flush_postexec(session: ReplicaSession, *_: object) -> None:
         db.generate()
     if session._by_id:
         flushing.follow_columns(session, session._by_id)
+    if db.shifted:
+        flushing.follow_breaks(session, db)

@@ -241,4 +241,4 @@ def _bearer(database: Database) -> str:
 def _follows_reports(database: Database) -> bool:
     """Others' reports are news only while they change whom a deletion waits for."""
     with database.read() as store:
-        return len(store.group.members) <= SMALL_GROUP and deletions.any_pending(store)
+        return len(store.group.members) <= SMALL_GROUP and deletions.any_unstable(store)

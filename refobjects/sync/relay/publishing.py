@@ -199,7 +199,8 @@ def parcel(store: Store, header: Header, gap: Gap, room: int) -> tuple[Parcel, b
             spans.append(span)
         if stop >= gap.stop or room <= 0 or count <= 0:
             break
-    data = messages.encode(replace(header, reports=[]), [messages.frame(spans)])
+    version = outbox.version(store, spans[-1])
+    data = messages.encode(replace(header, reports=[]), [messages.frame(spans)], version)
     hash, time = spans[-1].hash, rank(store, author, start).time
     item = Parcel(header.sender, new_tag(), len(data), author, *start, *stop, hash, time)
     return item, data

@@ -1,0 +1,64 @@
+"""Keeping words apart that a merge has put side by side.
+
+Two rewrites of "100" would read "150200". So each edit is stored between two seams, which are no
+part of the text. Nobody edits inside a word, so a seam with a letter on both sides comes from a
+merge, and shows as a space. So do two seams between a sentence's end and a word.
+"""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+
+from refobjects.protocol.merging.words import LETTER, Hunk, joined
+
+_SEAM, _ESCAPE = "\x1f", "\x1e"
+_ESCAPED = str.maketrans({_SEAM: f"{_ESCAPE}s", _ESCAPE: f"{_ESCAPE}e"})
+_SEAMS = re.compile(f"({_SEAM}+)")
+_ENDINGS = frozenset(".,;:!?")
+
+
+def seamed(text: str) -> str:
+    return f"{_SEAM}{text.translate(_ESCAPED)}{_SEAM}" if text else _SEAM
+
+
+class Spaced:
+    """A stored text, and how it shows."""
+
+    def __init__(self, stored: str) -> None:
+        pieces = _SEAMS.split(stored)
+        self._shown = [
+            p.replace(f"{_ESCAPE}s", _SEAM).replace(f"{_ESCAPE}e", _ESCAPE) for p in pieces
+        ]
+        self._starts, self._offsets = [0], [0]
+        """Where each piece begins: in the shown characters, and in the stored bytes."""
+        self._spaces: set[int] = set()
+        for at, piece in enumerate(pieces):
+            if at % 2:
+                left, right = self._shown[at - 1][-1:], self._shown[at + 1][:1]
+                ended = LETTER.match(left) or (len(piece) > 1 and left in _ENDINGS)
+                self._shown[at] = " " if ended and LETTER.match(right) else ""
+                self._spaces.update([self._starts[-1]] * len(self._shown[at]))
+            self._starts.append(self._starts[-1] + len(self._shown[at]))
+            self._offsets.append(self._offsets[-1] + len(piece.encode()))
+        self.text = "".join(self._shown)
+
+    def stored(self, hunks: Sequence[Hunk]) -> Iterator[Hunk]:
+        """The same hunks for the stored text, by its bytes. They replace the seams beside them."""
+        wider: list[Hunk] = []
+        for at, (start, stop, text) in enumerate(hunks):
+            if start - 1 in self._spaces and not (wider and wider[-1].stop == start):
+                start, text = start - 1, f" {text}"
+            if stop in self._spaces and not (at + 1 < len(hunks) and hunks[at + 1].start == stop):
+                stop, text = stop + 1, f"{text} "
+            wider.append(Hunk(start, stop, text))
+        for start, stop, text in joined(wider):
+            first = bisect_left(self._starts, start)
+            first -= self._starts[first] > start
+            last = bisect_right(self._starts, stop) - 1
+            yield Hunk(self._offset(first, start), self._offset(last, stop), seamed(text))
+
+    def _offset(self, piece: int, position: int) -> int:
+        within = self.text[self._starts[piece] : position]
+        return self._offsets[piece] + len(within.translate(_ESCAPED).encode())

@@ -1,0 +1,89 @@
+"""Putting back the references that a cancelled deletion's "set_null" rules had cleared.
+
+Whichever replica first sees the target again does it, by the record of `generators/cleared.py`.
+They are made as a backfill's are: only where the Ref has no value, and giving way to a user's
+concurrent one. A source that is hidden stays in the record until it shows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from refobjects.engine import deferred, marks, revisions
+from refobjects.engine.writer import Writer
+from refobjects.evolution import backfill_queue
+from refobjects.evolution.backfill_queue import Pointer, Work
+from refobjects.generators import cleared, edits
+from refobjects.protocol import clocks, ids
+from refobjects.protocol.claims import CLEARED, Claim
+from refobjects.protocol.clocks import Dot
+from refobjects.store import deletions, fields, notes, objects
+from refobjects.store.objects import Object
+from refobjects.store.store import Store
+
+
+class Due(NamedTuple):
+    pointers: list[Pointer]
+    rest: deferred.Write
+    """What remains of the record."""
+
+
+def due(store: Store) -> Iterator[Due]:
+    for field, (model, key) in store.catalog.all_keys().items():
+        if not key.startswith(CLEARED):
+            continue
+        values = {n: value for n, value in fields.parked_column(store, field).items() if value}
+        for target in objects.by_numbers(store, values.keys() - deletions.hidden(store, values)):
+            record = cleared.decode(values[target.number])
+            pointers, rest = _sort(store, target, record)
+            if rest != record:
+                seen = fields.stamps(store, field, [target.number])[target.number].stamp
+                stamp = clocks.weak_stamp(seen)
+                yield Due(
+                    pointers, deferred.Write(model, key, target.number, cleared.encode(rest), stamp)
+                )
+
+
+def _sort(
+    store: Store, target: Object, record: list[cleared.Sources]
+) -> tuple[list[Pointer], list[cleared.Sources]]:
+    catalog, pointers, rest = store.catalog, [], []
+    for one in record:
+        if catalog.find(one.model, one.field) not in catalog.references:
+            rest.append(one)  # It is left to a replica whose revision has the field.
+            continue
+        found = [
+            source
+            for source in objects.by_ids(store, ids.unpack(one.ids))
+            if source.model == catalog.find(one.model) and _is_from(store, source, one.created)
+        ]
+        hidden = deletions.hidden(store, (source.number for source in found))
+        pointers += [
+            Pointer(one.model, one.field, s.id, target.id) for s in found if s.number not in hidden
+        ]
+        if hidden:
+            rest.append(replace(one, ids=b"".join(s.id for s in found if s.number in hidden)))
+    return pointers, rest
+
+
+def _is_from(store: Store, source: Object, created: Dot) -> bool:
+    """A second creation of its id, or a rejoin's replay of the first, gives it another dot."""
+    return (
+        source.created == created
+        or any(mark.dot == created for mark in marks.of(store, Claim.CREATED, [source.number]))
+        or (
+            source.counter == revisions.REPLAY
+            and notes.get(store, revisions.REPLAYED, source.author) is not None
+        )
+    )
+
+
+def perform(writer: Writer) -> None:
+    """Every reference in its entry gives way to a user's."""
+    if found := list(due(writer.store)):
+        pointers = [pointer for one in found for pointer in one.pointers]
+        backfill_queue.catch_up(writer, Work(pointers=pointers))
+        edits.update_stamped(writer, [one.rest for one in found])
