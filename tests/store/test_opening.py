@@ -120,7 +120,7 @@ def test_a_file_that_is_no_replica_is_refused_and_left_alone(group, tmp_path, ki
 
 @pytest.mark.parametrize(
     ("version", "error", "remedy"),
-    [(2, SchemaMismatch, "Upgrade refobjects"), (0, StorageError, "user_version = 1")],
+    [(3, SchemaMismatch, "Upgrade refobjects"), (0, StorageError, "user_version = 1")],
 )
 def test_another_file_format_is_refused_and_left_alone(group, version, error, remedy):
     a, b = group("a", "b")
