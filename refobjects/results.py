@@ -62,7 +62,7 @@ class Deletion:
     ) -> None:
         self._database = database
         self._uncommitted = False
-        self._first_status = deletions.status(store, id) if row else None
+        self._first_status: DeletionStatus = "pending"
         self._taken_back = False
         self.id = UUID(bytes=id)
         self.author = store.group.name(row.author) if row else None
@@ -75,7 +75,7 @@ class Deletion:
     def status(self) -> DeletionStatus:
         """A deletion whose transaction was rolled back is "cancelled", by nobody."""
         if self._uncommitted or self._taken_back:
-            return "cancelled" if self._taken_back else self._first_status or "pending"
+            return "cancelled" if self._taken_back else self._first_status
         with self._read() as store:
             return deletions.status(store, self.id.bytes) or "cancelled"
 

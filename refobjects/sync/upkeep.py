@@ -9,6 +9,7 @@ from refobjects.engine.writer import Context
 from refobjects.evolution import backfill_queue, ranking, retiring, rewriting, usage
 from refobjects.generators import edits
 from refobjects.membership import admissions
+from refobjects.store.merging import trash
 from refobjects.store.store import Store
 from refobjects.tidying import chores
 
@@ -31,6 +32,8 @@ def run(database: Database) -> None:
                 (changed or context.conflicts_examined != conflicts) and any(ranking.verdict(store))
             )
         )
+        context.untidy |= changed
+        expired = trash.due_by(store, context.wall())
         if changed and context.has_models:
             context.outgrown_by = Records(store).outgrowing(store.catalog.schema)
     if announcing or rekeying or catching_up:
@@ -43,8 +46,8 @@ def run(database: Database) -> None:
             backfill_queue.catch_up(writer)
     if changed:
         retiring.release_unused(database)
-    context.untidy |= changed
-    chores.run(database)
+    if context.untidy or expired:
+        chores.run(database)
     context.examined, context.conflicts_examined = fingerprint, conflicts
 
 

@@ -98,9 +98,9 @@ def _shown(replica: Replica) -> dict[str, Rows]:
         for one in replica.conflicts()
     }
     found["the pending deletion"] = {
-        f"of {one.table} {one.object_id}": {}
+        f"of {one.table} {one.object_id}": {"its status": one.status}
         for one in replica.deletions()
-        if one.status == "pending"
+        if one.status != "cancelled"
     }
     return found
 

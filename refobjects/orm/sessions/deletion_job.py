@@ -194,6 +194,7 @@ def start(
         raise
     deletion = Deletion(db.database, db.store, id, deletions.by_id(db.store, id))
     deletion._uncommitted = True
+    deletion._first_status = "trashed" if plan.period else "pending"
     db.deletions.append(deletion)
     return deletion, plan
 
