@@ -18,7 +18,7 @@ HEADER = """\
 import datetime, decimal, enum, uuid
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
-from refobjects import Backrefs, Model, Ref, RefSet, backrefs, ref
+from refobjects import Backrefs, Model, Ref, RefSet, backrefs, merged, ref
 
 class Base(Model{history}):
     pass

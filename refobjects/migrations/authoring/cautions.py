@@ -80,6 +80,15 @@ def unreferenced(table: str, cause: str) -> str:
     return f"{cause}, so collect() deletes each {table} that nothing refers to any more."
 
 
+def duplicates_merged(table: str, uniques: list[tuple[str, ...]]) -> str:
+    same = ", or the same ".join(" and ".join(unique) for unique in uniques)
+    return (
+        f"After the upgrade, the objects of {table} that have the same {same} become one. The "
+        "first stays and gets every referrer, and the others' values are erased on every device. "
+        "To keep some apart, give them other values by an UPDATE."
+    )
+
+
 def converted(table: str, name: str) -> str:
     return (
         f"The values of {table}.{name} are converted. A device that holds one which its new type "

@@ -7,6 +7,7 @@ the `cautions`.
 from __future__ import annotations
 
 import sqlite3
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -90,18 +91,13 @@ class Comparison:
         sources = {c.name: c for c in declared.columns}
         if old is None:
             items = [revision_source.column(sources[name], one) for name, one in columns.items()]
-            lifetime = {} if new.lifetime == "explicit" else {"lifetime": new.lifetime}
-            self._emit(_CREATE, "create_model", new.name, *items, **lifetime)
+            self._emit(_CREATE, "create_model", new.name, *items, **_changed(Table("", ""), new))
             stored = ddl.Definition({}, [])
         else:
             stored = ddl.read(self._store.db, old.name)
             self._compare_columns(old, new, stored, columns, sources)
-            if old.lifetime != new.lifetime:
-                self._gap(bridging.lifetime_gap(new.name, old.lifetime, new.lifetime))
-                self._emit(_ALTER, "alter_model", new.name, lifetime=new.lifetime)
-                if new.lifetime == "referenced":
-                    cause = f"{new.name} now lives by its references"
-                    self._doubts.append(cautions.unreferenced(new.name, cause))
+            self._compare_options(old, new)
+        self._compare_merging(old, new)
         self._compare_references(old, new)
         self._compare_indexes(old, new)
         have, want = ({sql.words(c.body): c for c in d.checks} for d in (stored, wanted))
@@ -111,6 +107,26 @@ class Comparison:
         for key in sorted(want.keys() - kept):
             condition = ddl.escaped(want[key].body)
             self._emit(_CONSTRAIN, "create_check_constraint", want[key].name, new.name, condition)
+
+    def _compare_options(self, old: Table, new: Table) -> None:
+        if changed := _changed(old, new):
+            self._emit(_ALTER, "alter_model", new.name, **changed)
+        self._gap(bridging.lifetime_gap(new.name, old.lifetime, new.lifetime))
+        if changed.get("lifetime") == "referenced":
+            cause = f"{new.name} now lives by its references"
+            self._doubts.append(cautions.unreferenced(new.name, cause))
+        unmerged = {*new.uniques} - {*old.uniques} if old.merge_duplicates else {*new.uniques}
+        if new.merge_duplicates and unmerged:
+            self._doubts.append(cautions.duplicates_merged(new.name, sorted(unmerged)))
+
+    def _compare_merging(self, old: Table | None, new: Table) -> None:
+        have = {field.name: field for field in old.fields} if old else {}
+        for field in new.fields:
+            before = have.get(field.name)
+            if field.merged != (before and before.merged):
+                self._gap(before and bridging.merging_gap(new.name, before, field))
+                phase = _ALTER if before else _ADD if old else _CREATE
+                self._emit(phase, "set_merged", new.name, field.name, field.merged)
 
     def _goes(self, table: Table, text: str) -> bool:
         return any(of == table.name and sql.mentions(text, name) for of, name in self._remade)
@@ -327,11 +343,21 @@ class Comparison:
             self._emit(_CONSTRAIN, operation, name, new.name, columns, **partial)
 
 
+def _changed(old: Table, new: Table) -> dict[str, object]:
+    """The options of a model that differ."""
+    names = ("lifetime", "trash", "delete_wins", "merge_duplicates")
+    changed = {n: getattr(new, n) for n in names if getattr(new, n) != getattr(old, n)}
+    if "trash" in changed and new.trash:
+        changed["trash"] = revision_source.period(timedelta(seconds=new.trash))
+    return changed
+
+
 def _options(table: Table, ref: Reference | None) -> dict[str, object]:
     return {
         "required": bool(ref and ref.required),
         "on_delete": ref.on_delete if ref else "restrict",
         "unique": bool(ref and (ref.place,) in table.uniques),
+        "acyclic": bool(ref and ref.acyclic),
     }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from datetime import timedelta
 from typing import Any
 
 import sqlalchemy as sa
@@ -48,6 +49,11 @@ def comment(text: str) -> list[str]:
 
 def text(sql: str) -> Code:
     return call("sa.text", ddl.escaped(sql))
+
+
+def period(time: timedelta) -> Code:
+    units = {unit: getattr(time, unit) for unit in ("days", "seconds", "microseconds")}
+    return call("timedelta", **{unit: count for unit, count in units.items() if count})
 
 
 def default(sql: str | None) -> object:

@@ -55,6 +55,13 @@ def lifetime_gap(table: str, old: str, new: str) -> str | None:
     return None
 
 
+def merging_gap(table: str, old: Field, new: Field) -> str | None:
+    """A cell that has merged once does so for ever, so the column needs a new key to stop."""
+    if old.merged and old.merged != new.merged:
+        return f"{table}.{new.name} is no longer merged({old.merged!r})"
+    return None
+
+
 def link_gap(table: str, name: str) -> str:
     return f"{table}.{name} becomes a Ref"
 

@@ -22,6 +22,7 @@ from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import (
     Field,
     Lifetime,
+    Merging,
     OnDelete,
     Reference,
     Retired,
@@ -161,9 +162,17 @@ class Editor:
                 self._rename_table(old.place, new.place)
         self._update(table, name=name, references=tuple(references))
 
-    def set_lifetime(self, table: Table, lifetime: Lifetime) -> None:
-        self._gap(table, bridging.lifetime_gap(table.name, table.lifetime, lifetime))
-        self._update(table, lifetime=lifetime)
+    def alter_model(self, table: Table, **options: Any) -> None:
+        new = self._update(table, **options)
+        self._gap(table, bridging.lifetime_gap(table.name, table.lifetime, new.lifetime))
+
+    def set_merged(self, table: Table, old: Field, kind: Merging | None) -> None:
+        """An app on another branch may write a column whole even after it has got a new key."""
+        before = self._before.get(table.key, replace(table, fields=()))
+        origin = self.workspace.flow.heirs.get((table.key, old.key), old.key)
+        was_plain = any(one.key == origin and one.merged != kind for one in before.fields)
+        new = replace(old, merged=kind, was_plain=old.was_plain or bool(kind and was_plain))
+        self._update(table, fields=tuple(new if f is old else f for f in table.fields))
 
     def add_column(self, table: Table, column: ddl.Column, field: Field) -> None:
         """Existing rows get what rows from older replicas will get: the field's fill."""
@@ -256,6 +265,7 @@ class Editor:
 
         `converted` is an SQL expression for its values in their new type.
         """
+        new = replace(new, merged=old.merged, was_plain=old.was_plain)
         value, gap = converted or quote(old.name), bridging.field_gap(table.name, old, new)
         if gap := gap or (converted and bridging.rewrite_gap(table.name, old.name)):
             before = self._before.get(table.key)
@@ -295,14 +305,16 @@ class Editor:
         """Ends the revision: a column that it has updated gets a new key, and is a gap.
 
         `told` has the models and first keys of those that it updated on other replicas. With
-        `exactly`, no other gets one.
+        `exactly`, no other gets one. But a column that stops merging does on every replica.
         """
         updated = self._rewritten()
+        before = {(t.key, field.key): field for t in self._before.values() for field in t.fields}
         for model in self.workspace.schema.tables:
             for old in model.fields:
                 key, (first, revisions) = (model.key, old.key), split_key(old.key)
+                unmerged = bridging.merging_gap(model.name, before.get(key, old), old)
                 if key in self.workspace.existing and (
-                    (model.key, first) in told or (key in updated and not exactly)
+                    unmerged or (model.key, first) in told or (key in updated and not exactly)
                 ):
                     parallel = set(revisions) - ancestors()
                     new = replace(
@@ -310,7 +322,7 @@ class Editor:
                     )
                     self.workspace.hand_over(model, old, new)
                     self._retire(model.key, old.key, new.key)
-                    self.gaps.append(bridging.rewrite_gap(model.name, old.name))
+                    self.gaps.append(unmerged or bridging.rewrite_gap(model.name, old.name))
                 elif key in updated and key in self.workspace.flow.sources:
                     new = replace(old, converted=self.revision)
                 else:

@@ -14,8 +14,7 @@ from msgspec.structs import replace
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.schema import CreateColumn, CreateIndex
 
-from refobjects.errors import DeclarationError
-from refobjects.migrations.operations import converting, ddl
+from refobjects.migrations.operations import converting, ddl, rules
 from refobjects.migrations.operations.editor import Editor
 from refobjects.orm.declaring import constraints, describe
 from refobjects.protocol.schema import Field, Reference, Table
@@ -232,7 +231,7 @@ class Impl(SQLiteImpl):
             for name, column in definition.columns.items()
         ]
         condition = sa.CheckConstraint(ddl.escaped(added.body))
-        check_declaration(editor, sa.Table(table.name, sa.MetaData(), *columns, condition))
+        rules.check_table(editor, sa.Table(table.name, sa.MetaData(), *columns, condition))
         if all(sql.words(str(other)) != sql.words(str(added)) for other in definition.checks):
             definition.constraints.append(added)
             ddl.rebuild(editor.db, table.name, definition)
@@ -259,14 +258,6 @@ class Impl(SQLiteImpl):
             raise self.edit().refusal(f"{table.name} has no unique or check named {const.name!r}")
         for check in named:
             self.edit().drop_check(table, check.body)
-
-
-def check_declaration(editor: Editor, table: sa.Table) -> None:
-    """Holds a revision to the rules for models."""
-    try:
-        constraints.check_table(table.name, table)
-    except DeclarationError as error:
-        raise editor.refusal(str(error).rstrip(".")) from error
 
 
 def _ref_at(table: Table, column: str) -> Reference | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import timedelta
 from types import EllipsisType
 from typing import Any, cast, get_args
 
@@ -11,10 +12,11 @@ from alembic.operations import Operations
 from msgspec.structs import replace
 from sqlalchemy.schema import CreateTable
 
-from refobjects.migrations.operations import bridging, converting
-from refobjects.migrations.operations.redirecting import Impl, SqlType, check_declaration
-from refobjects.orm.declaring import constraints, describe
-from refobjects.protocol.schema import Lifetime, OnDelete
+from refobjects.migrations.operations import bridging, converting, rules
+from refobjects.migrations.operations.redirecting import Impl, SqlType
+from refobjects.orm.declaring import constraints, describe, model_options
+from refobjects.orm.declaring.field_types import require_flags
+from refobjects.protocol.schema import Lifetime, Merging, OnDelete
 from refobjects.store.derived import filling
 
 _SOURCE = "_ro_source"
@@ -30,7 +32,22 @@ class RefOperations:
             allowed = ", ".join(map(repr, get_args(choices)))
             raise self._impl.edit().refusal(f"{option}={value!r} is not one of {allowed}")
 
-    def create_model(self, name: str, *items: Any, lifetime: Lifetime = "explicit") -> sa.Table:
+    def _flags(self, **flags: bool | None) -> dict[str, Any]:
+        """Those that are given."""
+        given = {name: value for name, value in flags.items() if value is not None}
+        with rules.as_declared(self._impl.edit()):
+            require_flags(**given)
+        return given
+
+    def create_model(
+        self,
+        name: str,
+        *items: Any,
+        lifetime: Lifetime = "explicit",
+        trash: timedelta | None = None,
+        delete_wins: bool = True,
+        merge_duplicates: bool = False,
+    ) -> sa.Table:
         """Creates a replicated table from columns and constraints. It gets its `id` unasked."""
         editor = self._impl.edit()
         self._choice("lifetime", lifetime, Lifetime)
@@ -39,7 +56,7 @@ class RefOperations:
                 f"{name} gets its id from op.create_model(). Leave that column out"
             )
         table = sa.Table(name, sa.MetaData(), sa.Column("id", sa.Uuid, primary_key=True), *items)
-        check_declaration(editor, table)
+        rules.check_table(editor, table)
         fields = [describe.field(c) for c in table.columns if c.name != "id" and not c.computed]
         statement = str(CreateTable(table).compile(dialect=self._impl.dialect))
         editor.create_model(name, lifetime, statement, fields)
@@ -47,12 +64,39 @@ class RefOperations:
         for index in sorted(table.indexes, key=lambda index: str(index.name)):
             index.unique = constraints.UNIQUE in index.info
             self._impl.create_index(index)
+        self.alter_model(
+            name, trash=trash, delete_wins=delete_wins, merge_duplicates=merge_duplicates
+        )
         return table
 
-    def alter_model(self, name: str, *, lifetime: Lifetime) -> None:
+    def alter_model(
+        self,
+        name: str,
+        *,
+        lifetime: Lifetime | None = None,
+        trash: timedelta | EllipsisType | None = ...,
+        delete_wins: bool | None = None,
+        merge_duplicates: bool | None = None,
+    ) -> None:
+        """Changes the options given."""
         editor = self._impl.edit()
-        self._choice("lifetime", lifetime, Lifetime)
-        editor.set_lifetime(editor.table(name), lifetime)
+        options = self._flags(delete_wins=delete_wins, merge_duplicates=merge_duplicates)
+        if lifetime is not None:
+            self._choice("lifetime", lifetime, Lifetime)
+            options["lifetime"] = lifetime
+        if trash is not ...:
+            with rules.as_declared(editor):
+                model_options.require_period(trash)
+            options["trash"] = trash.total_seconds() if trash else None
+        editor.alter_model(editor.table(name), **options)
+
+    def set_merged(self, table: str, column: str, kind: Merging | None) -> None:
+        """Makes a column's concurrent writes merge, as `merged(kind)` does. None makes it plain."""
+        editor = self._impl.edit()
+        if kind is not None:
+            self._choice("kind", kind, Merging)
+        model = editor.table(table)
+        editor.set_merged(model, editor.field(model, column), kind)
 
     def add_ref(
         self,
@@ -63,11 +107,12 @@ class RefOperations:
         required: bool = False,
         on_delete: OnDelete = "restrict",
         unique: bool = False,
+        acyclic: bool = False,
     ) -> None:
         editor = self._impl.edit()
         source, targets = editor.table(table), editor.table(target)
         editor.add_reference(source, name, targets, False, required, "restrict")
-        self.alter_ref(table, name, on_delete=on_delete, unique=unique)
+        self.alter_ref(table, name, on_delete=on_delete, unique=unique, acyclic=acyclic)
 
     def add_ref_set(
         self, table: str, name: str, target: str, *, on_delete: OnDelete = "restrict"
@@ -86,10 +131,11 @@ class RefOperations:
         required: bool | None = None,
         on_delete: OnDelete | None = None,
         unique: bool | None = None,
+        acyclic: bool | None = None,
     ) -> None:
         editor = self._impl.edit()
         old = editor.reference(editor.table(table), name)
-        new = replace(old, on_delete=on_delete or old.on_delete)
+        new = replace(old, on_delete=on_delete or old.on_delete, **self._flags(acyclic=acyclic))
         new = new if required is None else replace(new, required=required)
         self._choice("on_delete", new.on_delete, OnDelete)
         if old.many and (required or unique):
@@ -138,6 +184,7 @@ class RefOperations:
         required: bool = False,
         on_delete: OnDelete = "restrict",
         unique: bool = False,
+        acyclic: bool = False,
     ) -> None:
         """Puts a Ref in the place of a column that holds its targets' ids, or their `key`."""
         editor = self._impl.edit()
@@ -154,6 +201,7 @@ class RefOperations:
         unmatched = converting.link(editor, model, source, ref, key, drops=otherwise is None)
         editor.unmatched[model.key, ref.key] = unmatched
         editor.drop_column(model, _SOURCE)
+        self.alter_ref(table, name, acyclic=acyclic)
         editor.gaps.append(bridging.link_gap(model.name, column))
 
     def drop_check(self, table: str, condition: str) -> None:

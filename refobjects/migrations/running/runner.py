@@ -29,7 +29,7 @@ from refobjects.migrations.backfills.backfill import Backfill
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.backfills.provenance import Provenance
 from refobjects.migrations.backfills.workspace import Workspace, detach
-from refobjects.migrations.operations import converting, redirecting, ref_operations
+from refobjects.migrations.operations import converting, redirecting, ref_operations, rules
 from refobjects.migrations.operations.editor import Editor
 from refobjects.migrations.running import misfits
 from refobjects.orm import compat
@@ -322,14 +322,7 @@ class Runner:
         ancestors = cache(partial(self._ancestors, revision))
         self._rewrite(editor, ancestors)
         schema = workspace.schema
-        for table in schema.tables:
-            for ref in table.references:
-                if all(ref.target != other.key for other in schema.tables):
-                    raise editor.refusal(f"{table.name}.{ref.name} refers to a model that it drops")
-                if ref.required and ref.on_delete == "set_null":
-                    raise editor.refusal(
-                        f"{table.name}.{ref.name} is required, so on_delete cannot be 'set_null'"
-                    )
+        rules.check_schema(editor)
         converting.finish(editor)
         past = Provenance(self._writer, workspace, revision)
         self.types.note_unmatched(editor, past)

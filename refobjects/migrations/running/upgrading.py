@@ -175,6 +175,6 @@ def _parts(schema: Schema) -> dict[tuple[str, str], object]:
     parts: dict[tuple[str, str], object] = {}
     for table in schema.tables:
         parts[table.key, ""] = table.lifetime
-        parts.update({(table.key, f.key): (f.type, f.required) for f in table.fields})
+        parts.update({(table.key, f.key): (f.type, f.required, f.merged) for f in table.fields})
         parts.update({(table.key, r.key): (r.target, r.many, r.required) for r in table.references})
     return parts
