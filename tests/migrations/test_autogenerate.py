@@ -89,6 +89,7 @@ def test_revisions_build_the_tables_that_the_models_would(project, first):
 
 
 def test_a_revision_passes_ruff(project):
+    project.release("class Note(Base, trash=datetime.timedelta(days=1)): ...")
     for _ in range(2):
         project.release(RICH[: RICH.index("settings")])
     for check in (["check", "--select", "E,F,I"], ["format", "--check"]):

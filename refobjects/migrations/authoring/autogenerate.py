@@ -86,7 +86,8 @@ def options(
             notes += [f"CHECK: {one}" for one in cautions.of_own_tables(operations)]
             operations[at:at] = map(Line, lines)
             if any("trash=timedelta(" in line for line in lines):
-                scripts[0].imports.add("from datetime import timedelta")
+                # Not in place: Alembic's scripts all begin with one and the same set.
+                scripts[0].imports = {*scripts[0].imports, "from datetime import timedelta"}
             operations[:] = [*map(Line, first), *operations, *map(Line, last)]
             for note in notes:
                 runner.log.warning("%s", " ".join(line[2:] for line in comment(note)))

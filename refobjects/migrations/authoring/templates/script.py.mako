@@ -3,7 +3,13 @@
         return repr(value).replace("'", '"')
 %>\
 <% body = upgrades if upgrades else "pass" %>\
+<% lines = imports.splitlines() if imports else [] %>\
+<% standard = [line for line in lines if line.startswith("from datetime ")] %>\
 """${message.replace("\\", "\\\\").replace('"', '\\"')}"""
+% for line in standard:
+
+${line}
+% endfor
 % if "op." in body or not upgrades:
 
 % endif
@@ -13,9 +19,11 @@ import sqlalchemy as sa
 % if "op." in body or not upgrades:
 from alembic import op
 % endif
-% if imports:
-${imports}
+% for line in lines:
+% if line not in standard:
+${line}
 % endif
+% endfor
 
 revision = ${literal(up_revision)}
 down_revision = ${literal(down_revision)}
