@@ -19,7 +19,13 @@ from refobjects.orm.declaring import constraints, dataclass_fields, model_option
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions, require_choice
 from refobjects.orm.declaring.mapping import Mapping
-from refobjects.orm.sessions import conflicted_refs, deleting, handles, model_calls
+from refobjects.orm.sessions import (
+    conflicted_refs,
+    deleting,
+    handles,
+    merged_attributes,
+    model_calls,
+)
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol.schema import Lifetime
 from refobjects.results import Deletion, Referrer
@@ -115,6 +121,7 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
                 cls.__class__ = _ModelType  # type: ignore[method-assign]
             cls.__mapping__ = cls.__family__.declare(cls, cls.__lifetime__)
             sqlalchemy.event.listen(cls, "refresh", handles.reloaded, raw=True)
+            sqlalchemy.event.listen(cls, "mapper_configured", merged_attributes.instrument)
         if late:
             super().__init_subclass__(**kwargs)
 

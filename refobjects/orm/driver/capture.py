@@ -85,6 +85,8 @@ class Capture:
         """What the merged columns held before."""
         self.loaded: defaultdict[tuple[str, str], dict[bytes, Value]] = defaultdict(dict)
         """By table, merged column and id, the stored value that a coming write is a change of."""
+        self.merged: defaultdict[tuple[str, str], dict[str, Value]] = defaultdict(dict)
+        """Likewise what was written and has been merged, until the session has followed."""
         self._unchecked: defaultdict[tuple[int, int], list[str]] = defaultdict(list)
         """By table and unique constraint, the rows whose values in it have changed."""
         self.deleted: list[tuple[str, bytes]] = []
@@ -194,6 +196,7 @@ class Capture:
         self._unchecked.clear()
         self._held.clear()
         self.loaded.clear()
+        self.merged.clear()
         self.deleted, self.postponed = [], None
 
     def generate(self, writer: Writer) -> None:
@@ -231,6 +234,7 @@ class Capture:
                     edits.update(
                         writer, table.key, _ids(rows), {part.key: [*rows.values()]}, before
                     )
+                    self.merged[table.name, part.name].update(rows)
             elif isinstance(part, Field):
                 names = self._composites.get((table.name, part.name), [part.name])
                 spelled = self._respell(writer, table, part, list(values), list(values.values()))

@@ -56,6 +56,8 @@ class SessionConnection(Connection):
         self.shifted: Conflicts = {}
         """Those that a write has put in or out of `breaks`, until the session has followed."""
         self.deletions: list[Deletion] = []
+        self.undoing: list[Callable[[], None]] = []
+        """What to call, the last first, if the writes made so far are taken back."""
         self.autocommits = False
         """Whether a statement on the bare connection is committed at once."""
         self._sessions: list[WeakMethod[OnSnapshot]] = []
@@ -68,7 +70,7 @@ class SessionConnection(Connection):
         self._flushers: list[object] = []
         self._catalog: Catalog | None = None
         self._conflict_mark = -1
-        self._savepoints: dict[str, tuple[Savepoint, int]] = {}
+        self._savepoints: dict[str, tuple[Savepoint, int, int]] = {}
         # So that the deletions which INSERT OR REPLACE makes reach the triggers.
         self.execute("PRAGMA recursive_triggers = ON")
 
@@ -241,14 +243,14 @@ class SessionConnection(Connection):
     def savepoint(self, name: str) -> None:
         with self.generating() as writer:
             self.execute(f"SAVEPOINT {name}")
-            self._savepoints[name] = (writer.savepoint(), len(self.deletions))
+            self._savepoints[name] = (writer.savepoint(), len(self.deletions), len(self.undoing))
 
     def rollback_to(self, name: str) -> None:
-        writer, (savepoint, deletions) = self.write(), self._savepoints[name]
+        writer, (savepoint, deletions, undoing) = self.write(), self._savepoints[name]
         self.cursors.read_ahead()
         self.execute(f"ROLLBACK TO {name}")
         writer.rolled_back_to(savepoint)
-        self._take_back(deletions)
+        self._take_back(deletions, undoing)
 
     def release(self, name: str) -> None:
         self.execute(f"RELEASE {name}")
@@ -268,6 +270,7 @@ class SessionConnection(Connection):
             for deletion in self.deletions:
                 deletion._uncommitted = False
             self.deletions.clear()
+            self.undoing.clear()
         finally:
             self.abandon()
         self.database.context.committed()
@@ -282,9 +285,11 @@ class SessionConnection(Connection):
         if self._writer:
             self._writer, self.shifted = None, {}
             self._savepoints.clear()
-            self._take_back(0)
+            self._take_back(0, 0)
 
-    def _take_back(self, deletions: int) -> None:
+    def _take_back(self, deletions: int, undoing: int) -> None:
+        while len(self.undoing) > undoing:
+            self.undoing.pop()()
         for deletion in self.deletions[deletions:]:
             deletion._taken_back = True
         del self.deletions[deletions:]

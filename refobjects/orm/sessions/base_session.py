@@ -17,6 +17,9 @@ from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions.binding import Binding
 from refobjects.store.store import Store
 
+GROUP = "refobjects_group"
+"""The key, in a detached object's `info`, of the id of its group."""
+
 
 class BaseSession(compat.SessionInternals):
     _binding: Binding
@@ -51,6 +54,12 @@ class BaseSession(compat.SessionInternals):
     def _loaded(self, mapping: Mapping, id: UUID) -> Any:
         """The object, if this session holds it."""
         return self.identity_map.get((mapping.root.cls, (id,), None))
+
+    def _is_of_group(self, state: compat.State) -> bool:
+        """Whether a saved object came from a replica of this one's group."""
+        other = state.session
+        group = other._binding.group if isinstance(other, BaseSession) else state.info.get(GROUP)
+        return group == self._binding.group
 
     def _has_flush_listeners(self) -> bool:
         """Whether the app has any. A replica's session has one of its own for each event."""

@@ -21,6 +21,7 @@ from refobjects.orm.driver.session_connection import SessionConnection
 from refobjects.orm.sessions import (
     deleting,
     flushing,
+    merged_attributes,
     subclass_rules,
 )
 from refobjects.orm.sessions.base_session import BaseSession
@@ -92,6 +93,7 @@ class BulkSession(BaseSession):
                 db.generate()
             flushing.follow_statement(self, assigned)
             flushing.follow_breaks(self, db)
+            merged_attributes.follow(self, db)
         except BaseException as error:
             if self.is_active and not self._is_flushing():
                 self._forget_statement()

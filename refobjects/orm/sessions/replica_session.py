@@ -24,17 +24,16 @@ from refobjects.orm.sessions import (
     flushing,
     handles,
     instances,
+    merged_attributes,
     orphans,
     subclass_rules,
 )
+from refobjects.orm.sessions.base_session import GROUP
 from refobjects.orm.sessions.binding import binding_of
 from refobjects.orm.sessions.bulk_session import BulkSession
 from refobjects.results import Deletion
 from refobjects.store import objects
 from refobjects.store.store import Store
-
-_GROUP = "refobjects_group"
-"""The key, in a detached object's `info`, of the id of its group."""
 
 
 class _Deletable(Protocol):
@@ -128,9 +127,10 @@ class ReplicaSession(BulkSession):
 
     if not TYPE_CHECKING:  # SQLAlchemy's signature stands.
 
-        def refresh(self, *args, **kwargs):
+        def refresh(self, instance, attribute_names=None, *args, **kwargs):
             self._renew()
-            super().refresh(*args, **kwargs)
+            super().refresh(instance, attribute_names, *args, **kwargs)
+            merged_attributes.refreshed(instance, attribute_names)
 
     def _deleted_among(self, instances: Iterable[Any]) -> Any:
         with self._binding.database.read() as store:
@@ -150,11 +150,7 @@ class ReplicaSession(BulkSession):
 
     def _check_merge(self, state: State) -> None:
         """SQLAlchemy would insert a deleted object again. One from another group is new here."""
-        other: Any = state.session
-        group = (
-            other._binding.group if isinstance(other, ReplicaSession) else state.info.get(_GROUP)
-        )
-        if group == self._binding.group and mapping_of(state.class_):
+        if self._is_of_group(state) and mapping_of(state.class_):
             with self._db().reading() as store:
                 instances.visible(store, state.obj())
 
@@ -168,7 +164,7 @@ class ReplicaSession(BulkSession):
         found = self._last_db.conflicts if self._last_db else {}
         for state in states:
             info = compat.info(state)
-            info[assignment.HOME], info[_GROUP] = self._home, self._binding.group
+            info[assignment.HOME], info[GROUP] = self._home, self._binding.group
             if self._horizon:
                 info.setdefault(handles.HORIZON, self._horizon)
             if found or conflicted_refs.CONFLICTED in info:
@@ -238,5 +234,7 @@ def _after_flush_postexec(session: ReplicaSession, *_: object) -> None:
         db.generate()
     if session._by_id:
         flushing.follow_columns(session, session._by_id)
+    if db.capture.merged:
+        merged_attributes.follow(session, db)
     if db.shifted:
         flushing.follow_breaks(session, db)
