@@ -433,6 +433,25 @@ class Replica:
         self._retry_syncs()
         return report
 
+    def merge_into(
+        self,
+        peer: Replica | Address,
+        token: str | None = None,
+        *,
+        name: str | None = None,
+        ca_file: StrPath | None = None,
+        progress: OnProgress | None = None,
+    ) -> RejoinReport:
+        """Becomes a member of another group, and brings all its objects along, under their ids.
+
+        A hub needs an invitation as `token`. The other members can follow by the same call. If it
+        is cut, call it again.
+        """
+        with self._reach(peer, ca_file) as hub:
+            report = joining.merge_into(self._database, hub, name, token, _telling(progress))
+        self._retry_syncs()
+        return report
+
     def upgrade(self, alembic_config: Config | StrPath, revision: str = "head") -> None:
         """Migrates this replica. `alembic_config` is a `Config`, or the path of an alembic.ini."""
         migrations.upgrade(self._database, alembic_config, revision)

@@ -230,6 +230,19 @@ class AsyncReplica:
         call = partial(self.blocking.rejoin, _blocking(peer), name=name, replace=replace)
         return await worker.run(partial(call, token=token, ca_file=ca_file, progress=told))
 
+    async def merge_into(
+        self,
+        peer: AsyncReplica | Replica | Address,
+        token: str | None = None,
+        *,
+        name: str | None = None,
+        ca_file: StrPath | None = None,
+        progress: OnProgress | None = None,
+    ) -> RejoinReport:
+        told = _on_loop("progress", progress)
+        call = partial(self.blocking.merge_into, _blocking(peer), token, name=name)
+        return await worker.run(partial(call, ca_file=ca_file, progress=told))
+
 
 def _blocking(peer: AsyncReplica | T) -> Replica | T:
     return peer.blocking if isinstance(peer, AsyncReplica) else peer

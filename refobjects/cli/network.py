@@ -31,7 +31,7 @@ from refobjects.cli.shared import (
 )
 from refobjects.errors import NotAMember, OtherGroup
 from refobjects.replica import OnProgress, Replica
-from refobjects.results import SyncProgress, SyncReport, SyncState
+from refobjects.results import RejoinReport, SyncProgress, SyncReport, SyncState
 from refobjects.sync import peers
 
 TOKEN_VARIABLE = "REFOBJECTS_TOKEN"
@@ -272,11 +272,41 @@ def rejoin(
     as_json: bool,
 ) -> None:
     """Bring an evicted, copied or restored DATABASE back through PEER, with its unsynced work."""
-    token = _read_token(token, required=peer.lower().startswith(("http://", "https://")))
+    token = _read_token(token, required=_is_hub(peer))
     with Replica.open(database) as replica, _progress("Rejoining") as progress:
         report = replica.rejoin(
             peer, name=name, replace=replace, token=token, ca_file=ca_file, progress=progress
         )
+    _tell_of_replay(database, report, as_json)
+
+
+@click.command("merge-into")
+@database_argument
+@click.argument("peer")
+@click.option("--name", help="Its name in that group. Default: the present one.")
+@_token_option
+@ca_option
+@json_option
+def merge_into(
+    database: Path,
+    peer: str,
+    name: str | None,
+    token: str | None,
+    ca_file: Path | None,
+    as_json: bool,
+) -> None:
+    """Make DATABASE a member of PEER's group, and bring all its objects along."""
+    token = _read_token(token, required=_is_hub(peer))
+    with Replica.open(database) as replica, _progress("Merging") as progress:
+        report = replica.merge_into(peer, token, name=name, ca_file=ca_file, progress=progress)
+    _tell_of_replay(database, report, as_json)
+
+
+def _is_hub(peer: str) -> bool:
+    return peer.lower().startswith(("http://", "https://"))
+
+
+def _tell_of_replay(database: Path, report: RejoinReport, as_json: bool) -> None:
     if not report.synced:
         warn("The peer went away, or must upgrade, so it lacks the replayed work. Sync soon.")
     if as_json:
@@ -319,4 +349,4 @@ def _progress(description: str) -> Iterator[OnProgress]:
         yield show
 
 
-COMMANDS = [serve, invite, join, sync, rejoin, leave]
+COMMANDS = [serve, invite, join, sync, rejoin, merge_into, leave]

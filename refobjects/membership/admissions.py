@@ -27,11 +27,18 @@ from refobjects.store.store import Store
 
 GRACE = 3600.0
 """The seconds that a newcomer has to confirm its admission."""
+NOT_FORMER = (
+    "The peer belongs to another group. Rejoin one of the former peers, or call merge_into(peer) "
+    "to bring this replica's objects into that group."
+)
 _UNCONFIRMED = "unconfirmed:"
 
 
 class Application(Struct):
-    """What a newcomer tells its sponsor. The last four are for a rejoin."""
+    """What a newcomer tells its sponsor. The last four are for a rejoin.
+
+    One that comes from another group names no group, and a former identity that is not known here.
+    """
 
     member: MemberId
     name: str
@@ -43,6 +50,10 @@ class Application(Struct):
     """Where its file is. If the former identity last reported from there, this file replaced it."""
     replace: bool = False
     """Evict the former identity wherever it last reported from."""
+
+    @property
+    def is_merge(self) -> bool:
+        return bool(self.former) and self.group is None
 
 
 class Admission(Struct):
@@ -62,14 +73,14 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
     store, group, member = writer.store, writer.store.group, application.member
     require_name(application.name)
     if application.group not in (None, group.id):
-        raise OtherGroup("The peer belongs to another group. Rejoin one of the former peers.")
+        raise OtherGroup(NOT_FORMER)
     if application.former == group.me and application.place == writer.context.place:
         raise RefObjectsError("A replica cannot rejoin through itself. Name another member.")
     former = group.members.get(application.former)
     overwritten = former and (application.replace or former.place == application.place)
     if former and overwritten and former.active and former.id != group.me:
         writer.emit(Evict(former.id))
-    name = _free_name(writer, application, former)
+    name = _free_name(writer, application, former, path)
     if member in group.members or len(group.members) >= limits.MEMBERS:
         raise RefObjectsError(
             f"The newcomer's id is taken, or the group has admitted {limits.MEMBERS:,} members, "
@@ -80,16 +91,19 @@ def admit(writer: Writer, application: Application, path: str = "") -> None:
     local_values.put(store, f"{_UNCONFIRMED}{member}", msgspec.msgpack.encode(admission))
 
 
-def _free_name(writer: Writer, application: Application, former: Member | None) -> str:
+def _free_name(writer: Writer, application: Application, former: Member | None, path: str) -> str:
     """The name asked for, freed of phantoms. A rejoin gets a numbered one if it is in use."""
     group, name = writer.store.group, application.name
     for attempt in count(2):
         for earlier, admission in unconfirmed(writer.store).items():
-            if group.members[earlier].name == name:
+            # Installs that began apart often share a name, and may be merging at the same time.
+            is_other = application.is_merge and not (path and admission.path == path)
+            if group.members[earlier].name == name and not is_other:
                 _conclude(writer, earlier, admission)
-        if former and former.name == application.name and application.place:
+        is_named_as_before = former and former.name == application.name
+        if (is_named_as_before or application.is_merge) and application.place:
             for other in group.others():
-                # An earlier rejoin of the same file, over which a backup has now been restored.
+                # An earlier member in the same file, over which another has now been put.
                 if (other.name, other.place) == (name, application.place):
                     writer.emit(Evict(other.id))
         if not any(other.active and other.name == name for other in group.members.values()):

@@ -104,8 +104,11 @@ class Attempt:
         plain = Application(self.identity.member, self._kept.name, self.identity.credential)
         return replace(plain, **self._terms)
 
-    def succeed(self, group: bytes, former: int, place: int, evict: bool) -> None:
-        """Makes this a rejoin: the newcomer takes the place of a former member."""
+    def succeed(self, group: bytes | None, former: int, place: int, evict: bool) -> None:
+        """Makes this a rejoin: the newcomer takes the place of a former member.
+
+        With no `group`, it comes from another one.
+        """
         self._terms = {"group": group, "former": former, "place": place, "replace": evict}
 
     def renew(self) -> None:

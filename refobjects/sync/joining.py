@@ -1,10 +1,10 @@
-"""Coming and going through a peer: joining, rejoining after a fork or an eviction, and leaving."""
+"""Coming and going through a peer: joining, rejoining, merging into its group, and leaving."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -19,7 +19,7 @@ from refobjects.errors import (
     RefObjectsError,
     SchemaMismatch,
 )
-from refobjects.membership import departures, snapshot
+from refobjects.membership import admissions, departures, kinship, snapshot
 from refobjects.membership import rejoin as replaying
 from refobjects.membership.identities import Identity
 from refobjects.results import RejoinReport
@@ -72,27 +72,67 @@ def rejoin(
     token: str | None = None,
     progress: Progress | None = None,
 ) -> RejoinReport:
-    sponsor, path = _require_sponsor(peer), Path(database.path or "")
-    with database.read() as store:
-        group, former, former_name = store.group.id, store.group.me, store.group.own.name
-    new_identity = partial(Identity.new, database.context)
-    attempt = Attempt(path, name or former_name, new_identity, token, progress)
+    sponsor = _require_sponsor(peer)
+    attempt, group, former = _attempt(database, name, token, progress)
     attempt.succeed(group, former, database.context.place, evict)
     if attempt.identity.member == former:  # An earlier run was cut after it had done the work.
-        report = RejoinReport(former_name, _kept_files(path)[0], 0, 0, 0, {}, [])
+        report = _nothing_replayed(database, "rejoin")
     else:
-        report = _replace(database, sponsor, attempt)
+        report = _replace(database, sponsor, attempt, "rejoin")
+    return _conclude(database, sponsor, attempt, report)
+
+
+def merge_into(
+    database: Database, peer: Peer, name: str | None, token: str | None, progress: Progress | None
+) -> RejoinReport:
+    """A rejoin into another group. A replica that is in the peer's already only finishes up."""
+    sponsor = _require_sponsor(peer)
+    attempt, group, former = _attempt(database, name, token, progress)
+    if is_there := sponsor.is_in(group):
+        with suppress(NotAMember):  # Its admission may have lapsed since the run that was cut.
+            report = _conclude(database, sponsor, attempt, _nothing_replayed(database, "merge"))
+            with database.read() as store:
+                if store.may_write:
+                    return report
+    elif theirs := sponsor.schema(attempt):
+        with database.read() as store:
+            kinship.require_related(store.catalog.schema, theirs)
+    if attempt.identity.member == former:
+        attempt.renew()
+    attempt.succeed(group if is_there else None, former, database.context.place, False)
+    return _conclude(database, sponsor, attempt, _replace(database, sponsor, attempt, "merge"))
+
+
+def _attempt(
+    database: Database, name: str | None, token: str | None, progress: Progress | None
+) -> tuple[Attempt, bytes, int]:
+    """With the replica's group and identity until now."""
+    with database.read() as store:
+        group, former, former_name = store.group.id, store.group.me, store.group.own.name
+    path, new_identity = Path(database.path or ""), partial(Identity.new, database.context)
+    return Attempt(path, name or former_name, new_identity, token, progress), group, former
+
+
+def _nothing_replayed(database: Database, call: str) -> RejoinReport:
+    kept, _ = _kept_files(Path(database.path or ""), call)
+    with database.read() as store:
+        return RejoinReport(store.group.own.name, kept, 0, 0, 0, {}, [])
+
+
+def _conclude(
+    database: Database, sponsor: Sponsor, attempt: Attempt, report: RejoinReport
+) -> RejoinReport:
     try:
         sponsor.confirm(database)
         attempt.discard()
-        sponsor.sync(database, progress)
+        sponsor.sync(database, attempt.progress)
     except (PeerUnavailable, SchemaMismatch):  # The report must not be lost. The next sync tells.
         return replace(report, synced=False)
     return report
 
 
-def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinReport:
-    (_, kept), former = _kept_files(attempt.target), attempt.application.former
+def _replace(database: Database, sponsor: Sponsor, attempt: Attempt, call: str) -> RejoinReport:
+    (_, kept), former = _kept_files(attempt.target, call), attempt.application.former
     # The sponsor evicts the former identity, so a file that cannot be written must fail first.
     with database.borrow() as store:
         store.begin_write()
@@ -102,8 +142,8 @@ def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinRe
             snapshot.take_over(fresh, attempt.identity)
             with fresh.read() as store:
                 name, was_known = store.group.own.name, former in store.group.members
-                if store.group.id != attempt.application.group:
-                    raise OtherGroup("The peer belongs to another group. Rejoin a former peer.")
+                if attempt.application.group not in (None, store.group.id):
+                    raise OtherGroup(admissions.NOT_FORMER)
             done = replaying.rejoin(database, fresh, partial(snapshot.backup, database, kept))
     if attempt.application.replace and not was_known:
         # Its admission has only now come along, out of the old log, so no sponsor evicted it.
@@ -115,10 +155,11 @@ def _replace(database: Database, sponsor: Sponsor, attempt: Attempt) -> RejoinRe
     )
 
 
-def _kept_files(path: Path) -> tuple[Path, Path]:
-    """Where the latest rejoin put the old file, and where the next one will."""
-    free = next(n for n in count(1) if not os.path.lexists(f"{path}.before-rejoin-{n}"))
-    return Path(f"{path}.before-rejoin-{max(1, free - 1)}"), Path(f"{path}.before-rejoin-{free}")
+def _kept_files(path: Path, call: str) -> tuple[Path, Path]:
+    """Where the latest rejoin or merge put the old file, and where the next one will."""
+    stem = f"{path}.before-{call}"
+    free = next(n for n in count(1) if not os.path.lexists(f"{stem}-{n}"))
+    return Path(f"{stem}-{max(1, free - 1)}"), Path(f"{stem}-{free}")
 
 
 def leave(database: Database, peer: Peer | None) -> None:
@@ -144,6 +185,6 @@ def _require_sponsor(peer: Peer) -> Sponsor:
     if not isinstance(peer, Sponsor):
         raise RefObjectsError(
             "A folder or a NATS stream only carries changes, and cannot admit a member. "
-            "Join or rejoin through another member: its file, or the address that serves it."
+            "Join, rejoin or merge through another member: its file, or the address that serves it."
         )
     return peer

@@ -18,6 +18,7 @@ from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.inspection.digest import Answer, Question, answer, compare
 from refobjects.membership import admissions, snapshot
+from refobjects.protocol.schema import Schema
 from refobjects.store.connecting.hooks import OnConnect
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt
@@ -43,6 +44,12 @@ class Peer(Protocol):
 @runtime_checkable
 class Sponsor(Peer, Protocol):
     """A peer that is a member itself, and so can admit another."""
+
+    def is_in(self, group: bytes) -> bool:
+        """Whether the member belongs to this group."""
+
+    def schema(self, attempt: Attempt) -> Schema | None:
+        """The member's, if it tells that before it has admitted a newcomer."""
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         """Admits a newcomer, and writes a snapshot that holds the admission into an empty file."""
@@ -88,6 +95,14 @@ class FilePeer:
     def _commits(self) -> int:
         with self.database.read() as store:
             return store.state.commits
+
+    def is_in(self, group: bytes) -> bool:
+        with self.database.read() as store:
+            return store.group.id == group
+
+    def schema(self, attempt: Attempt) -> Schema:
+        with self.database.read() as store:
+            return store.catalog.schema
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         self._require_another(attempt.target)

@@ -4,6 +4,9 @@ The work is found by comparing states, not by reading the log, because a replica
 itself alone has trimmed its log. Every object, edit and reference bears the dot that made it, and
 the record of runs tells which dots the group has too.
 
+A merge into another group is the same thing. That group has none of the dots, but for those that
+another member of the old one has replayed there.
+
 Start with `rejoin` below. `common_past` finds those dots, and `counterparts` the objects that both
 sides have. `replay` does the rest of the work again, with `choice`, `backfilled`, `plain_values`
 and `carried_revisions`. `removed_work` finds the part of it that left no row, and `doubts` lists
@@ -16,6 +19,7 @@ from collections.abc import Callable
 
 from refobjects.engine.database import Database
 from refobjects.evolution import backfill_queue, reshape, usage
+from refobjects.membership import kinship
 from refobjects.membership.rejoin import common_past
 from refobjects.membership.rejoin.replay import Outcome, Replay
 from refobjects.store import app_tables, transfer
@@ -32,6 +36,9 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
     with old.write() as target:
         store, schema = target.store, target.store.catalog.schema
         with fresh.write() as writer:
+            is_apart = writer.store.group.id != store.group.id
+            if is_apart:
+                kinship.require_related(schema, writer.store.catalog.schema)
             if old.context.has_models:
                 usage.require_recent(writer.store, schema)
             keep()
@@ -40,7 +47,8 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
             if writer.store.catalog.schema != schema:
                 definitions = app_tables.definitions(store.db, schema.managed, triggers=False)
                 reshape.reshape(writer, schema, definitions)
-        common_past.pass_on(store, fresh)
+        if not is_apart:
+            common_past.pass_on(store, fresh)
         with fresh.write() as writer:
             outcome = Replay(store, writer).run(dropped)
         with fresh.write() as writer:  # An entry of its own keeps a backfill's references weak.

@@ -19,6 +19,7 @@ from refobjects.engine.outbox import SMALL_GROUP
 from refobjects.errors import (
     BadMessage,
     NewerFormat,
+    NotAMember,
     PeerUnavailable,
     RefObjectsError,
     Unauthorized,
@@ -28,6 +29,7 @@ from refobjects.membership import identities
 from refobjects.protocol import limits, messages
 from refobjects.protocol.entries import UNREADABLE
 from refobjects.protocol.messages import Header
+from refobjects.protocol.schema import Schema
 from refobjects.store import deletions, local_values
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt, Download, private
@@ -131,6 +133,19 @@ class HubPeer:
 
     def interrupt(self) -> None:
         self._hub.interrupt()
+
+    def is_in(self, group: bytes) -> bool:
+        """Every release refuses a wrong group before a wrong secret, so none need be shown."""
+        try:
+            with self._hub.request("POST", "v1/confirm", Credential(group, 1, bytes(32)).bearer()):
+                raise self._hub.no_hub("a page")
+        except NotAMember:
+            return False
+        except Unauthorized:
+            return True
+
+    def schema(self, attempt: Attempt) -> Schema | None:
+        return None
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         if not wire.TOKEN.fullmatch(attempt.token):
