@@ -199,20 +199,46 @@ class Audit:
                 continue
             target = first_id(write.value)
             rivals = [w for w in writes if w.kind == "assign" or first_id(w.value) == target]
-            if not any(
-                self.follows(rival, write)
-                and (rival.kind == "assign" or rival.value == write.value)
-                for rival in rivals
-            ):
+            # A target that shows has outlived the deletions that cleared references to it.
+            cleared = [one for one in rivals if one.cause and self.may_follow(one, write)]
+            if cleared:
+                undone = self.is_assigned_since(write, writes)
+            else:
+                undone = any(
+                    self.follows(rival, write)
+                    and (rival.kind == "assign" or rival.value == write.value)
+                    for rival in rivals
+                )
+            if not undone:
                 allowed.add(target)
-            if (
-                target not in targets
-                and write in self.whole
-                and not any(self.may_follow(rival, write) for rival in rivals)
-            ):
+            if target in targets or write not in self.whole:
+                continue
+            if not any(self.may_follow(rival, write) for rival in rivals):
                 raise Violation("no write is lost", f"{describe(source, field, target)} is gone")
+            if cleared and self.is_put_back(write, writes):
+                told = f"{describe(source, field, target)} is gone"
+                raise Violation("a cancelled deletion puts back what it cleared", told)
         for target in targets - allowed:
             raise Violation("no write is lost", f"{describe(source, field, target)} is back")
+
+    def is_assigned_since(self, write, writes):
+        """Whether a Ref has a later value, which nothing has taken away."""
+        removed = {one.value for one in writes if one.kind == "remove"}
+        return any(
+            one.kind == "assign" and one.value not in removed and self.follows(one, write)
+            for one in writes
+        )
+
+    def is_put_back(self, write, writes):
+        """Whether only cancelled deletions have touched a reference's field since it was made."""
+        if write.value not in self.final.text or is_chosen(write.value) or is_chosen(write.subject):
+            return False
+        return all(
+            self.follows(write, other)
+            or (other.cause and self.as_written(other.cause) and self.is_cancelled(other.cause))
+            for other in writes
+            if other is not write and (write.kind == "assign" or other.value == write.value)
+        )
 
     def check_deletion(self, deletion):
         group, final = deletion.value, self.final
@@ -252,6 +278,8 @@ class Audit:
                 overlapping = (overlapping | self.ledger.neighbours[some]) - seen
                 contested += overlapping
                 seen |= overlapping
+            if any(w.cause not in (None, some) and w.value in some.value for w in self.spans):
+                return True  # Putting back what another had cleared makes a reference too.
             births = [w for w in self.creations if w.subject in group]
             if any(not self.came_once(w) for w in births):
                 return True

@@ -7,8 +7,10 @@ from tests.simulator.models import spell
 from tests.simulator.view import Violation
 
 _ROUNDS = 14
-_PARKED = " UNION ALL SELECT '_ro_parked' FROM _ro_parked"
-_BUT_MARKS = " WHERE field NOT IN (SELECT number FROM _ro_key WHERE field GLOB '(kept)~*')"
+_PARKED = """ UNION ALL SELECT '_ro_parked' FROM _ro_parked WHERE (value NOTNULL
+    OR field NOT IN (SELECT number FROM _ro_key WHERE field GLOB '(cleared)~*'))"""
+"""A record of cleared references ends as None, once they are put back."""
+_BUT_MARKS = " AND field NOT IN (SELECT number FROM _ro_key WHERE field GLOB '(kept)~*')"
 """Release 1 parks a None beside a merge's mark, for as long as the object lives."""
 _LEFTOVERS = " UNION ALL ".join(
     f"SELECT '{rows}' FROM {rows}"

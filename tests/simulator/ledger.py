@@ -54,6 +54,8 @@ class Write:
     """For a chosen id, the creations that made the object as its author had it."""
     ends: frozenset = frozenset()
     """For a creation, the earlier ones of its id that its author had seen come and go."""
+    cause: "Write | None" = None
+    """For a removal that a "set_null" rule made, the deletion."""
 
     @property
     def is_deletion(self):

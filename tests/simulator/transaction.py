@@ -174,12 +174,14 @@ class Transaction:
         group = cascade(edges, named)
         if before.text.keys() - self.view.text.keys() != group:
             raise Violation("a deletion hides its cascade, and no more", told)
+        certain = all(TABLES[before.model[id]].lifetime == "referenced" for id in group)
+        (id,) = self.view.pending - before.pending
+        deletion = Write(
+            "collect" if certain else "delete", id, "", group, named=named, edges=edges
+        )
         for (source, field), targets in refs.items():
             for target in sorted(targets & group) if source in self.view.text else ():
                 if REFERENCES[before.model[source], field].on_delete != "set_null":
                     raise Violation("a referrer refuses a deletion", f"{told}; {spell(source)}")
-                self.writes.append(Write("remove", source, field, target))
-        certain = all(TABLES[before.model[id]].lifetime == "referenced" for id in group)
-        (id,) = self.view.pending - before.pending
-        kind = "collect" if certain else "delete"
-        self.writes.append(Write(kind, id, value=group, named=named, edges=edges))
+                self.writes.append(Write("remove", source, field, target, cause=deletion))
+        self.writes.append(deletion)
