@@ -268,6 +268,8 @@ class Status:
     held_entries: int
     pending_deletions: int
     warnings: list[str]
+    trashed_deletions: int = 0
+    """Those that `trash()` lists. They are not among the pending ones, and wait for nobody."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from refobjects.cli import (
     maintenance,
     migrations,
     network,
+    trash,
 )
 from refobjects.cli.shared import Commands
 
@@ -28,6 +29,6 @@ def main() -> None:
     """Inspect, sync and look after refobjects replicas."""
 
 
-for _module in (maintenance, exporting, network, listing, explaining, adopting, migrations):
+for _module in (maintenance, exporting, network, listing, trash, explaining, adopting, migrations):
     for _command in _module.COMMANDS:
         main.add_command(_command)

@@ -20,7 +20,7 @@ def mermaid(graph: Graph) -> Iterator[str]:
         yield f'    {names[node.id]}["{_for_mermaid(*_lines(node))}"]'
     absent = {node.id for node in graph.nodes if node.state != "visible"}
     for edge in graph.edges:
-        arrow = "-.->" if edge.source in absent else "-->"
+        arrow = "-.->" if edge.source in absent or edge.cycle else "-->"
         label = _for_mermaid(_caption(edge))
         yield f'    {names[edge.source]} {arrow}|"{label}"| {names[edge.target]}'
     for style, rule, members in (
@@ -54,7 +54,8 @@ def dot(graph: Graph) -> Iterator[str]:
         style += f', color="{_RED}"' * node.conflicted
         yield f'    {names[node.id]} [label="{label}"{style}];'
     for edge in graph.edges:
-        style = ", style=dashed" * (edge.source in absent) + f', color="{_RED}"' * edge.conflicted
+        style = ", style=dashed" * (edge.source in absent or edge.cycle)
+        style += f', color="{_RED}"' * edge.conflicted
         label = _for_dot(_caption(edge))
         yield f'    {names[edge.source]} -> {names[edge.target]} [label="{label}"{style}];'
     yield "}"
@@ -72,7 +73,7 @@ def _lines(node: Node) -> list[str]:
 
 
 def _caption(edge: Edge) -> str:
-    return f"{edge.field} (conflict)" if edge.conflicted else edge.field
+    return edge.field + (" (cycle)" if edge.cycle else " (conflict)" * edge.conflicted)
 
 
 def _for_mermaid(*lines: str) -> str:

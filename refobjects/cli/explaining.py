@@ -18,14 +18,18 @@ from refobjects.cli.shared import (
     reading,
     say,
     store_of,
+    tally,
     when,
 )
 from refobjects.inspection import naming, neighbourhood, reasons
-from refobjects.inspection.reasons import NamedReference, Reasons
+from refobjects.inspection.reasons import Duplicate, NamedReference, Reasons
+from refobjects.protocol.claims import Claim
 from refobjects.replica import Replica
+from refobjects.results import Cancellation
 from refobjects.store.store import Store
 
 _STATES = {
+    "trashed": "It is in the trash.",
     "hidden": "It is deleted, and kept hidden until the deletion is done or cancelled.",
     "unknown_model": "It is parked: this revision has no model for it. Upgrade to see it.",
     "incomplete": "It is parked: what it refers to has not all arrived or cannot be shown. "
@@ -66,6 +70,9 @@ def _deletion(replica: Replica, store: Store, id: UUID) -> dict[str, Any]:
         "last_heard": {member.name: member.last_heard for member in awaited},
         "hides": reasons.hidden_by(store, id.bytes),
         "relies_on": reasons.relied_on(store, id.bytes),
+        "kept_by": reasons.kept_by(store, id),
+        "emptied_by": reasons.emptied_by(store, id),
+        "restorable": record["status"] == "trashed" and replica.deletion(id) in replica.trash(),
     }
 
 
@@ -77,22 +84,48 @@ def _print_deletion(store: Store, record: dict[str, Any]) -> None:
     subject = naming.describe(store, record["table"], record["object_id"])
     say(f"{record['author']} deleted {subject} at {when(record['started'])}.")
     if cause := record["cancelled_by"]:
-        source = f"a since deleted {cause.source_table}"
-        if cause.source_id:
-            source = naming.describe(store, cause.source_table, cause.source_id)
-        target = naming.describe(store, cause.target_table, cause.target_id)
-        say(f"Meanwhile {cause.author} pointed {cause.field} of {source} at {target}.")
+        say(_cause(store, cause))
         say("So its objects came back. They can be deleted again once nothing refers to them.")
         return
-    say(f"It hides {_tally(record['hides'])}.")
+    say(f"It hides {tally(record['hides'])}.")
     for relied in record["relies_on"]:
         say(f"It is cancelled too if deletion {relied} is, which hides a referrer.")
+    if record["restorable"]:
+        say(f"`refobjects restore` brings that back, until {when(record['expires'])}.")
+    elif record["status"] == "trashed":
+        say("It cannot be restored: another deletion takes the same objects for good.")
+    else:
+        _print_awaited(record)
+
+
+def _cause(store: Store, cause: Cancellation) -> str:
+    source = f"a since deleted {cause.source_table}"
+    if cause.source_id:
+        source = naming.describe(store, cause.source_table, cause.source_id)
+    target = naming.describe(store, cause.target_table, cause.target_id)
+    if cause.field == Claim.RESTORED:
+        return f"Then {cause.author} restored {target}."
+    if cause.field in (Claim.CREATED, Claim.KEPT, Claim.EDITED):
+        return f"Meanwhile {cause.author} {cause.field.strip('()')} {target}."
+    if cause.field == Claim.MOVED:
+        return f"Meanwhile {cause.author} moved {source}{f' out of {target}' * (source != target)}."
+    return f"Meanwhile {cause.author} pointed {cause.field} of {source} at {target}."
+
+
+def _print_awaited(record: dict[str, Any]) -> None:
+    if record["emptied_by"]:
+        say(f"{record['emptied_by']} has emptied it from the trash.")
+    for trashed in record["kept_by"]:
+        say(f"It is kept while deletion {trashed} is in the trash, since a restore would need it.")
     for member, heard in record["last_heard"].items():
         say(
             f"It waits for {member}, "
             + (f"last heard at {when(heard)}." if heard else "not heard from yet.")
         )
-    say("Sync to finish it, or evict a member that is lost.")
+    if record["kept_by"]:
+        say("`refobjects empty` lets it finish sooner.")
+    else:
+        say("Sync to finish it, or evict a member that is lost.")
 
 
 def _print_object(found: Reasons) -> None:
@@ -116,7 +149,7 @@ def _print_object(found: Reasons) -> None:
     else:
         say("Nothing keeps it alive: it can be deleted.")
         if found.cascade:
-            say(f"That would cascade to {_tally(found.cascade)}.")
+            say(f"That would cascade to {tally(found.cascade)}.")
         if found.cleared:
             say(f"That would clear {count(found.cleared, 'reference')}.")
     if len(found.reached_by) > 1:
@@ -127,6 +160,24 @@ def _print_object(found: Reasons) -> None:
         found.lifetime == "referenced" and found.object.state == "visible" and not found.reached_by
     ):
         say("Nothing reaches it, so `refobjects collect` takes it once every member knows that.")
+    if found.restored_by:
+        say(f"{found.restored_by} has brought it back from the trash.")
+    for link in found.cycles:
+        say(f"Its {link.field} shows None until it is assigned: {link.target} would close a cycle.")
+    for duplicate in found.duplicates:
+        _print_duplicate(duplicate)
+
+
+def _print_duplicate(same: Duplicate) -> None:
+    say(f"By their {', '.join(same.fields)}, these are to be merged into {same.kept}:")
+    for other in same.others:
+        say(f"  {other}")
+    if same.needs_upgrade:
+        say("That waits: a member is on a later revision, which may allow duplicates. Upgrade.")
+    for link in same.obstacles:
+        say(f"That waits for {link.field} of {link.source}, which cannot be redirected here.")
+    if not same.needs_upgrade and not same.obstacles:
+        say("The next sync does that.")
 
 
 def _blocker(link: NamedReference, found: Reasons) -> str:
@@ -135,12 +186,7 @@ def _blocker(link: NamedReference, found: Reasons) -> str:
         text += f", to {link.target}, which would be deleted with it"
     if link.on_delete is None:
         return f"{text} (a field of another revision)"
-    return f"{text} (in conflict)" if link.conflicted else text
-
-
-def _tally(counts: dict[str, int]) -> str:
-    tables = ", ".join(f"{number:,} {table}" for table, number in counts.items())
-    return f"{count(sum(counts.values()), 'object')}: {tables}"
+    return text + (" (hidden by a cycle)" if link.cycle else " (in conflict)" * link.conflicted)
 
 
 @click.command()

@@ -21,7 +21,7 @@ from refobjects.cli.shared import (
     store_of,
     when,
 )
-from refobjects.inspection import log_listing, naming
+from refobjects.inspection import log_listing, naming, reasons
 from refobjects.replica import Replica
 from refobjects.results import Conflict
 from refobjects.store.store import Store
@@ -31,7 +31,7 @@ from refobjects.store.store import Store
 @database_argument
 @json_option
 def conflicts(database: Path, as_json: bool) -> None:
-    """List the Refs that were assigned concurrently, and the duplicates of unique values."""
+    """List the Refs that were assigned concurrently or close a cycle, and the duplicates."""
     with Replica.open(database) as replica, store_of(replica) as store:
         found = replica.conflicts()
         if as_json:
@@ -54,6 +54,11 @@ def _print_conflict(store: Store, conflict: Conflict) -> None:
         for at, candidate in enumerate(conflict.candidates):
             text = naming.describe(store, target, candidate) if candidate else "None"
             say(f"  {text}{'' if at else ' (latest)'}")
+    elif conflict.kind == "cycle":
+        source = naming.describe(store, conflict.table, conflict.ids[0])
+        say(f"{fields} of {source} shows None, as this target would close a cycle:", style="bold")
+        for candidate in filter(None, conflict.candidates):
+            say(f"  {naming.describe(store, conflict.table, candidate)}")
     else:
         values = ", ".join(map(short, conflict.values))
         say(f"{conflict.table} ({fields}) is unique, but these share {values}:", style="bold")
@@ -67,12 +72,12 @@ def _print_conflict(store: Store, conflict: Conflict) -> None:
 @click.option(
     "--status",
     "wanted",
-    type=click.Choice(["pending", "cancelled"]),
+    type=click.Choice(["pending", "trashed", "cancelled"]),
     help="List only these.",
 )
 @json_option
 def deletions(database: Path, wanted: str | None, as_json: bool) -> None:
-    """List the pending and the cancelled deletions, oldest first."""
+    """List the pending, the trashed and the cancelled deletions, oldest first."""
     with Replica.open(database) as replica, store_of(replica) as store:
         every = map(records.deletion, replica.deletions())
         found = [record for record in every if wanted in (None, record["status"])]
@@ -86,14 +91,14 @@ def deletions(database: Path, wanted: str | None, as_json: bool) -> None:
 
 
 def _deletion_row(store: Store, record: dict[str, Any]) -> list[str]:
-    subject = naming.describe(store, record["table"], record["object_id"])
-    if record["size"] > 1:
-        subject += f" and {record['size'] - 1:,} more"
-    state = record["status"]
+    subject, state = records.subject(store, record), record["status"]
     if record["cancelled_by"]:
         state += f": {record['cancelled_by']}"
-    elif record["waiting_for"]:
-        state += f": waiting for {', '.join(record['waiting_for'])}"
+    elif record["expires"]:
+        state += f": until {when(record['expires'])}"
+    elif state == "pending":
+        awaited = record["waiting_for"] + ["the trash"] * bool(reasons.kept_by(store, record["id"]))
+        state += f": waiting for {', '.join(awaited)}" * bool(awaited)
     return [record["id"], when(record["started"]), record["author"], subject, state]
 
 
@@ -112,12 +117,11 @@ def _deletion_row(store: Store, record: dict[str, Any]) -> list[str]:
 def log(database: Path, id: str | None, author: str | None, limit: int, as_json: bool) -> None:
     """List the entries that some member may still lack, the latest first.
 
-    With an ID, only those that touch or refer to that object, or that start that deletion.
+    With an ID, only those that touch or refer to that object, or that are about that deletion.
     """
     with reading(database) as store:
         about = None if id is None else naming.find(store, id)
-        key = about if about is None or isinstance(about, bytes) else about.id
-        found = list(islice(log_listing.latest(store, key, author), limit + 1 if limit else None))
+        found = list(islice(log_listing.latest(store, about, author), limit + 1 if limit else None))
     shown = found[: limit or None]
     if as_json:
         print_json(shown)

@@ -35,7 +35,8 @@ def status(database: Path, as_json: bool) -> None:
     say(f"Revision:   {state.revision or 'none'}")
     say(f"Objects:    {state.objects:,} visible, {state.parked:,} hidden or parked")
     say(f"Log:        {count(state.log_entries, 'entry', 'entries')}, {state.held_entries:,} held")
-    say(f"Deletions:  {state.pending_deletions:,} pending")
+    trashed = f", {state.trashed_deletions:,} in the trash" * bool(state.trashed_deletions)
+    say(f"Deletions:  {state.pending_deletions:,} pending{trashed}")
     say()
     print_table(
         ["Member", "State", "Revision", "Last heard", "Lacks", "Holds back"],

@@ -199,6 +199,7 @@ def _record(report: SyncReport) -> dict[str, object]:
         "bytes_received": report.bytes_received,
         "cancelled": [records.deletion(deletion) for deletion in report.cancelled],
         "conflicts": [records.conflict(conflict) for conflict in report.conflicts],
+        "discarded": [{"table": table, "id": id} for table, id in report.discarded],
     }
 
 
@@ -210,6 +211,8 @@ def _show(report: SyncReport, prefix: str = "") -> None:
     if report.conflicts:
         conflicts = count(len(report.conflicts), "conflict")
         say(f"{prefix}{conflicts} arose: see `refobjects conflicts`.", style="yellow")
+    for table, id in report.discarded:
+        say(f"{prefix}{table} {id} was edited here, and deleted elsewhere.", style="yellow")
 
 
 def _watch(

@@ -1,10 +1,12 @@
-"""The JSON form of the library's reports."""
+"""The JSON form of the library's reports, and the words for a deletion's."""
 
 from __future__ import annotations
 
 from typing import Any
 
+from refobjects.inspection import naming
 from refobjects.results import Conflict, Deletion
+from refobjects.store.store import Store
 
 
 def deletion(found: Deletion) -> dict[str, Any]:
@@ -18,7 +20,14 @@ def deletion(found: Deletion) -> dict[str, Any]:
         "started": found.started,
         "waiting_for": found.waiting_for,
         "cancelled_by": found.cancelled_by,
+        "expires": found.expires,
     }
+
+
+def subject(store: Store, record: dict[str, Any]) -> str:
+    """What a deletion names."""
+    first = naming.describe(store, record["table"], record["object_id"])
+    return f"{first} and {record['size'] - 1:,} more" if record["size"] > 1 else first
 
 
 def conflict(found: Conflict) -> dict[str, Any]:

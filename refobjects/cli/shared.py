@@ -148,6 +148,12 @@ def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def tally(counts: Mapping[str, int]) -> str:
+    """Objects, by table."""
+    tables = ", ".join(f"{number:,} {table}" for table, number in counts.items())
+    return f"{count(sum(counts.values()), 'object')}: {tables}"
+
+
 def short(value: object) -> str:
     return text if len(text := repr(value)) <= 80 else f"{text[:77]}..."
 

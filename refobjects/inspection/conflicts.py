@@ -24,6 +24,15 @@ def candidates(store: Store, source: int, field: int) -> list[bytes]:
     return list(dict.fromkeys(reversed(targets))) or [ids.NIL]
 
 
+def hidden_targets(store: Store) -> dict[tuple[int, int], int]:
+    """By source and field, the targets that do not show, since each would close a cycle."""
+    return {
+        (source, field): outref.target
+        for source, field in cycles.breaks(store)
+        for outref in outrefs.of(store, [source], field)[-1:]
+    }
+
+
 def _ref_conflicts(
     store: Store, model_of: ModelOf, among: Iterable[outrefs.SourceField]
 ) -> Iterator[Conflict]:

@@ -8,33 +8,41 @@ from datetime import datetime
 from typing import Literal
 from uuid import UUID
 
-from refobjects.engine import plain_fields
+from refobjects.engine import marks, plain_fields
 from refobjects.errors import RefObjectsError
 from refobjects.protocol import entries, ids
-from refobjects.protocol.claims import CLAIMS
-from refobjects.protocol.clocks import moment
+from refobjects.protocol.claims import CLAIMS, CLEARED, Claim
+from refobjects.protocol.clocks import Dot, moment
 from refobjects.protocol.effectors import (
     Admit,
     Create,
     Delete,
     Effector,
+    Empty,
     Evict,
     Link,
+    Merge,
     Note,
+    Restore,
     Step,
+    Trash,
     Update,
 )
-from refobjects.store import log
+from refobjects.store import deletions, log
+from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
 Action = Literal[
-    "create", "update", "link", "unlink", "protect", "release", "delete", "admit", "evict", "note"
-]
+    "create", "update", "merge", "link", "unlink", "protect", "release",
+    "delete", "trash", "empty", "restore", "admit", "evict", "note",
+]  # fmt: skip
 """In pure causal delivery a link is preceded by "protect", and an unlink followed by "release".
 
 A claim is a "protect" too.
 """
 IDS_LISTED = 20
+_OF_DELETIONS: dict[type, Action] = {Trash: "trash", Empty: "empty", Restore: "restore"}
+"""These go by the first object of each deletion."""
 _Step = tuple[Action, str, str | None, list[bytes]]
 
 
@@ -58,8 +66,11 @@ class Entry:
     changes: list[Deed]
 
 
-def latest(store: Store, about: bytes | None = None, by: str | None = None) -> Iterator[Entry]:
-    """The entries, the last applied first: all, or those that name an object or refer to it."""
+def latest(
+    store: Store, about: Object | bytes | None = None, by: str | None = None
+) -> Iterator[Entry]:
+    """The entries, the last applied first: all, or those about an object or a deletion."""
+    wanted, restores = _traces(store, about) if about else (set(), set())
     names = store.group.names()
     if by is not None and by not in names.values():
         known = ", ".join(map(repr, sorted(names.values())))
@@ -69,9 +80,9 @@ def latest(store: Store, about: bytes | None = None, by: str | None = None) -> I
             continue
         head, effectors = entries.read(log.pieces(store, author, counter))
         changes: dict[tuple[Action, str, str | None], Deed] = {}
-        relevant = about is None
+        relevant = about is None or (author, counter) in restores
         for effector in effectors:
-            relevant = relevant or about in _mentioned(effector)
+            relevant = relevant or not wanted.isdisjoint(_mentioned(effector))
             for action, subject, name, touched in _deeds(store, effector):
                 key = action, subject, name
                 deed = changes.setdefault(key, Deed(*key, 0, []))
@@ -82,14 +93,26 @@ def latest(store: Store, about: bytes | None = None, by: str | None = None) -> I
             yield Entry(names[author], counter, moment(head.time), revision, [*changes.values()])
 
 
+def _traces(store: Store, about: Object | bytes) -> tuple[set[bytes], set[Dot]]:
+    """The ids by which effectors name it, and the entries that restored it without naming it."""
+    if isinstance(about, bytes):
+        return {about}, set()
+    rows = [*deletions.pending_of(store, about.number), *deletions.cancelled_of(store, about.id)]
+    restores = {mark.dot for mark in marks.of(store, Claim.RESTORED, [about.number])}
+    return {about.id, *(row.id for row in rows)}, restores
+
+
 def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
     table, field_name = store.catalog.table_name, store.catalog.field_name
     if isinstance(effector, Create):
         yield "create", table(effector.model), None, ids.unpack(effector.ids)
     elif isinstance(effector, Update):
         name = field_name(effector.model, effector.field)
-        if plain_fields.has_values(effector.field):
+        if plain_fields.has_values(effector.field) and not effector.field.startswith(CLEARED):
             yield "update", table(effector.model), name, ids.unpack(effector.ids)
+    elif isinstance(effector, Merge):
+        name = field_name(effector.model, effector.field)
+        yield "merge", table(effector.model), name, ids.unpack(effector.ids)
     elif isinstance(effector, Link) and effector.field in CLAIMS:
         if effector.added:
             yield (
@@ -106,6 +129,11 @@ def _deeds(store: Store, effector: Effector) -> Iterator[_Step]:
     elif isinstance(effector, Delete):
         for model, packed in effector.objects:
             yield "delete", table(model), None, ids.unpack(packed)
+    elif isinstance(effector, Trash | Empty | Restore):
+        for id in _mentioned(effector):
+            row = deletions.by_id(store, id)
+            subject, first = (table(row.model), row.object) if row else ("deletion", id)
+            yield _OF_DELETIONS[type(effector)], subject, None, [first]
     elif isinstance(effector, Admit):
         yield "admit", effector.name, None, []
     elif isinstance(effector, Evict):
@@ -131,8 +159,12 @@ def _link_deeds(link: Link) -> Iterator[tuple[Action, list[bytes]]]:
 def _mentioned(effector: Effector) -> list[bytes]:
     if isinstance(effector, Create):
         return ids.unpack(effector.ids + b"".join(ref.targets for ref in effector.refs))
-    if isinstance(effector, Update):
+    if isinstance(effector, Update | Merge):
         return ids.unpack(effector.ids)
+    if isinstance(effector, Trash):
+        return [effector.deletion]
+    if isinstance(effector, Empty | Restore):
+        return ids.unpack(effector.deletions)
     if isinstance(effector, Link):
         dropped = [(source, target) for source, target, _, _ in effector.dropped]
         return [id for pair in effector.added + dropped for id in pair]

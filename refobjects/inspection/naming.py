@@ -9,6 +9,7 @@ from typing import Literal
 from uuid import UUID
 
 from refobjects.errors import RefObjectsError
+from refobjects.generators import trash_generator
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Table
@@ -17,8 +18,11 @@ from refobjects.store.objects import Object
 from refobjects.store.sql import quote
 from refobjects.store.store import Store
 
-State = Literal["visible", "hidden", "parked"]
-"""A hidden object is in a pending deletion. A parked one awaits an upgrade or more entries."""
+State = Literal["visible", "trashed", "hidden", "parked"]
+"""A trashed object can be restored. A hidden one is in any other deletion that is not done yet.
+
+A parked one awaits an upgrade or more entries.
+"""
 
 _LABEL_LENGTH = 40
 _READ_LENGTH = 200
@@ -42,7 +46,9 @@ class Named:
 
 def name(store: Store, found: Object) -> Named:
     state: State = "visible"
-    if not found.shown:
+    if not found.shown and trash_generator.recoverable(store, [found.number]):
+        state = "trashed"
+    elif not found.shown:
         state = "hidden" if deletions.hidden(store, [found.number]) else "parked"
     table, id = store.catalog.label(store.catalog.key(found.model).model, found.id)
     return Named(table, id, _label(store, found), state)
@@ -61,6 +67,11 @@ def target_table(store: Store, table: str, field: str) -> str:
     return store.catalog.table_name(reference.target)
 
 
+def is_private(field: str) -> bool:
+    """Whether a field is named like one whose value is not for a screen."""
+    return bool(_PRIVATE.search(field))
+
+
 def _label(store: Store, found: Object) -> str | None:
     table = store.catalog.models.get(found.model)
     for start in _text_starts(store, table, found) if table else ():
@@ -71,7 +82,7 @@ def _label(store: Store, found: Object) -> str | None:
 
 def _text_starts(store: Store, table: Table, found: Object) -> Iterator[Value]:
     """The beginnings of an object's text fields, the most telling first."""
-    texts = [f for f in table.fields if _TEXT.search(f.type) and not _PRIVATE.search(f.name)]
+    texts = [f for f in table.fields if _TEXT.search(f.type) and not is_private(f.name)]
     texts.sort(key=lambda f: (not _TELLING.fullmatch(f.name), not _TELLING.search(f.name)))
     for field in texts:
         if found.shown:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from uuid import UUID
 
+from refobjects.inspection.conflicts import hidden_targets
 from refobjects.inspection.naming import State, name
 from refobjects.store import inrefs, objects, outrefs
 from refobjects.store.objects import Object
@@ -29,6 +30,8 @@ class Edge:
     field: str
     target: UUID
     conflicted: bool
+    cycle: bool
+    """It would close a cycle, so its column shows None."""
 
 
 @dataclass(frozen=True)
@@ -59,16 +62,18 @@ def around(store: Store, centre: Object, depth: int, size: int) -> Graph:
     found = {o.number: o for o in objects.by_numbers(store, chosen)}
     catalog = store.catalog
     drawn = dict.fromkeys(found, 0)
-    edges = []
+    edges, breaks = [], hidden_targets(store)
     for source, field, target, conflicted in outrefs.edges_among(store, found):
         drawn[source] += 1
         drawn[target] += 1
         start, end = UUID(bytes=found[source].id), UUID(bytes=found[target].id)
-        edges.append(Edge(start, catalog.field_name(*catalog.key(field)), end, bool(conflicted)))
+        cycle = breaks.get((source, field)) == target
+        label = catalog.field_name(*catalog.key(field))
+        edges.append(Edge(start, label, end, bool(conflicted) or cycle, cycle))
     nodes = []
     for number, one in found.items():
         named = name(store, one)
-        conflicted = outrefs.has_conflict(store, number)
+        conflicted = outrefs.has_conflict(store, number) or any(at == number for at, _ in breaks)
         degree = outrefs.count_edges(store, number) + inrefs.count_edges(store, number)
         omitted = degree - drawn[number]
         nodes.append(Node(named.table, named.id, named.label, named.state, conflicted, omitted))

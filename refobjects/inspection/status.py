@@ -6,21 +6,27 @@ from collections import defaultdict
 from operator import attrgetter
 from uuid import UUID
 
+from refobjects.engine.merging import finishing
 from refobjects.engine.writer import Context
+from refobjects.generators import trash_generator
 from refobjects.inspection.warnings import warnings
 from refobjects.protocol import clocks
 from refobjects.protocol.clocks import moment
 from refobjects.results import MemberStatus, Status
 from refobjects.store import deletions, held, objects
+from refobjects.store.merging import trash
 from refobjects.store.store import Store
 
 
 def status(store: Store, context: Context) -> Status:
     group, names = store.group, store.group.names()
-    pending = sorted(deletions.pending(store), key=attrgetter("time", "author", "counter"))
+    rows = sorted(deletions.pending(store), key=attrgetter("time", "author", "counter"))
+    trashed = trash.of(store, (row.number for row in rows))
+    pending = [row for row in rows if row.number not in trashed or trashed[row.number].emptied]
     held_back = defaultdict(list)
     for row in pending:
-        for awaited in group.waiting_for({row.author: row.counter}):
+        dots = finishing.awaited(store, row.number)[0] if trashed else {row.author: row.counter}
+        for awaited in group.waiting_for(dots):
             held_back[awaited].append(row)
     active = store.may_write
     members = []
@@ -53,4 +59,5 @@ def status(store: Store, context: Context) -> Status:
         held_entries=held.count_entries(store),
         pending_deletions=len(pending),
         warnings=warnings(store, context),
+        trashed_deletions=len(trash_generator.listed(store)) if trashed else 0,
     )

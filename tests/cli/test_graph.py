@@ -19,7 +19,8 @@ def test_depth_and_size_bound_the_graph(group):
     near = data("graph", laptop, track, "--depth", 1)
     assert [node["omitted"] for node in near["nodes"]] == [0, 20]
     assert near["edges"] == [
-        {"source": str(track), "field": "album", "target": str(album.id), "conflicted": False}
+        {"source": str(track), "field": "album", "target": str(album.id)}
+        | {"conflicted": False, "cycle": False}
     ]
     whole = data("graph", laptop, track, "--limit", 22)
     assert (len(whole["nodes"]), len(whole["edges"]), whole["truncated"]) == (22, 21, False)

@@ -24,5 +24,5 @@ def test_each_option_and_argument_is_documented_and_no_other(name):
     usage = re.search(rf"`refobjects {name} ([^`]*?)( --.*?)?`", section)[1]
     arguments = [one for one in command.params if isinstance(one, click.Argument)]
     assert usage.split() == [
-        a.name.upper() if a.required else f"[{a.name.upper()}]" for a in arguments
+        a.metavar or (a.name.upper() if a.required else f"[{a.name.upper()}]") for a in arguments
     ]
