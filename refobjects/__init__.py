@@ -3,6 +3,8 @@
 The names imported here are the public ones. To read the code, start with `replica`.
 """
 
+from typing import TYPE_CHECKING
+
 from refobjects.errors import (
     BadMessage,
     DeclarationError,
@@ -23,7 +25,6 @@ from refobjects.errors import (
     WriteRefused,
 )
 from refobjects.orm.declaring.field_types import Backrefs, Ref, RefSet, backrefs, ref
-from refobjects.orm.declaring.merged_columns import merged
 from refobjects.orm.driver.capture import DuplicateValue
 from refobjects.orm.model import Model, delete
 from refobjects.replica import Replica
@@ -41,6 +42,12 @@ from refobjects.results import (
     SyncState,
 )
 from refobjects.sync.background import BackgroundSync
+
+if TYPE_CHECKING:
+    # In a dataclass, checkers take any other function's result for the field's default.
+    from sqlalchemy.orm import mapped_column as merged
+else:
+    from refobjects.orm.declaring.merged_columns import merged
 
 __all__ = [
     "BackgroundSync",

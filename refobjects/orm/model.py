@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Iterable
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 from uuid import UUID
@@ -79,10 +80,15 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         *,
         lifetime: Lifetime | None = None,
         migrations: str | os.PathLike[str] | None = None,
+        trash: timedelta | None = compat.UNSET,
+        delete_wins: bool = compat.UNSET,
+        merge_duplicates: bool = compat.UNSET,
         **kwargs: Any,
     ) -> None:
         other_bases.refuse(cls)
-        model_options.take(cls, kwargs)
+        model_options.keep(
+            cls, trash=trash, delete_wins=delete_wins, merge_duplicates=merge_duplicates
+        )
         if issubclass(cls, orm.DeclarativeBase):
             raise DeclarationError(
                 f"{cls.__name__} derives from DeclarativeBase, whose place Model takes. "

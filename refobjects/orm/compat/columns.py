@@ -1,14 +1,16 @@
-"""Following a column's attribute as it is loaded, read and set."""
+"""Columns: their types, and following their attributes as they are loaded, read and set."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from typing import Any
 
-from sqlalchemy import event
-from sqlalchemy.orm import InstrumentedAttribute
+from sqlalchemy import JSON, event
+from sqlalchemy.orm import CompositeProperty, InstrumentedAttribute, MappedColumn
 from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.base import NO_VALUE
+from sqlalchemy.orm.exc import MappedAnnotationError
+from sqlalchemy.types import TypeEngine
 
 from refobjects.orm.compat.attributes import _extend
 from refobjects.orm.compat.deleted import State
@@ -84,3 +86,28 @@ def is_written(state: State, name: str) -> bool:
 def have_written(state: State, name: str) -> None:
     """Has the next flush write a column that was set, whatever it was before."""
     state.committed_state[name] = NO_VALUE
+
+
+class _JsonColumn(MappedColumn[Any]):
+    __slots__ = ()
+
+    def _init_column_for_annotation(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            super()._init_column_for_annotation(*args, **kwargs)
+        except MappedAnnotationError:
+            self.column._set_type(JSON())
+            super()._init_column_for_annotation(*args, **kwargs)
+
+
+def default_to_json(column: MappedColumn[Any]) -> None:
+    """For an annotation, such as `dict`, that the registry has no type for."""
+    column.__class__ = _JsonColumn
+
+
+def is_converted_in_sql(kind: TypeEngine[Any]) -> bool:
+    return bool(kind._has_bind_expression or kind._has_column_expression)
+
+
+def of_composite(composite: CompositeProperty[Any]) -> set[Any]:
+    """Its columns, which it may have been given by their attributes' names."""
+    return {column for part in composite.props for column in part.columns}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import (
@@ -34,6 +34,8 @@ MANAGED = "refobjects_managed"
 """The key in `Table.info` that marks a model's table or a link table."""
 REF = "refobjects_ref"
 """The key in `Column.info` that marks a Ref's column."""
+MERGED = "refobjects_merged"
+"""The key in `Column.info` of the way in which a column merges."""
 
 
 def check_class(cls: type) -> None:
@@ -147,10 +149,8 @@ def check_table(model: str, table: Table) -> None:
         if column.computed is not None:
             column.nullable = True
         _check_type(f"{model}.{column.name}", column.type)
-    checks = [*table.constraints, *(c for column in table.columns for c in column.constraints)]
-    for check in checks:
-        if isinstance(check, CheckConstraint):
-            _check_check(model, table, check)
+    for used in checked_columns(table):
+        _check_check(model, used)
     _relax_uniques(model, table)
 
 
@@ -178,13 +178,20 @@ def _check_type(label: str, kind: Any) -> None:
         )
 
 
-def _check_check(model: str, table: Table, check: CheckConstraint) -> None:
-    text = re.sub(r"'[^']*'", "", str(check.sqltext)).lower()
-    used = [  # A name before "(" is a function's, and before "." a table's.
-        column
-        for column in table.columns
-        if re.search(rf'(?<!\w){re.escape(column.name.lower())}(?!\w|"?\s*[(.])', text)
-    ]
+def checked_columns(table: Table) -> Iterator[list[Column[Any]]]:
+    """For each CHECK, the columns that it reads."""
+    checks = [*table.constraints, *(c for column in table.columns for c in column.constraints)]
+    for check in checks:
+        if isinstance(check, CheckConstraint):
+            text = re.sub(r"'[^']*'", "", str(check.sqltext)).lower()
+            yield [  # A name before "(" is a function's, and before "." a table's.
+                column
+                for column in table.columns
+                if re.search(rf'(?<!\w){re.escape(column.name.lower())}(?!\w|"?\s*[(.])', text)
+            ]
+
+
+def _check_check(model: str, used: Sequence[Column[Any]]) -> None:
     if len(used) > 1 or any(REF in c.info or c.computed is not None for c in used):
         raise DeclarationError(
             f"{model} has a CHECK on {', '.join(c.name for c in used)}, which two valid edits can "
@@ -226,6 +233,8 @@ def name_indexes_apart(metadata: MetaData) -> None:
 def release_copy(table: Table, managed: set[str]) -> None:
     """`to_metadata()` copies a managed table's mark, and foreign keys that would stop a sync."""
     del table.info[MANAGED]
+    for column in table.columns:
+        column.info.pop(MERGED, None)
     for constraint in table.foreign_key_constraints:
         if compat.referred_table(constraint.elements[0]) in managed:
             table.constraints.remove(constraint)

@@ -20,6 +20,7 @@ from refobjects.orm.declaring import (
     assignment,
     constraints,
     dataclass_fields,
+    merged_columns,
     model_options,
     parsing,
     relationships,
@@ -94,6 +95,7 @@ class Family:
         table.info[constraints.MANAGED] = True
         constraints.check_mapper(name, mapper, mapping.fields)
         constraints.check_table(name, table)
+        merged_columns.check(name, mapper)
         if parent:
             model_options.require_none(mapping.cls, mapping.root.cls)
         else:
@@ -183,6 +185,7 @@ class Family:
         """Checks all that was declared, also after the classes themselves."""
         for mapping in self.mappings.values():
             constraints.check_table(mapping.cls.__name__, mapping.table)
+            merged_columns.check(mapping.cls.__name__, mapping.cls.__mapper__)
             for name in mapping.fields:
                 self.target(mapping, name)
         self._check_unmanaged()

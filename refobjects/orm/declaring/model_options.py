@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Table
 
 from refobjects.errors import DeclarationError
+from refobjects.orm import compat
 from refobjects.orm.declaring import constraints
 from refobjects.orm.declaring.field_types import require_flags
 from refobjects.protocol.schema import Lifetime
@@ -24,9 +25,9 @@ class ModelOptions:
     merge_duplicates: bool = False
 
 
-def take(cls: type, keywords: dict[str, Any]) -> None:
-    """Moves them from a class statement's keywords to its class."""
-    if given := {k: keywords.pop(k) for k in ModelOptions.__annotations__ if k in keywords}:
+def keep(cls: type, **keywords: object) -> None:
+    """Notes on a class those that its statement gave."""
+    if given := {name: value for name, value in keywords.items() if value is not compat.UNSET}:
         require_flags(**{name: value for name, value in given.items() if name != "trash"})
         require_period(given.get("trash"))
         setattr(cls, _OWN, given)
