@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from refobjects.engine import deferred, marks, revisions
 from refobjects.engine.writer import Writer
-from refobjects.evolution import backfill_queue
+from refobjects.evolution import backfill_queue, retiring
 from refobjects.evolution.backfill_queue import Pointer, Work
 from refobjects.generators import cleared, edits
 from refobjects.protocol import clocks, ids
@@ -53,7 +53,9 @@ def _sort(
     catalog, pointers, rest = store.catalog, [], []
     for one in record:
         if catalog.find(one.model, one.field) not in catalog.references:
-            rest.append(one)  # It is left to a replica whose revision has the field.
+            dropped = {(gone.model, gone.field) for gone in retiring.unused(store)}
+            if dropped.isdisjoint({(one.model, one.field), (one.model, "")}):
+                rest.append(one)  # It is left to a replica whose revision has the field.
             continue
         found = [
             source
