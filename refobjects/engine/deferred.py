@@ -2,7 +2,8 @@
 
 A write must never be logged for an object that its author has seen deleted: another replica may
 have purged that object, and given its id to a new one. So it waits here. It is logged if the
-deletion is cancelled, and forgotten if that is done.
+deletion is cancelled, and forgotten if that is done. What the trash holds cannot have been
+purged, so a write to that need not wait.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 No logged reference may come from or go to a hidden object, which another replica may have purged.
 Such a reference waits in this file until the deletion is cancelled, and is forgotten if it is done.
+But what the trash holds gets a new reference at once, so that any device can restore it whole, if
+its target shows or goes along with it.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ import msgspec
 from msgspec import Struct
 
 from refobjects.engine import deferred, revisions
+from refobjects.engine.merging import finishing
 from refobjects.engine.writer import Writer
 from refobjects.evolution import passed_over, ranking, retiring
 from refobjects.generators import edits
@@ -185,8 +188,8 @@ def _sort(store: Store, work: Work) -> tuple[Work, Work]:
     found = objects.by_ids(store, list(named)) if named else []
     hidden = deletions.hidden(store, (one.number for one in found))
     states: defaultdict[Named, _State] = defaultdict(lambda: _State.GONE)
-    for one in found:
-        states[store.catalog.key(one.model).model, one.id] = _State(one.number in hidden)
+    numbers = {(store.catalog.key(one.model).model, one.id): one.number for one in found}
+    states.update({name: _State(number in hidden) for name, number in numbers.items()})
     new = {
         (one.model, one.id): one
         for one in work.objects
@@ -210,8 +213,15 @@ def _sort(store: Store, work: Work) -> tuple[Work, Work]:
     sorted_work = (Work(), Work(), Work())
     for name, created in new.items():
         sorted_work[states[name]].objects.append(created)
+    trashed, hiding = finishing.held_by_trash(store, hidden), defaultdict(set)
+    for by in deletions.hidings(store, hidden if trashed else ()):
+        hiding[by.object].add(by.deletion)
     for pointer, source, target, _ in pointers:
-        sorted_work[max(states[source], states[target])].pointers.append(pointer)
+        state = max(states[source], states[target])
+        if numbers.get(source) in trashed and not pointer.replaces:
+            along = target in numbers and hiding[numbers[target]] <= hiding[numbers[source]]
+            state = _State.READY if along else states[target]
+        sorted_work[state].pointers.append(pointer)
     return sorted_work[_State.READY], sorted_work[_State.HIDDEN]
 
 

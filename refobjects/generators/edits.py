@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from refobjects.engine import deferred
+from refobjects.engine.merging import finishing
 from refobjects.engine.writer import Writer
 from refobjects.errors import ObjectDeleted, RefTypeError, Unreachable, WriteRefused
 from refobjects.generators import acyclic, merged_edits, reachability, trash_generator
@@ -118,12 +119,13 @@ def update(
 def update_stamped(writer: Writer, writes: Iterable[deferred.Write] = ()) -> None:
     """Logs writes that bring their own stamps, if they win, and the deferred ones that are due.
 
-    Those to hidden objects are deferred.
+    Those to hidden objects are deferred, unless the trash holds these.
     """
     store, writes = writer.store, [*deferred.load(writer.store), *writes]
     waiting = merged_edits.log_deferred(writer, writes)
     for (model, field), some in deferred.winning(store, writes).items():
         hidden = deletions.hidden(store, some)
+        hidden -= finishing.held_by_trash(store, hidden)
         waiting += [some[number] for number in hidden]
         found = objects.by_numbers(store, sorted(some.keys() - hidden))
         values, stamps = (

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from refobjects.engine import deferred, marks
-from refobjects.engine.merging import merged_fields
+from refobjects.engine.merging import finishing, merged_fields
 from refobjects.engine.writer import Writer
 from refobjects.errors import WriteRefused
 from refobjects.generators.chunks import chunks
@@ -107,7 +107,7 @@ def log_deferred(writer: Writer, writes: Iterable[deferred.Write]) -> list[defer
             by_field[write.model, write.field, write.merging].append(write)
     for (model, key, kind), some in by_field.items():
         ids = {one.number: one.id for one in objects.by_numbers(store, {w.object for w in some})}
-        hidden = deletions.hidden(store, ids)
+        hidden = deletions.hidden(store, ids) - finishing.held_by_trash(store, ids)
         waiting += [write for write in some if write.object in hidden]
         found = states.of_field(store, store.catalog.number(model, key), ids)
         changes = []

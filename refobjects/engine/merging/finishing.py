@@ -9,6 +9,7 @@
 from __future__ import annotations
 
 import heapq
+from collections.abc import Iterable
 
 from refobjects.protocol.clocks import Dot, Vector
 from refobjects.store import deletions
@@ -47,6 +48,16 @@ def _is_final(store: Store, number: int) -> bool:
 
 def _is_free(store: Store, number: int, done: set[int]) -> bool:
     return done.issuperset(deletions.reliances(store, number))
+
+
+def held_by_trash(store: Store, numbers: Iterable[int]) -> set[int]:
+    """Those of these objects that are hidden, and that it is safe to log a write to all the same.
+
+    No replica purges one before this member has reported an emptying that it has yet to see.
+    """
+    hidings = list(deletions.hidings(store, numbers)) if store.format > 1 else []
+    ending = {n for n in {one.deletion for one in hidings} if not awaited(store, n)[1]}
+    return {one.object for one in hidings} - {o.object for o in hidings if o.deletion in ending}
 
 
 def awaited(store: Store, number: int) -> tuple[Vector, set[int]]:
