@@ -4,5 +4,6 @@ Start with `usage`, by which members learn who uses which revision. `retiring` l
 uses any more. `backfill_queue` writes a backfill's references once it can, and `ranking` says which
 of them stay. `reshape` pours a snapshot into another revision's tables. `rewriting` keeps the keys
 of converted fields agreed, `stand_ins` finds what awaits a backfill, and `passed_over` remembers
-what one could not do. `engine/revisions.py` reads the members' notes for them all.
+what one could not do. `late_work` says which revisions must run again.
+`engine/revisions.py` reads the members' notes for them all.
 """

@@ -13,7 +13,7 @@ from itertools import islice
 from refobjects.engine.database import Database
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
-from refobjects.evolution import usage
+from refobjects.evolution import late_work, usage
 from refobjects.generators import delete_generator
 from refobjects.generators.chunks import chunks
 from refobjects.protocol.effectors import Link
@@ -40,7 +40,8 @@ def release_unused(database: Database) -> None:
     while not done:
         with database.write() as writer:
             store, retired = writer.store, unused(writer.store)
-            if done := _release_references(writer, retired):
+            done = _release_references(writer, retired)
+            if done and not late_work.may_need_old_values(store):
                 _release_values(store, retired)
                 local_values.put(store, _RELEASED, usage.fingerprint(store))
 
@@ -49,7 +50,7 @@ def _awaits_backfill(store: Store) -> bool:
     """Whether a former member's work is, or may yet arrive, in need of what was dropped."""
     records = Records(store)
     unsettled = bool(records.with_backfills()) and not store.group.evictions_stable()
-    return unsettled or bool(records.unconverted())
+    return unsettled or bool(late_work.revisions(store))
 
 
 def unused(store: Store) -> list[Retired]:

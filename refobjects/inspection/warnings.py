@@ -15,6 +15,7 @@ from refobjects.engine import outbox
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Context
 from refobjects.errors import BadMessage
+from refobjects.evolution import late_work
 from refobjects.inspection import relay_notes
 from refobjects.protocol import clocks, entries
 from refobjects.protocol.clocks import moment
@@ -69,9 +70,10 @@ def _about_this_replica(store: Store, context: Context) -> Iterator[str]:
         yield f"Entries are waiting: upgrade to revision {blocked}."
     elif context.has_models and (needed := Records(store).outgrowing(store.catalog.schema)):
         yield f"The group has moved on: upgrade to revision {needed}."
-    if store.may_write and (left := Records(store).unconverted()):
+    if store.may_write and (left := late_work.revisions(store)):
+        whose = "a former member" if Records(store).unconverted() else "an older app"
         yield (
-            f"Any last changes of a former member are out of sight until revision {left[0]} "
+            f"Any last changes of {whose} are out of sight until revision {left[0]} "
             "converts them. Upgrade this replica again, as an app does at its start. If this "
             "warning stays, that upgrade logs which value is in the way."
         )

@@ -12,8 +12,8 @@ from contextlib import closing
 from pathlib import Path
 
 from refobjects.engine.database import Database
-from refobjects.engine.revisions import Records
 from refobjects.errors import SchemaMismatch
+from refobjects.evolution import late_work
 from refobjects.membership import founding
 from refobjects.migrations import locating
 from refobjects.orm.declaring import describe
@@ -37,7 +37,7 @@ def upgrade(database: Database, family: Family) -> None:
     location = locating.migrations_of(family)
     with database.read() as store:
         stored = store.catalog.schema
-        has_leftovers = store.may_write and bool(Records(store).unconverted())
+        has_leftovers = store.may_write and bool(late_work.revisions(store))
     gaps = "; ".join(differences(stored, describe.schema(family)))
     shipped = _revisions_at(location) if location else set()
     if not gaps and shipped is not None and shipped <= {*stored.lineage} and not has_leftovers:

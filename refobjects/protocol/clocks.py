@@ -68,6 +68,10 @@ def is_weak(stamp: int) -> bool:
     return stamp % _STAMPS_PER_TIME != 0
 
 
+def stems_from_same_edit(stamp: int, other: int) -> bool:
+    return stamp // _STAMPS_PER_TIME == other // _STAMPS_PER_TIME
+
+
 def creation_stamp(time: int) -> int:
     """Orders the values that two creations give one id. It loses to any edit, and its results."""
     return time >> 4 | 1

@@ -1,6 +1,7 @@
 """Turning the options of models and references on and off, for the data that is there."""
 
 import pytest
+from sqlalchemy import delete
 
 from refobjects import Replica, SchemaMismatch
 from tests.helpers import add, assert_agree, edit, query, remove, settle
@@ -82,3 +83,118 @@ def test_an_unstamped_file_is_recognised_with_its_options(project):
     v2 = project.release(EVERYTHING)
     a = project.keep(Replica.open(path, v2.Base, upgrade=True))
     assert a.status().revision == "r2"
+
+
+TREE = """
+class Folder(Base, trash=datetime.timedelta(days=1)):
+    name: Mapped[str]
+    parent: Ref["Folder | None"] = ref(on_delete="set_null", acyclic={})
+"""
+PARENTS = "SELECT f.name, p.name FROM folder f LEFT JOIN folder p ON p.id = f.parent_id"
+
+
+def crossed(project, acyclic):
+    """Two devices have put x and y under each other. That of y is the later move."""
+    v1 = project.release(TREE.format(acyclic))
+    a, b = project.group(v1, "a", "b")
+    x, y = add(a, v1.Folder(name="x")), add(a, v1.Folder(name="y"))
+    settle(a, b)
+    edit(a, v1.Folder, x, parent_id=y)
+    edit(b, v1.Folder, y, parent_id=x)
+    settle(a, b)
+    return v1, a, b, x, y
+
+
+def test_a_cycle_becomes_a_conflict_and_shows_again_when_the_option_goes(project):
+    _, a, b, x, y = crossed(project, False)
+    a = project.upgrade(a, project.release(TREE.format(True)))
+    settle(a, b)
+    assert [(c.kind, c.ids, c.candidates) for c in a.conflicts()] == [("cycle", (y,), (x,))]
+    assert values(a, PARENTS) == [("x", "y"), ("y", None)]
+    assert values(b, PARENTS) == [("x", "y"), ("y", "x")]
+    a = project.upgrade(a, project.release(TREE.format(False)))
+    settle(a, b)
+    assert_agree(a, b)
+    assert values(a, PARENTS) == [("x", "y"), ("y", "x")] and a.conflicts() == []
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["shown", "in the trash"])
+def test_a_backfill_sees_a_tree_and_keeps_what_a_cycle_hides(project, hidden):
+    v1, a, _, x, y = crossed(project, True)
+    if hidden:
+        with a.begin() as session:
+            session.execute(delete(v1.Folder))
+    project.revise(
+        """
+        op.add_column("folder", sa.Column("top", sa.Boolean()))
+        op.execute("UPDATE folder SET top = parent_id IS NULL")
+        op.execute("INSERT INTO folder (id, name) VALUES (stable_id('root'), 'root')")
+        op.execute("UPDATE folder SET parent_id = stable_id('root') WHERE top")
+        """
+    )
+    a = project.upgrade(a)
+    for deletion in a.trash():
+        deletion.restore()
+    assert values(a, "SELECT name FROM folder WHERE top") == ["y"]
+    assert [(c.kind, c.ids, c.candidates) for c in a.conflicts()] == [("cycle", (y,), (x,))]
+
+
+@pytest.mark.parametrize("renamed", [True, False], ids=["renamed", "dropped"])
+def test_a_restore_puts_back_a_ref_under_its_new_name_or_not_at_all(project, renamed):
+    v1 = project.release(TREE.format(True))
+    a, b = project.group(v1, "a", "b")
+    top = v1.Folder(name="top")
+    add(a, v1.Folder(name="inner", parent=top))
+    remove(a, v1.Folder, top.id)
+    project.revise(
+        'op.rename_ref("folder", "parent", "above")'
+        if renamed
+        else 'op.drop_ref("folder", "parent")'
+    )
+    a, b = project.upgrade(a), project.upgrade(b)
+    settle(a, b)
+    b.trash()[0].restore()
+    settle(a, b)
+    assert_agree(a, b)
+    if renamed:
+        assert values(a, "SELECT above_id FROM folder WHERE name = 'inner'") == [top.id.hex]
+    assert query(a, "SELECT * FROM _ro_parked WHERE value NOTNULL") == []
+
+
+def test_the_duplicates_that_are_there_merge_after_the_upgrade(project):
+    tags = "class Tag(Base{}):\n    name: Mapped[str] = mapped_column(unique=True)\n"
+    tags += "class Note(Base):\n    tag: Ref[Tag]\n"
+    v1 = project.release(tags.format(""))
+    a, b = project.group(v1, "a", "b")
+    for replica in (a, b):
+        add(replica, v1.Note(tag=v1.Tag(name="work")))
+    settle(a, b)
+    v2 = project.release(tags.format(", merge_duplicates=True"))
+    assert "CHECK: After the upgrade, the objects of tag that have the same name become one" in (
+        project.last_revision
+    )
+    a.close()
+    a = project.keep(Replica.open(a.path, v2.Base, upgrade=True))
+    assert a.conflicts() == []
+    settle(a, b)
+    assert values(b, "SELECT count(*), count(DISTINCT tag_id) FROM note") == [(2, 1)]
+    assert values(b, "SELECT name FROM tag") == ["work"]
+
+
+def test_a_revision_is_refused_what_a_declaration_is(project):
+    (a,) = project.group(project.release(EVERYTHING + "class Tag(Base): ..."), "a")
+    a = project.reopen(a)
+    for operation, told in {
+        'alter_model("note", trash=30)': "no period to keep deleted objects for",
+        'alter_model("note", delete_wins="no")': "delete_wins",
+        'alter_model("note", lifetime="root")': "takes none of trash=",
+        'create_model("pin", merge_duplicates=True)': "no unique column",
+        'drop_column("note", "name")': "no unique column",
+        'alter_ref("note", "parent", required=True)': "an optional Ref to its own model",
+        'add_ref("note", "tag", "tag", acyclic=True)': "an optional Ref to its own model",
+        'set_merged("note", "name", "words")': "is not one of 'text', 'sum', 'keys'",
+        'set_merged("note", "parent_id", "text")': "no plain column",
+    }.items():
+        project.revise(f"op.{operation}", "r2", "r1")
+        with pytest.raises(SchemaMismatch, match=f"{told}.*Nothing changed"):
+            a.upgrade(project.ini)

@@ -50,6 +50,8 @@ class PlainValues:
         self._past = past
         self._counterparts = counterparts
         self._carried = carried
+        self.dropped: set[tuple[str, str]] = set()
+        """The keys that the group has dropped. A stale state would pass for late work there."""
 
     def create(self, made: dict[int, bytes]) -> None:
         """`made` has the objects' old numbers, with their ids in the group."""
@@ -86,6 +88,8 @@ class PlainValues:
                 name = key(field).field
                 values[number].pop(name, None)
                 news = [dot for dot in writers.items() if self._past.is_undelivered(*dot)]
+                if not news and number not in made and (model, name) in self.dropped:
+                    continue
                 at = 0 if news else clocks.weak_stamp(0)  # A weak one is not counted as an edit.
                 write = deferred.Write(model, name, number, cells.encode(state), at, kind)
                 found[number].append(write)

@@ -79,6 +79,7 @@ class Replay:
             old, new, self._past, self._counterparts, {*self._made.values()}
         )
         self._repeat_notes()
+        self._values.dropped = released
         if self._past.undelivered():
             self._replay()
         else:

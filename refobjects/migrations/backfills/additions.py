@@ -3,6 +3,7 @@
 - They are made only for objects that no other run is known to have seen as they are.
 - A reference that a user made at or beyond the revision stays.
 - What stems from an edit gets a stamp, to beat the result of a run that had not seen the edit.
+- A Ref that a cycle hides reads as None, and stays for a user to settle, whatever it is set to.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Reference, Schema, Table
 from refobjects.store import deletions, outrefs
+from refobjects.store.merging import cycles
 from refobjects.store.outrefs import Outref
 
 
@@ -149,6 +151,7 @@ class Additions:
             held[outref.source].append(outref)
         standing = ranking.stamps(self._store, *key, numbers)
         read = self._workspace.flow.sources.get(key, Sources()).all
+        breaks = cycles.in_field(self._store, self._store.catalog.number(*key))
         for (source, _), target in zip(pairs, targets, strict=True):
             self._require_named(where, (table.key, source), new)
             if target != ids.NIL or ref.required or ref.many:
@@ -159,6 +162,8 @@ class Additions:
             elif ref.many:
                 pointer.stamp = subject.stamp(subject.edits)
                 yield pointer, not subject.is_done
+            elif subject.number in breaks:
+                yield pointer, False
             else:
                 values = held[subject.number]
                 pointer.replaces, pointer.stamp = [v.dot for v in values], subject.stamp(read)

@@ -16,6 +16,7 @@ from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import result_key
 from refobjects.store import fields, objects, outrefs
+from refobjects.store.merging import states
 from refobjects.store.objects import Object
 
 
@@ -45,6 +46,7 @@ class Provenance:
         self.records = Records(writer.store)
         self.now = (writer.store.group.me, writer.next_counter())
         """The dot of this upgrade."""
+        self.vector = writer.store.group.vector | dict([self.now])
         self.subjects: defaultdict[str, dict[str, Subject]] = defaultdict(dict)
         self._backfilled_on = self.records.backfilled_on(revision)
         self.deferred = deferred.winning(writer.store, deferred.load(writer.store))
@@ -134,6 +136,9 @@ class Provenance:
             elif write.stamp >= clocks.DATED:
                 results[source, key] = write.stamp
                 yield source, key, write.dot, write.stamp
+        for source, field, merged in states.of_objects(store, numbers):
+            for dot in merged.dots(self.vector):
+                yield source, store.catalog.key(field).field, dot, 0
         for waiting in self.deferred.values():
             for number in waiting.keys() & {*numbers}:
                 if (result := waiting[number]).stamp >= clocks.DATED:

@@ -10,6 +10,10 @@ does not matter which replicas run a revision, when, or how often.
   beyond the revision, unless the field would otherwise have no value.
 - Nothing is made from a stand-in. The run that has the true value will do it.
 - A value that did not convert gives no result, so nothing stands in the way of a run that can.
+- In a merged field, a result is the base that later edits count from. Only a text whose sources
+  live on keeps a user's value instead, for the two would stand side by side.
+- A merged source may hold an edit that is not its latest, and that another run missed. The result
+  then goes just above that run's. `evolution/late_work.py` sees to it that some run has them all.
 """
 
 from __future__ import annotations
@@ -27,6 +31,8 @@ from refobjects.protocol.clocks import EDITED, STAND_IN, Dot
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.schema import Table
 from refobjects.store import fields, objects, outrefs
+from refobjects.store.fields import Stamp
+from refobjects.store.merging import states
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
 
@@ -36,6 +42,8 @@ _WEAKEST = clocks.weak_stamp(0)
 class _Source(NamedTuple):
     stamp: int
     is_newer: bool
+    merged: list[Dot]
+    """The writes from before the revision that its value is merged from."""
 
 
 class Results:
@@ -61,9 +69,7 @@ class Results:
         )
         taken_over, used = self.sources(model, field)
         read = {key: self._read(model, key, found) for key in used}
-        standing = fields.stamps(
-            store, store.catalog.number(model, field), (o.number for o in found)
-        )
+        standing = self._standing(model, field, found, bool(taken_over))
         for one in found:
             sources = {key: some[one.number] for key, some in read.items() if one.number in some}
             if len(sources) < len(used):
@@ -71,6 +77,8 @@ class Results:
             own, stamp = standing.get(one.number), _stamp(sources, taken_over)
             if own and not taken_over and _came_together(own.stamp, sources):
                 due = False
+            elif own and self._has_missed(own, stamp, sources):
+                due, stamp = True, clocks.moved_stamp(own.stamp)
             elif own:
                 due = stamp > own.stamp
             elif self._past.is_newer(one.created, (one.id, "")):
@@ -79,6 +87,36 @@ class Results:
                 due = stamp > _WEAKEST
             if due:
                 yield deferred.Write(model, field, one.number, column[one.id.hex()], stamp)
+
+    def _standing(
+        self, model: str, field: str, some: list[Object], takes_over: bool
+    ) -> dict[int, Stamp]:
+        """By object, the write that a result has to beat."""
+        store, by_number = self._store, {one.number: one for one in some}
+        key = store.catalog.number(model, field)
+        standing = fields.stamps(store, key, by_number)
+        for number, (kind, _, state) in states.of_field(store, key, by_number).items():
+            one = by_number[number]
+            if kind == "text" and not takes_over:
+                continue
+            if state.base and state.base.stamp:
+                standing[number] = Stamp(*state.base.rank)
+            elif self._past.is_newer(one.created, (one.id, "")):
+                del standing[number]
+            else:
+                standing[number] = Stamp(STAND_IN, *one.created)
+        return standing
+
+    def _has_missed(self, own: Stamp, stamp: int, sources: dict[str, _Source]) -> bool:
+        """Whether another run's result ranks no lower than this one, and yet lacks an edit."""
+        dots = [dot for source in sources.values() for dot in source.merged]
+        if not dots or own.stamp < stamp or any(source.is_newer for source in sources.values()):
+            return False
+        if own.stamp >= EDITED and not clocks.stems_from_same_edit(own.stamp, stamp):
+            return False
+        record = self._past.records.of(own.author)
+        seen = record.seen.get(self._past.revision, {}) if record else {}
+        return any(seen.get(author, 0) < counter for author, counter in dots)
 
     def sources(self, model: str, field: str) -> tuple[set[str], set[str]]:
         """The keys that a field takes over from, and all that it is made from."""
@@ -103,12 +141,14 @@ class Results:
         else:
             written = {n: (s.stamp, s.dot) for n, s in fields.stamps(store, field, numbers).items()}
             waiting = self._past.deferred.get((model, key), {})
-            written |= {n: (write.stamp, self._past.now) for n, write in waiting.items()}
+            for n, write in waiting.items():  # It may be the base under a later, merged write.
+                mine = (write.stamp, self._past.now)
+                written[n] = max(mine, written.get(n, mine))
         converted = next((one.converted for one in table.fields if one.key == key), "")
         ended, times = self._ended.get((model, key)), marks.creation_times(store, numbers)
         in_place = ended and ended.is_rewrite and InPlace(store, self._past.records, ended)
         lacking = {one.number for one in self._workspace.stand_ins.get((model, key), ())}
-        found = {}
+        merged, found = states.of_field(store, field, numbers), {}
         for one in some:
             created = clocks.creation_stamp(times[one.number]) if times.get(one.number) else 0
             stamp, dot = written.get(one.number, (created, one.created))
@@ -118,7 +158,10 @@ class Results:
                 stamp, dot = created, one.created
             if self._past.has_passed(dot, converted):
                 cell = (one.id, key if one.number in written else "")
-                found[one.number] = _Source(stamp, not ended and self._past.is_newer(dot, cell))
+                dots = merged[one.number].dots(self._past.vector) if one.number in merged else []
+                older = [d for d in dots if ended or not self._past.is_newer(d, cell)]
+                is_newer = not ended and self._past.is_newer(dot, cell)
+                found[one.number] = _Source(stamp, is_newer, older)
         return found
 
 

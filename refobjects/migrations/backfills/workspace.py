@@ -22,6 +22,8 @@ from refobjects.evolution import stand_ins
 from refobjects.migrations.backfills.dataflow import Dataflow, Key
 from refobjects.protocol import ids
 from refobjects.protocol.effectors import Value
+from refobjects.protocol.merging import cells
+from refobjects.protocol.merging.cells import Base
 from refobjects.protocol.schema import Field, Reference, Table
 from refobjects.store import (
     app_tables,
@@ -36,6 +38,7 @@ from refobjects.store import (
 from refobjects.store.connecting import placeholders
 from refobjects.store.file_format import PREFIX
 from refobjects.store.lacking import set_aside
+from refobjects.store.merging import cycles, states
 from refobjects.store.objects import Object
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.triggers import Trigger
@@ -129,11 +132,15 @@ class Workspace:
         store, number = self.store, partial(self.store.catalog.number, table.key)
         values, targets = fields.parked(store, hexes), defaultdict(list)
         for key, some in deferred.winning(store, deferred.load(store)).items():
-            values |= {(n, store.catalog.number(*key)): write.value for n, write in some.items()}
+            at = store.catalog.number(*key)
+            values |= {(n, at): write.value for n, write in some.items()}
+            for n, (kind, _, state) in states.of_field(store, at, some).items():
+                values[n, at] = cells.value(kind, cells.based(kind, state, Base.of(some[n].value)))
         for outref in outrefs.of(store, hexes):
             target = outref.target_id.hex() if outref.target else None
             values[outref.source, outref.field] = target
             targets[outref.field].append((hexes[outref.source], outref.target_id.hex()))
+        values.update(dict.fromkeys(cycles.breaks(store)))
         rows = []
         for source, id in hexes.items():
             row: list[Value] = [id]

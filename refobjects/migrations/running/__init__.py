@@ -2,5 +2,5 @@
 
 Start with `upgrading`, and then `runner`, which runs each revision inside one transaction.
 `rehearsal` runs them on an empty replica in memory, to learn the schema that each one gives.
-`leftovers` runs them again, for the work of a member that never will.
+`leftovers` runs them again, for the work that no upgrade has converted.
 """

@@ -1,4 +1,4 @@
-"""Converting what a former member wrote on an older revision, since it will never do so itself.
+"""Converting what was written on an older revision, if no member's own upgrade will do so.
 
 A scratch copy of the replica is poured into the last revision that no such work has missed, and is
 upgraded again. Whatever its backfills log is then logged here.
@@ -20,6 +20,7 @@ from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
 from refobjects.evolution import (
     backfill_queue,
+    late_work,
     passed_over,
     reshape,
     retiring,
@@ -70,7 +71,7 @@ def convert(database: Database, script: ScriptDirectory, every_member: bool = Fa
 
 def _missed(store: Store, every_member: bool) -> set[str]:
     if not every_member:
-        return set(Records(store).unconverted() if store.may_write else ())
+        return set(late_work.revisions(store) if store.may_write else ())
     return stand_ins.owed(store) | {revision for revision, _ in stand_ins.unconverted(store)}
 
 

@@ -212,7 +212,9 @@ def keyed_by_name(schema: Schema) -> Schema:
         for table in schema.tables
     )
     same = [(t.key, [f.key for f in t.fields], t.references) for t in (*keyed, *schema.tables)]
-    if same[: len(keyed)] == same[len(keyed) :] and not schema.retired:
+    # Its members do not know that a field was plain once, so no app from then may join them.
+    merges_now = any(field.was_plain for table in schema.tables for field in table.fields)
+    if same[: len(keyed)] == same[len(keyed) :] and not (schema.retired or merges_now):
         return schema
     return replace(schema, tables=keyed, retired=(), required=(), origin=schema.revision)
 

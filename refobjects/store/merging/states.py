@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from refobjects.protocol.clocks import Vector
+from refobjects.protocol.clocks import Dot, Vector
 from refobjects.protocol.merging import cells
 from refobjects.protocol.schema import Merging
 from refobjects.store import sql
@@ -20,6 +20,12 @@ class Merged(NamedTuple):
     kind: Merging
     writers: Vector
     state: cells.State
+
+    def dots(self, vector: Vector) -> list[Dot]:
+        """The entries that its value is made of. A rejoin may bring a base without its entry."""
+        base = self.state.base
+        entered = base and 0 < base.counter <= vector.get(base.author, 0)
+        return [*self.writers.items(), *([base.rank[1:]] if base and entered else [])]
 
 
 def _merged(kind: Merging, writers: bytes, state: bytes) -> Merged:
@@ -41,6 +47,14 @@ def of_objects(store: Store, numbers: Iterable[int]) -> Iterator[tuple[int, int,
         query = f"SELECT * FROM _ro_merged WHERE object IN {sql.EACH}"
         for number, field, *row in store.db.execute(query, (sql.listed(numbers),)):
             yield number, field, _merged(*row)
+
+
+def in_fields(store: Store, fields: Iterable[int]) -> Iterator[tuple[int, Merged]]:
+    """Each after its field."""
+    if store.format > 1:
+        query = f"SELECT field, kind, writers, state FROM _ro_merged WHERE field IN {sql.EACH}"
+        for field, *row in store.db.execute(query, (sql.listed(fields),)):
+            yield field, _merged(*row)
 
 
 def changed_after(store: Store, vector: Vector) -> set[int]:
