@@ -3,7 +3,8 @@
 Each side sums its objects up in 256 buckets, by the last byte of their ids. Only the objects of the
 buckets that differ are then listed. Hidden objects are left out, since one side may have purged
 them. So is a field that either side's revision has dropped, a plain one that neither has, and a
-value that is just a column's fill.
+value that is just a column's fill. An object in the trash counts, without its values: writes to it
+may wait in one side's file.
 """
 
 from __future__ import annotations
@@ -20,8 +21,10 @@ from msgspec.structs import astuple
 
 from refobjects.engine import plain_fields
 from refobjects.errors import OtherGroup, RefObjectsError
+from refobjects.generators import trash_generator
 from refobjects.protocol.effectors import Id, Value
-from refobjects.store import objects, outrefs
+from refobjects.store import deletions, objects, outrefs
+from refobjects.store.merging import trash
 from refobjects.store.store import Store
 
 MOST_NAMED = 100
@@ -29,6 +32,7 @@ _BUCKETS = 256
 _BATCH = 256
 _MOST_LISTED = 20_000
 """Of the peer's objects, beyond the first bucket that differs."""
+_TRASHED = {"(trashed)": b""}
 
 
 class Terms(Struct):
@@ -116,6 +120,8 @@ def _told(
     named = store.catalog.describe(model, id)
     if own is None or other is None:
         return f"{named} is only {'on the peer' if own is None else 'here'}"
+    if _TRASHED in (own, other):
+        return f"{named} is in the trash only {'here' if own == _TRASHED else 'on the peer'}"
     keys = sorted(key for key in own.keys() | other.keys() if own.get(key) != other.get(key))
     names = ", ".join(store.catalog.field_name(model, key) for key in keys)
     return f"{named} differs from the peer's in {names}"
@@ -150,6 +156,10 @@ def _spellings(fill: Value) -> Iterator[Value]:
 
 def _summed(store: Store, terms: Terms) -> Iterator[Summed]:
     key = store.catalog.key
+    trashed = trash_generator.recoverable(store, deletions.groups(store, trash.unemptied(store)))
+    for one in objects.by_numbers(store, trashed):
+        if (key(one.model).model, "") not in terms.dropped:
+            yield Summed(key(one.model).model, one.id, _TRASHED)
     for batch in objects.unhidden_batches(store, _BATCH):
         targets: defaultdict[int, defaultdict[str, set[bytes]]] = defaultdict(
             lambda: defaultdict(set)

@@ -2,7 +2,6 @@
 
 import random
 import re
-import shutil
 import sqlite3
 from contextlib import closing
 
@@ -47,30 +46,6 @@ def sound(tmp_path_factory):
     for replica in (a, b, c, lost):
         replica.close()
     return a.path
-
-
-@pytest.fixture
-def damaged(sound, tmp_path):
-    """Runs a statement on a fresh copy, and returns what check() then finds."""
-
-    def run(statement):
-        path = shutil.copy(sound, tmp_path / "copy.db")
-        with Replica.open(path) as replica, closing(sqlite3.connect(path)) as db:
-            replica.status()  # What it has cached must not hide the damage.
-            db.executescript("PRAGMA synchronous = OFF; BEGIN; UPDATE _ro_state SET writing = 0")
-            if statement.startswith(("INSERT", "UPDATE", "DELETE")):
-                assert db.execute(statement).rowcount > 0
-            else:
-                db.executescript(statement)
-            if "writing" not in statement:
-                db.execute("UPDATE _ro_state SET writing = NULL")
-            db.commit()
-            before = dump(path)
-            found = replica.check()
-            assert dump(path) == before
-            return found
-
-    return run
 
 
 def artist(name):
@@ -195,23 +170,8 @@ def test_damage_is_named(damaged, statement):
 
 
 @pytest.mark.parametrize("table", OUR_TABLES)
-def test_any_value_in_any_column_is_survived_and_a_wrong_type_is_found(sound, damaged, table):
-    with closing(sqlite3.connect(sound)) as db:
-        columns = db.execute("SELECT name, type FROM pragma_table_info(?)", (table,)).fetchall()
-    for name, kind in columns:
-        if not kind or name == "writing":
-            continue
-        wrong, odd = {
-            "INTEGER": (f"'x' || coalesce({name}, '')", f"-1 - {name}"),
-            "TEXT": (f"CAST({name} AS BLOB)", f"{name} || '?'"),
-            "BLOB": (f"hex({name})", f"coalesce(substr({name}, 2), {name})"),
-        }[kind]
-        damaged(f"UPDATE OR REPLACE {table} SET {name} = {odd}")
-        try:
-            found = damaged(f"UPDATE {table} SET {name} = {wrong}")
-        except sqlite3.IntegrityError:  # SQLite itself guards the type of a rowid.
-            continue
-        assert found, name
+def test_any_value_in_any_column_is_survived_and_a_wrong_type_is_found(damage_each_column, table):
+    damage_each_column(table)
 
 
 def test_overwritten_pages_are_reported(sound, tmp_path):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sqlite3
 
 from refobjects.engine.database import Database
-from refobjects.inspection.checker import data_rules, log_rules, structure
+from refobjects.inspection.checker import data_rules, log_rules, merging_rules, structure
 from refobjects.store import file_format
 from refobjects.store.connecting import hooks
 from refobjects.store.lacking import set_aside
@@ -35,6 +35,7 @@ def check(store: Store) -> list[str]:
     return (
         [f"SQLite finds the file damaged: {line}" for line in _integrity(store) if line != "ok"]
         or structure.format_problems(store.db)
+        or structure.outgrown(store)
         or structure.problems(store)
         or [
             *structure.unprotected(store),
@@ -69,4 +70,4 @@ def _verdict(store: Store, pragma: str) -> list[str] | None:
 
 def invariants(store: Store) -> list[str]:
     """The part of `check` that is about rows, for a file whose tables are in order."""
-    return [*data_rules.problems(store), *log_rules.problems(store)]
+    return [*data_rules.problems(store), *merging_rules.problems(store), *log_rules.problems(store)]

@@ -10,21 +10,21 @@ from refobjects.protocol.schema import Reference, Table
 from refobjects.store.sql import SOURCE, TARGET, quote
 from refobjects.store.store import Store
 
-_EXAMPLES = 10
+EXAMPLES = 10
 _SAME = "(i.target, i.field, i.source, i.author, i.counter)"
 _OUTREF = "(r.target, r.field, r.source, r.author, r.counter)"
 _OBJECTS = "(SELECT number FROM _ro_object)"
 _MODELS = "(SELECT number FROM _ro_key WHERE field = '')"
 _KEYS = "(SELECT number FROM _ro_key WHERE field != '')"
-_PENDING = "(SELECT number FROM _ro_deletion WHERE cause IS NULL)"
+PENDING = "(SELECT number FROM _ro_deletion WHERE cause IS NULL)"
 
 
-def _unapplied(row: str, author: str = "author", counter: str = "counter") -> str:
+def unapplied(row: str, author: str = "author", counter: str = "counter") -> str:
     applied = f"(SELECT counter FROM _ro_member WHERE id = {row}.{author})"
     return f"{row}.{counter} > coalesce({applied}, -1)"
 
 
-def _stable(row: str, author: str = "author", counter: str = "counter") -> str:
+def stable(row: str, author: str = "author", counter: str = "counter") -> str:
     return f"{row}.{counter} <= (SELECT stable FROM _ro_member WHERE id = {row}.{author})"
 
 
@@ -60,15 +60,15 @@ _RULES = {
         SELECT number FROM _ro_object WHERE shown AND number IN (SELECT object FROM _ro_hidden)""",
     "an object is hidden by no pending deletion, or is missing": f"""
         SELECT object FROM _ro_hidden
-        WHERE deletion NOT IN {_PENDING} OR object NOT IN {_OBJECTS}""",
+        WHERE deletion NOT IN {PENDING} OR object NOT IN {_OBJECTS}""",
     "a dropped inref outlives its stable drop": f"""
-        SELECT target FROM _ro_inref i WHERE {_stable("i", "drop_author", "drop_counter")}""",
+        SELECT target FROM _ro_inref i WHERE {stable("i", "drop_author", "drop_counter")}""",
     "a row comes from an entry that was never applied": f"""
-        SELECT number FROM _ro_object o WHERE {_unapplied("o")}
-        UNION ALL SELECT source FROM _ro_outref r WHERE {_unapplied("r")}
-        UNION ALL SELECT object FROM _ro_stamp s WHERE {_unapplied("s")}
-        UNION ALL SELECT target FROM _ro_inref i WHERE {_unapplied("i")}
-            OR (drop_author IS NOT NULL AND {_unapplied("i", "drop_author", "drop_counter")})""",
+        SELECT number FROM _ro_object o WHERE {unapplied("o")}
+        UNION ALL SELECT source FROM _ro_outref r WHERE {unapplied("r")}
+        UNION ALL SELECT object FROM _ro_stamp s WHERE {unapplied("s")}
+        UNION ALL SELECT target FROM _ro_inref i WHERE {unapplied("i")}
+            OR (drop_author IS NOT NULL AND {unapplied("i", "drop_author", "drop_counter")})""",
     "a stamp or a parked value belongs to a missing object or field": f"""
         SELECT object FROM _ro_stamp WHERE object NOT IN {_OBJECTS} OR field NOT IN {_KEYS}
         UNION ALL
@@ -84,12 +84,9 @@ _RULES = {
             FROM _ro_outref r WHERE r.source = c.source AND r.field = c.field)
             OR field IN (SELECT number FROM _ro_key WHERE many)""",
 }
-_LASTING = f"""(SELECT deletion FROM _ro_trash t
-    WHERE empty_author IS NULL OR NOT {_stable("t", "empty_author", "empty_counter")})"""
+_WITHOUT_A_TRASH = {"is stable but was not purged": f"cause IS NULL AND {stable('d')}"}
 _DELETION_RULES = {
-    "is stable but was not purged": f"""cause IS NULL AND {_stable("d")}
-        AND number NOT IN (SELECT deletion FROM _ro_reliance) AND number NOT IN {{lasting}}""",
-    "comes from an entry that was never applied": _unapplied("d"),
+    "comes from an entry that was never applied": unapplied("d"),
     "has an id that does not hold its dot": f"""length(id) != {ids.SIZE}
         OR hex(substr(id, 1, 12)) != printf('%012X%012X', author, counter)""",
     "names no object of a known model": f"""length(object) != {ids.SIZE}
@@ -97,31 +94,32 @@ _DELETION_RULES = {
     "hides more objects than it named": """
         size < (SELECT count(*) FROM _ro_hidden WHERE deletion = d.number)""",
     "relies on, or is relied on by, one that is not pending": f"""
-        number IN (SELECT deletion FROM _ro_reliance WHERE relied NOT IN {_PENDING}
-            UNION SELECT relied FROM _ro_reliance WHERE deletion NOT IN {_PENDING})""",
+        number IN (SELECT deletion FROM _ro_reliance WHERE relied NOT IN {PENDING}
+            UNION SELECT relied FROM _ro_reliance WHERE deletion NOT IN {PENDING})""",
 }
 
 
 def problems(store: Store) -> list[str]:
     found = []
     for rule, query in _RULES.items():
-        found += _report(store, rule, query)
-    lasting = _LASTING if store.format > 1 else "()"
-    for rule, condition in _DELETION_RULES.items():
-        condition = condition.replace("{lasting}", lasting)
-        rows = store.db.execute(f"SELECT lower(hex(id)) FROM _ro_deletion d WHERE {condition}")
-        found += [f"deletion {id} {rule}" for (id,) in rows.fetchmany(_EXAMPLES)]
+        found += report(store, rule, query)
+    found += of_deletions(store, (_WITHOUT_A_TRASH if store.format < 2 else {}) | _DELETION_RULES)
     for table in store.catalog.schema.tables:
         for rule, query in _table_rules(store, table):
-            found += _report(store, f"{table.name}: {rule}", query)
+            found += report(store, f"{table.name}: {rule}", query)
     known = ",".join(map(str, store.catalog.models))
     query = f"SELECT number FROM _ro_object WHERE shown AND model NOT IN ({known})"
-    found += _report(store, "an object of an unknown model is marked as shown", query)
-    for name, row, parent, _ in islice(
-        store.db.execute("PRAGMA main.foreign_key_check"), _EXAMPLES
-    ):
+    found += report(store, "an object of an unknown model is marked as shown", query)
+    for name, row, parent, _ in islice(store.db.execute("PRAGMA main.foreign_key_check"), EXAMPLES):
         found.append(f"{name}: row {row} has a dangling foreign key to {parent}")
     return [*found, *_key_rules(store)]
+
+
+def of_deletions(store: Store, rules: dict[str, str]) -> Iterator[str]:
+    """Each rule has a condition that holds for the deletions, `d`, that break it."""
+    for rule, condition in rules.items():
+        query = f"SELECT lower(hex(id)) FROM _ro_deletion d WHERE {condition} LIMIT {EXAMPLES}"
+        yield from (f"deletion {id} {rule}" for (id,) in store.db.execute(query).fetchall())
 
 
 def _key_rules(store: Store) -> Iterator[str]:
@@ -137,12 +135,12 @@ def _key_rules(store: Store) -> Iterator[str]:
         yield "a reliance names a missing deletion"
 
 
-def _report(store: Store, rule: str, query: str) -> list[str]:
-    rows = store.db.execute(f"{query} LIMIT {_EXAMPLES}").fetchall()
-    return [f"{rule} ({_name(store, subject)})" for subject, *_ in rows]
+def report(store: Store, rule: str, query: str) -> list[str]:
+    rows = store.db.execute(f"{query} LIMIT {EXAMPLES}").fetchall()
+    return [f"{rule} ({name_of(store, subject)})" for subject, *_ in rows]
 
 
-def _name(store: Store, subject: int | str) -> str:
+def name_of(store: Store, subject: int | str) -> str:
     row = store.db.execute(
         "SELECT k.model, id FROM _ro_object o JOIN _ro_key k ON k.number = o.model "
         f"WHERE o.number = ? AND length(id) = {ids.SIZE}",

@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import cache
 
 from refobjects.store import app_tables, local_sql, sql
-from refobjects.store.file_format import format_sql, version_of
+from refobjects.store.file_format import FORMAT, format_sql, version_of
 from refobjects.store.store import Store
 
 
@@ -55,6 +55,11 @@ def format_problems(db: sqlite3.Connection) -> list[str]:
         for (kind, name), words in wanted.items()
         if stored.get((kind, name)) != words
     ]
+    found += [
+        f"the {kind} {name} belongs to a later format than the file's user_version says"
+        for kind, name in _format(FORMAT)
+        if (kind, name) in stored and (kind, name) not in wanted
+    ]
     if found:
         return found
     for table in (name for kind, name in wanted if kind == "table"):
@@ -78,11 +83,16 @@ def _format(version: int) -> dict[tuple[str, str], list[str]]:
 
 
 def _our_definitions(db: sqlite3.Connection) -> dict[tuple[str, str], list[str]]:
-    """The words that define each of our tables and indexes, without comments."""
-    rows = db.execute(
-        "SELECT type, name, sql FROM sqlite_master WHERE name GLOB '_ro_*' AND type != 'trigger'"
-    )
+    """The words that define each of our tables, indexes and triggers, without comments."""
+    rows = db.execute("SELECT type, name, sql FROM sqlite_master WHERE name GLOB '_ro_*'")
     return {(kind, name): re.sub(r"--.*", "", text).split() for kind, name, text in rows}
+
+
+def outgrown(store: Store) -> list[str]:
+    needed = store.catalog.schema.format
+    if needed > store.format:
+        return [f"the file has format {store.format}, and its models need format {needed}"]
+    return []
 
 
 def unprotected(store: Store) -> list[str]:
