@@ -184,7 +184,7 @@ def test_a_rejoin_brings_back_no_stale_count_under_a_retired_key(project):
 
 
 def test_renames_and_rebuilds_keep_a_column_merging(project):
-    v1, id, a, b = start(project, MERGED, "a", "b")
+    _, id, a, b = start(project, MERGED, "a", "b")
     v2 = project.release(
         """
         class Page(Base):

@@ -194,6 +194,14 @@ def test_a_revision_is_refused_what_a_declaration_is(project):
         'add_ref("note", "tag", "tag", acyclic=True)': "an optional Ref to its own model",
         'set_merged("note", "name", "words")': "is not one of 'text', 'sum', 'keys'",
         'set_merged("note", "parent_id", "text")': "no plain column",
+        'set_merged("note", "views", "text")': "but its type is INTEGER",
+        'set_merged("note", "name", "text")': "it has to be unique",
+        'convert_column("note", "views", sa.Float())': "but its type is FLOAT",
+        'convert_column("note", "body", sa.Enum("a"))': "that its type cannot read",
+        'create_check_constraint("c", "note", "views >= 0")': "it has a CHECK",
+        'alter_ref("note", "parent", ordered=True, unique=True)': "no list to order",
+        'alter_ref("note", "parent", ordered=True, order_by="rank")': "no column 'rank'",
+        'alter_ref("note", "parent", order_by="views")': "only with the ordered=True",
     }.items():
         project.revise(f"op.{operation}", "r2", "r1")
         with pytest.raises(SchemaMismatch, match=f"{told}.*Nothing changed"):

@@ -80,7 +80,7 @@ def start(project):
 
 @pytest.mark.parametrize("restorer", ["upgraded", "older", "hub"])
 def test_any_device_restores_it(project, start, restorer):
-    v1, v2, a, b = start
+    _, v2, a, b = start
     a = project.upgrade(a, v2)
     b = b if restorer == "older" else project.reopen(b)
     (a if restorer == "upgraded" else b).trash()[0].restore()

@@ -89,6 +89,17 @@ def duplicates_merged(table: str, uniques: list[tuple[str, ...]]) -> str:
     )
 
 
+def ordered(table: str, name: str, source: str | None) -> str:
+    return (
+        f"The lists of {table}.{name} begin in the order of {table}.{source or 'id'}. If another "
+        "column has their order, name it by order_by=."
+    )
+
+
+def unordered(table: str, name: str) -> str:
+    return _dropped([f"{table}.{name}_position"], f"the order of the lists of {table}.{name}")
+
+
 def converted(table: str, name: str) -> str:
     return (
         f"The values of {table}.{name} are converted. A device that holds one which its new type "

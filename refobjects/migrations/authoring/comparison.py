@@ -16,6 +16,7 @@ from refobjects.migrations.authoring import cautions, revision_source, successio
 from refobjects.migrations.authoring.revision_source import Code, call, comment
 from refobjects.migrations.backfills.dataflow import Key
 from refobjects.migrations.operations import bridging, ddl
+from refobjects.migrations.operations.editor import position_of
 from refobjects.orm.declaring import describe
 from refobjects.orm.declaring.family import Family
 from refobjects.protocol.schema import Field, Reference, Table
@@ -86,7 +87,7 @@ class Comparison:
 
     def _compare(self, old: Table | None, new: Table) -> None:
         declared, wanted = self._family.by_table[new.name].table, ddl.read(self._wanted, new.name)
-        places = {"id", *(ref.place for ref in new.refs)}
+        places = _implied(new)
         columns = {name: one for name, one in wanted.columns.items() if name not in places}
         sources = {c.name: c for c in declared.columns}
         if old is None:
@@ -99,6 +100,8 @@ class Comparison:
             self._compare_options(old, new)
         self._compare_merging(old, new)
         self._compare_references(old, new)
+        if old:
+            self._compare_orders(old, new)
         self._compare_indexes(old, new)
         have, want = ({sql.words(c.body): c for c in d.checks} for d in (stored, wanted))
         kept = {key for key in have.keys() & want.keys() if not self._goes(new, have[key].body)}
@@ -120,7 +123,7 @@ class Comparison:
             self._doubts.append(cautions.duplicates_merged(new.name, sorted(unmerged)))
 
     def _compare_merging(self, old: Table | None, new: Table) -> None:
-        have = {field.name: field for field in old.fields} if old else {}
+        have = {f.name: f for f in old.fields if f.name not in _positions(new)} if old else {}
         for field in new.fields:
             before = have.get(field.name)
             if field.merged != (before and before.merged):
@@ -139,7 +142,7 @@ class Comparison:
         want: dict[str, ddl.Column],
         sources: dict[str, sa.Column[Any]],
     ) -> None:
-        places = {"id", *(ref.place for ref in old.refs)}
+        places = _implied(old) | _positions(new)
         have = {name: one for name, one in stored.columns.items() if name not in places}
         kept = {
             name
@@ -275,7 +278,7 @@ class Comparison:
                 gap = f"{table}.{name} changes its type"
                 self._gap(gap)
                 self._emit(_CLEAR, "require_upgrade", gap)
-            early = heir or name in columns or ref.place in columns
+            early = heir or not columns.isdisjoint({name, ref.place, *_positions(old, ref)})
             self._emit(_CLEAR if early else _DROP, "drop_ref", table, name)
             self._remade.add((table, ref.place))
             if early:
@@ -292,6 +295,8 @@ class Comparison:
                 before = None
             was = _options(old, before) if old and before else _options(new, None)
             changed = {k: v for k, v in _options(new, ref).items() if was[k] != v}
+            if ref.ordered and not old:
+                changed["ordered"] = True
             if old and ref in linked:
                 column, key = linked[ref], self._key(old, linked[ref], ref)
                 self._gap(bridging.link_gap(table, column))
@@ -310,6 +315,25 @@ class Comparison:
                     f"Give every {table} its {name} here, or the upgrade will refuse to run: "
                     f'op.execute("UPDATE {table} SET {ref.place} = ...")'
                 )
+
+    def _compare_orders(self, old: Table, new: Table) -> None:
+        """A Ref that goes takes its positions along."""
+        have = {r.name: r for r in old.refs if (new.name, r.place) not in self._remade}
+        for ref in new.refs:
+            was, position = ref.name in have and have[ref.name].ordered, position_of(ref)
+            if was and not ref.ordered:
+                taken = position in self._family.by_table[new.name].table.columns
+                self._emit(
+                    _CLEAR if taken else _DROP, "alter_ref", new.name, ref.name, ordered=False
+                )
+                self._doubts.append(cautions.unordered(new.name, ref.name))
+                self._remade.add((new.name, position))
+            elif ref.ordered and not was:
+                source = succession.order_for(old, new, ref)
+                by = {"order_by": source} if source else {}
+                self._emit(_ADD, "alter_ref", new.name, ref.name, ordered=True, **by)
+                self._doubts.append(cautions.ordered(new.name, ref.name, source))
+                self._remade.add((new.name, position))
 
     def _key(self, old: Table, column: str, ref: Reference) -> str | None:
         source = next(field for field in old.fields if field.name == column)
@@ -341,6 +365,16 @@ class Comparison:
             partial = {"sqlite_where": revision_source.text(where)} if where else {}
             operation = "create_unique_constraint" if unique else "create_index"
             self._emit(_CONSTRAIN, operation, name, new.name, columns, **partial)
+
+
+def _positions(table: Table | None, only: Reference | None = None) -> set[str]:
+    refs = table.refs if table else ()
+    return {position_of(ref) for ref in refs if ref.ordered and only in (None, ref)}
+
+
+def _implied(table: Table) -> set[str]:
+    """The columns that come with a model and its Refs."""
+    return {"id", *(ref.place for ref in table.refs), *_positions(table)}
 
 
 def _changed(old: Table, new: Table) -> dict[str, object]:
@@ -380,7 +414,8 @@ def _indexes(db: sqlite3.Connection, table: Table | None) -> dict[str, _Index]:
     """A table's indexes, but for those that its Refs bring along."""
     if table is None:
         return {}
-    implied = {(ref.place,) for ref in table.refs}
+    implied: set[tuple[str, ...]] = {(ref.place,) for ref in table.refs}
+    implied |= {(r.place, position_of(r)) for r in table.refs if r.ordered} - {*table.uniques}
     return {
         name: _Index(index, index.columns in table.uniques)
         for name, index in ddl.indexes(db, table.name).items()

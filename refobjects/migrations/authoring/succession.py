@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from refobjects.migrations.authoring import revision_source
 from refobjects.migrations.operations import bridging
+from refobjects.migrations.operations.editor import position_of
 from refobjects.protocol.schema import Field, Reference, Table
 
 
@@ -40,6 +41,20 @@ def links(old: Table, new: Table) -> dict[str, Reference]:
         if column and ref.name not in had:
             found[column] = ref
     return found
+
+
+def order_for(old: Table, new: Table, ref: Reference) -> str | None:
+    """The column that has most likely kept the order which a Ref takes over: one that goes."""
+    if any(field.name == position_of(ref) for field in old.fields):
+        return position_of(ref)
+    staying = {field.name for field in new.fields} | links(old, new).keys()
+    numbers = [
+        field.name
+        for field in old.fields
+        if field.name not in staying
+        and any(bridging.same_kind(field.type, kind) for kind in ("INTEGER", "FLOAT"))
+    ]
+    return numbers[0] if len(numbers) == 1 else None
 
 
 def key_for(column: Field, target: Table | None) -> str | None:

@@ -169,12 +169,19 @@ def link(
                 return found[0]
         return UNSET if ref.required else None
 
-    with _calling(db, source.name, convert) as expression:
-        statement = f"UPDATE {quote(table.name)} SET {quote(ref.place)} = {expression}"
-        editor.workspace.watch(statement)
-        db.execute(statement)
-        editor.workspace.unwatch()
+    backfill(editor, table.name, ref.place, source.name, convert)
     return unmatched
+
+
+def backfill(
+    editor: Editor, table: str, column: str, source: str, convert: Callable[[str, Value], Value]
+) -> None:
+    """Sets a column to what a function makes of each row's id, and its value in another."""
+    with _calling(editor.db, source, convert) as expression:
+        statement = f"UPDATE {quote(table)} SET {quote(column)} = {expression}"
+        editor.workspace.watch(statement)
+        editor.db.execute(statement)
+        editor.workspace.unwatch()
 
 
 def _comparable(value: Value) -> Value:

@@ -52,6 +52,11 @@ class Unmatched(NamedTuple):
     to_deleted: dict[str, Value]
 
 
+def position_of(ref: Reference) -> str:
+    """The name of the column that orders a Ref's sources, if it is ordered."""
+    return f"{ref.name}_position"
+
+
 class Editor:
     def __init__(self, workspace: Workspace, revision: str) -> None:
         self.workspace = workspace
@@ -92,6 +97,9 @@ class Editor:
                 return field
         raise self.refusal(f"{table.name} has no plain column {name!r} to alter")
 
+    def is_new(self, table: Table) -> bool:
+        return table.key not in self._before
+
     def declare(self, table: str, types: dict[str, Any]) -> None:
         """Notes the types of some columns, by their names."""
         model = self.table(table)
@@ -131,7 +139,7 @@ class Editor:
             raise self.refusal(reason)
 
     def _gap(self, table: Table, gap: str | None) -> None:
-        if gap and table.key in self._before:
+        if gap and not self.is_new(table):
             self.gaps.append(gap)
 
     def create_model(
@@ -160,6 +168,8 @@ class Editor:
         for old, new in zip(table.references, references, strict=True):
             if old.many:
                 self._rename_table(old.place, new.place)
+            elif old.ordered:
+                self.index_positions(name, new, _positions_index(table.name, old))
         self._update(table, name=name, references=tuple(references))
 
     def alter_model(self, table: Table, **options: Any) -> None:
@@ -378,6 +388,8 @@ class Editor:
             self.db.execute(f"DROP TABLE {quote(old.place)}")
         else:
             self._remove_column(table, old.place)
+        if old.ordered:
+            self.drop_column(self.table(table.name), position_of(old))
 
     def rename_reference(self, table: Table, old: Reference, name: str) -> None:
         self._require_free(table, name)
@@ -387,6 +399,15 @@ class Editor:
             self._rename_table(old.place, new.place)
         else:
             self._rename_column(table, old.place, new.place)
+        if old.ordered:
+            self.rename_column(self.table(table.name), position_of(old), position_of(new))
+            self.index_positions(table.name, new, _positions_index(table.name, old))
+
+    def index_positions(self, table: str, ref: Reference, former: str | None = None) -> None:
+        """`former` is the name that the index had before a rename."""
+        if former:
+            self.db.execute(f"DROP INDEX IF EXISTS {quote(former)}")
+        self._create_index(table, [ref.place, position_of(ref)], _positions_index(table, ref))
 
     def alter_reference(self, table: Table, old: Reference, new: Reference) -> None:
         self._swap(table, old, new)
@@ -414,8 +435,8 @@ class Editor:
         definition.constraints = [c for c in definition.constraints if c not in gone]
         ddl.rebuild(self.db, table.name, definition)
 
-    def _create_index(self, table: str, columns: list[str]) -> None:
-        name = quote("_".join(["ix", table, *columns]))
+    def _create_index(self, table: str, columns: list[str], name: str = "") -> None:
+        name = quote(name or "_".join(["ix", table, *columns]))
         set_aside.define(
             self.db, f"CREATE INDEX {name} ON {quote(table)} ({', '.join(map(quote, columns))})"
         )
@@ -442,6 +463,10 @@ class Editor:
                 self.db.execute(f"DROP INDEX {quote(name)}")
                 set_aside.define(self.db, index.statement(new, renamed))
                 self.renamed_indexes[name] = renamed
+
+
+def _positions_index(table: str, ref: Reference) -> str:
+    return f"ix_{table}_{position_of(ref)}"
 
 
 def _foreign_key(table: str, column: str, target: str) -> ddl.Constraint:

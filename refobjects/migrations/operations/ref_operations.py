@@ -12,7 +12,7 @@ from alembic.operations import Operations
 from msgspec.structs import replace
 from sqlalchemy.schema import CreateTable
 
-from refobjects.migrations.operations import bridging, converting, rules
+from refobjects.migrations.operations import bridging, converting, ordering, rules
 from refobjects.migrations.operations.redirecting import Impl, SqlType
 from refobjects.orm.declaring import constraints, describe, model_options
 from refobjects.orm.declaring.field_types import require_flags
@@ -107,12 +107,15 @@ class RefOperations:
         required: bool = False,
         on_delete: OnDelete = "restrict",
         unique: bool = False,
+        ordered: bool = False,
         acyclic: bool = False,
     ) -> None:
         editor = self._impl.edit()
         source, targets = editor.table(table), editor.table(target)
         editor.add_reference(source, name, targets, False, required, "restrict")
-        self.alter_ref(table, name, on_delete=on_delete, unique=unique, acyclic=acyclic)
+        self.alter_ref(
+            table, name, on_delete=on_delete, unique=unique, ordered=ordered, acyclic=acyclic
+        )
 
     def add_ref_set(
         self, table: str, name: str, target: str, *, on_delete: OnDelete = "restrict"
@@ -131,18 +134,32 @@ class RefOperations:
         required: bool | None = None,
         on_delete: OnDelete | None = None,
         unique: bool | None = None,
+        ordered: bool | None = None,
+        order_by: str | None = None,
         acyclic: bool | None = None,
     ) -> None:
+        """Changes the options given. `order_by` is the column whose order `ordered` begins with."""
         editor = self._impl.edit()
         old = editor.reference(editor.table(table), name)
         new = replace(old, on_delete=on_delete or old.on_delete, **self._flags(acyclic=acyclic))
         new = new if required is None else replace(new, required=required)
         self._choice("on_delete", new.on_delete, OnDelete)
-        if old.many and (required or unique):
-            raise editor.refusal(f"{table}.{name} is a RefSet, so neither required nor unique")
+        self._flags(ordered=ordered)
+        if old.many and (required or unique or ordered):
+            raise editor.refusal(
+                f"{table}.{name} is a RefSet, so neither required nor unique nor ordered"
+            )
+        if order_by and (old.ordered or not ordered):
+            raise editor.refusal(
+                f"{table}.{name} takes order_by= only with the ordered=True that turns its order on"
+            )
         editor.alter_reference(editor.table(table), old, new)
         if unique is not None:
             editor.set_unique(editor.table(table), [old.place], unique)
+        if ordered and not old.ordered:
+            ordering.turn_on(editor, editor.table(table), new, order_by)
+        elif old.ordered and ordered is False:
+            ordering.turn_off(editor, editor.table(table), new)
 
     def rename_ref(self, table: str, name: str, new_name: str) -> None:
         """Renames a Ref or a RefSet, with its column or its link table."""
@@ -184,6 +201,7 @@ class RefOperations:
         required: bool = False,
         on_delete: OnDelete = "restrict",
         unique: bool = False,
+        ordered: bool = False,
         acyclic: bool = False,
     ) -> None:
         """Puts a Ref in the place of a column that holds its targets' ids, or their `key`."""
@@ -201,7 +219,7 @@ class RefOperations:
         unmatched = converting.link(editor, model, source, ref, key, drops=otherwise is None)
         editor.unmatched[model.key, ref.key] = unmatched
         editor.drop_column(model, _SOURCE)
-        self.alter_ref(table, name, acyclic=acyclic)
+        self.alter_ref(table, name, ordered=ordered, acyclic=acyclic)
         editor.gaps.append(bridging.link_gap(model.name, column))
 
     def drop_check(self, table: str, condition: str) -> None:
