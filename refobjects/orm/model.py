@@ -26,6 +26,7 @@ from refobjects.orm.sessions import (
     handles,
     merged_attributes,
     model_calls,
+    moving,
 )
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol.schema import Lifetime
@@ -171,6 +172,17 @@ class Model(Inspectable[orm.InstanceState[Any]], metaclass=compat.DeclarativeTyp
         A "referenced" object is left to `collect()` instead, and None is returned.
         """
         return model_calls.merge_into(_session(self), self, other)
+
+    def move_before(self, other: Model | None, field: str | None = None) -> None:
+        """Puts this object just before another, under that one's parent. Before None is last.
+
+        It loads no list. `field` names the ordered Ref, if the model has several.
+        """
+        moving.move(self, other, field, after=False)
+
+    def move_after(self, other: Model | None, field: str | None = None) -> None:
+        """The same as `move_before`, for the other side. After None is first."""
+        moving.move(self, other, field, after=True)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.__dict__.get('id')}>"

@@ -15,6 +15,7 @@ from sqlalchemy.orm.base import NO_VALUE, PassiveFlag
 from sqlalchemy.util import duck_type_collection
 
 from refobjects.orm.compat.deleted import State, deleted_error
+from refobjects.orm.compat.lists import Former
 
 
 class _Unset:
@@ -218,12 +219,14 @@ def forget(state: State, name: str) -> None:
 
 
 def members_in_memory(state: State, name: str) -> Iterable[Any]:
-    """Of a collection that has changed: all its members, or if it is not loaded the new ones."""
+    """Of a collection that has changed: the new members, and maybe the others too."""
     if name not in state.committed_state:
         return ()
     impl, value = state.manager[name].impl, state.dict.get(name)
     if impl.dynamic:
         return list(state.committed_state[name].added_items)
+    if isinstance(former := state.committed_state[name], Former) and former.members is value:
+        return list(former.gained.values())
     if value is not None:
         return list(value._sa_adapter) if impl.collection else [value]
     pending = state._pending_mutations.get(name)

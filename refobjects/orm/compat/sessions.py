@@ -17,6 +17,7 @@ from sqlalchemy.orm.attributes import instance_state
 
 from refobjects.errors import RefObjectsError
 from refobjects.orm.compat.deleted import State, deleted_error
+from refobjects.orm.compat.lists import holding_back
 
 
 def on_new_session(hook: Callable[[Session], None]) -> None:
@@ -84,6 +85,17 @@ class SessionInternals(Session):
     def _expired_with(self, state: State, names: Iterable[str]) -> Iterable[str]:
         """The attributes to expire, when these are asked for."""
         return names
+
+    def _not_for_autoflush(self) -> Sequence[State]:
+        """The objects that only an explicit flush may save."""
+        return ()
+
+    def _autoflush(self) -> None:
+        held = self._not_for_autoflush() if self.autoflush and not self._flushing else ()
+        if not held:
+            return super()._autoflush()
+        with holding_back(self, held):
+            super()._autoflush()
 
     if not TYPE_CHECKING:
 

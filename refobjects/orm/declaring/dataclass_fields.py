@@ -24,13 +24,14 @@ def applies(cls: type) -> bool:
 def converter(mapping: Mapping, order: Sequence[str]) -> Callable[..., type]:
     """What to call in place of `dataclass()`. `order` is that of the annotations as written."""
     shown = ["id", *(column for name, column in mapping.refs.items() if name in mapping.own)]
+    positions = [column for name, column in mapping.positions.items() if name in mapping.own]
 
     def convert(dataclass: Callable[..., type], cls: Any, **options: Any) -> type:
         added = {
             name: dataclasses.field(
                 default=compat.UNSET, kw_only=True, repr=name in shown, compare=name in shown
             )
-            for name in (*shown, *mapping.own)
+            for name in (*shown, *positions, *mapping.own)
             if name != "id" or not mapping.parent
         }
         annotations = inspect.get_annotations(cls)

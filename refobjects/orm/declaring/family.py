@@ -22,6 +22,7 @@ from refobjects.orm.declaring import (
     dataclass_fields,
     merged_columns,
     model_options,
+    ordered_refs,
     parsing,
     relationships,
     subclasses,
@@ -81,6 +82,7 @@ class Family:
             cls.id = mapped_column(Id, primary_key=True, insert_default=default_id, sort_order=-1)
         for name in mapping.own:
             relationships.expand(mapping, name, partial(self.target, mapping, name))
+        ordered_refs.add_columns(mapping)
         with self._declaring(mapping):
             with compat.converting_by(cls, dataclass_fields.converter(mapping, order)):
                 mapper = self.registry.map_declaratively(cls)
@@ -88,6 +90,7 @@ class Family:
         event.listen(cls, "before_mapper_configured", lambda *_: self._prepare(mapping))
         event.listen(cls, "mapper_configured", lambda *_: self._finish(mapping, mapper))
         assignment.listen(mapping)
+        ordered_refs.listen(mapping)
         return mapping
 
     def _accept(self, mapping: Mapping, mapper: Mapper[Any]) -> None:
@@ -176,6 +179,7 @@ class Family:
         compat.skip_relationships_in_flush(mapper, mapping.rank())
         compat.explain_missing_rows(mapper)
         assignment.instrument(mapping)
+        ordered_refs.instrument(mapping)
         for name in mapping.refs:
             options = mapping.fields[name].options
             if isinstance(options, RefOptions) and options.on_conflict == "raise":

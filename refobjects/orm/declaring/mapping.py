@@ -39,6 +39,14 @@ class Mapping:
         """The Refs that have been in conflict in some file. Only their reads need checking."""
         self.refs = {name: f"{name}_id" for name in self.named("Ref")}
         """The column of each Ref."""
+        self.positions = {
+            name: f"{name}_position"
+            for name in self.refs
+            if getattr(self.fields[name].options, "ordered", False)
+        }
+        """The column that orders each ordered Ref."""
+        self.lists: dict[str, str] = {}
+        """Once it is configured, the Backrefs that keep an order, each with its Ref."""
         self.sets = self.named("RefSet")
         self.backrefs = self.named("Backrefs")
 

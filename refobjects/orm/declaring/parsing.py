@@ -209,7 +209,8 @@ def _declared(annotation: Any, names: _Names, options: Any, label: str) -> Decla
     elif kind == "Backrefs":
         raise DeclarationError(
             f'{label} needs `= backrefs("field")`, naming the field. References of its own have '
-            f"no order: write RefSet[{target.__name__}] for those."
+            f"no order: write RefSet[{target.__name__}] for those. For a list that keeps its "
+            f"order, give {target.__name__} a Ref with ref(ordered=True), and name that."
         )
     elif options is None:
         options = RefOptions()
@@ -222,6 +223,16 @@ def _declared(annotation: Any, names: _Names, options: Any, label: str) -> Decla
         )
     elif options.unique and kind == "RefSet":
         raise DeclarationError(f"{label}: a RefSet cannot be unique. Put a Ref on its target.")
+    elif options.ordered and kind == "RefSet":
+        raise DeclarationError(
+            f"{label}: a RefSet cannot be ordered. Give {target.__name__} a Ref with "
+            "ref(ordered=True), or if it can be in several lists, make a model for the entries "
+            f"with such a Ref and a Ref[{target.__name__}]."
+        )
+    elif options.ordered and options.unique:
+        raise DeclarationError(
+            f"{label} is unique, so there is no list to order. Remove unique=True or ordered=True."
+        )
     options = replace(options, lazy=lazy or options.lazy)
     known = None if isinstance(target, _Unresolved) else target
     return Declared(kind, target.__name__, known, optional, options, _shape(shape, options, label))
@@ -250,6 +261,6 @@ def _shape(annotated: Shape, options: RefOptions | BackrefOptions, label: str) -
     if isinstance(options, RefOptions):
         raise DeclarationError(
             f"{label}: references have no order, so its collection_class must be a set or a dict. "
-            "To keep an order, give the members a Ref and a position, and use Backrefs."
+            "To keep an order, give the members a Ref with ref(ordered=True), and use Backrefs."
         )
     return "list"

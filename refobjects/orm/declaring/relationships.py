@@ -10,7 +10,7 @@ from sqlalchemy.orm import MappedColumn, mapped_column, relationship
 
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
-from refobjects.orm.declaring import constraints, dataclass_fields
+from refobjects.orm.declaring import constraints, dataclass_fields, ordered_refs
 from refobjects.orm.declaring.field_types import BackrefOptions, RefOptions
 from refobjects.orm.declaring.id_type import Id
 from refobjects.orm.declaring.mapping import Mapping
@@ -96,6 +96,8 @@ def _backrefs_arguments(
     if declared.shape in ("one", "dict") and options.order_by is False:
         # Two devices may each give it an object, or a key. All should then show the same one.
         arguments["order_by"] = lambda: source().table.c.id
+    elif options.order_by is False:
+        arguments["order_by"] = lambda: ordered_refs.order(source(), options.field)
     if declared.shape == "one":
         arguments |= {"uselist": False, "active_history": True}
     return arguments
@@ -133,6 +135,8 @@ def _check_backrefs(mapping: Mapping, name: str, options: BackrefOptions, source
         raise DeclarationError(
             f"{label} names {field}, which is not a Ref or RefSet to {model}. Name one that is."
         )
+    if forward.options.ordered:
+        ordered_refs.check_backrefs(mapping, name, field)
     if mapping.own[name].shape == "one" and not forward.options.unique:
         raise DeclarationError(
             f"{label} is one object, but many may have the same {field}. "
@@ -167,6 +171,7 @@ def connect(mapping: Mapping, name: str, target: Mapping) -> None:
                 _foreign_key(link, TARGET, target.table),
                 info={constraints.MANAGED: True},
             )
+    ordered_refs.connect(mapping, name, target)
     for heir in mapping.tree():
         heir.targets[name] = target
         if name in mapping.sets:

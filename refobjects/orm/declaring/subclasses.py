@@ -69,14 +69,18 @@ def check_class(mapping: Mapping, parent: Mapping) -> None:
 
 def _meaning(declared: Declared) -> object:
     options = declared.options
-    rules = (options.on_delete, options.unique) if isinstance(options, RefOptions) else None
+    rules = (
+        (options.on_delete, options.unique, options.ordered)
+        if isinstance(options, RefOptions)
+        else None
+    )
     return declared.kind, declared.target, rules
 
 
 def _clash(mapping: Mapping, field: str) -> DeclarationError:
     return DeclarationError(
         f"{mapping.cls.__name__}.{field} differs from the {field} of another class in its table. "
-        "Give both the same target, on_delete and unique, or rename one."
+        "Give both the same target, on_delete, unique and ordered, or rename one."
     )
 
 

@@ -35,6 +35,13 @@ class Binding:
             self.group = store.group.id
         self.has_sets = any(mapping.sets for mapping in family.mappings.values())
         self.has_orphans = any(mapping.orphaning for mapping in family.mappings.values())
+        self.ordered = [
+            (root, name)
+            for root in family.by_table.values()
+            for name, owner in root.stored().items()
+            if name in owner.positions
+        ]
+        """Each ordered Ref, after the root of its model."""
         self.has_subclasses = any(mapping.parent for mapping in family.mappings.values())
         with forking.gate:
             forking.pools.add(self)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Result
+from sqlalchemy import CursorResult, Result
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.exc import StaleDataError
@@ -22,6 +22,7 @@ from refobjects.orm.sessions import (
     deleting,
     flushing,
     merged_attributes,
+    placed_rows,
     subclass_rules,
 )
 from refobjects.orm.sessions.base_session import BaseSession
@@ -59,7 +60,11 @@ class BulkSession(BaseSession):
             parameters = _with_parsed_ids(parameters)
         try:
             with self._capturing(Mode.CAPTURE):
-                return run(parameters)
+                result = run(parameters)
+                if mapping and self._binding.ordered and not isinstance(result, CursorResult):
+                    # The objects that it returns are loaded now, to be given their positions.
+                    return result.freeze()() if compat.has_returning(inner) else result
+                return result
         except IntegrityError as error:
             same_id = mapping and str(error.orig).endswith(
                 f"UNIQUE constraint failed: {table.name}.id"
@@ -87,7 +92,7 @@ class BulkSession(BaseSession):
                 db.write()
                 db.capture.mode = mode
                 yield db
-                assigned = db.capture.assigned()
+                assigned = db.capture.assigned() | placed_rows.follow_capture(self)
                 if self._binding.has_subclasses:
                     subclass_rules.check(self)
                 db.generate()

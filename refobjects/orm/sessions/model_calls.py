@@ -19,7 +19,7 @@ from refobjects.inspection import conflicts
 from refobjects.orm import compat
 from refobjects.orm.declaring.mapping import mapping_of
 from refobjects.orm.driver import capture
-from refobjects.orm.sessions import deleting, instances
+from refobjects.orm.sessions import deleting, instances, placed_rows
 from refobjects.orm.sessions.base_session import BaseSession, keys
 from refobjects.orm.sessions.instances import visible
 from refobjects.protocol import ids
@@ -106,6 +106,10 @@ def merge_into(session: BaseSession, instance: Any, other: Any) -> Deletion | No
                 ref, referrer = catalog.references[field], catalog.tables[catalog.key(field).model]
                 for unique in (unique for unique in referrer.uniques if ref.place in unique):
                     capture.require_unique(store.db, referrer, unique, map(bytes.hex, some))
+                if ref.ordered:
+                    root = session._binding.family.by_table[referrer.name]
+                    placed_rows.to_end(session, root, ref.name, map(bytes.hex, some))
+        db.generate()
         everything: list[Any] = list(session.identity_map.values())
         for loaded in everything:
             if mapping := mapping_of(loaded):

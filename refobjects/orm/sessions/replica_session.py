@@ -26,6 +26,8 @@ from refobjects.orm.sessions import (
     instances,
     merged_attributes,
     orphans,
+    placed_rows,
+    placing,
     subclass_rules,
 )
 from refobjects.orm.sessions.base_session import GROUP
@@ -174,6 +176,9 @@ class ReplicaSession(BulkSession):
         if state.modified and self._binding.has_orphans:
             orphans.take_back(self, state, names)
 
+    def _not_for_autoflush(self) -> Sequence[State]:
+        return list(placing.waiting(self)) if self._binding.ordered else ()
+
     def _expired_with(self, state: State, names: Iterable[str]) -> list[str]:
         """A Ref's assignment is taken back together with its column, and the other way round."""
         names, mapping = list(names), mapping_of(state.class_)
@@ -200,15 +205,17 @@ def _after_begin(session: ReplicaSession, transaction: object, connection: Conne
 
 @event.listens_for(ReplicaSession, "before_flush")
 def _before_flush(session: ReplicaSession, flush: UOWTransaction, _: object) -> None:
-    compat.before_saves(flush, partial(_after_handlers, session))
+    compat.before_saves(flush, partial(_after_handlers, session, flush))
     session._by_id = flushing.prepare(session)
     session._flush_db = session._db()
     session._flush_db.begin_flush(session)
 
 
-def _after_handlers(session: ReplicaSession) -> None:
+def _after_handlers(session: ReplicaSession, flush: UOWTransaction) -> None:
     if session._binding.has_orphans:
         deleting.put_off_orphans(session)
+    if session._binding.ordered:
+        session._after_this_flush[:0] = placing.place(session, flush)
     flushing.resolve_conflicts(session)
 
 
@@ -217,15 +224,25 @@ def _after_flush(session: ReplicaSession, *_: object) -> None:
     flushing.warn_of_unsaved(session)
     db = cast(SessionConnection, session._flush_db)
     for state in filter(handles.is_noted, session._unflushed()[1]):
-        if mapping_of(instance := state.obj()) and state.key and session.is_modified(instance):
+        if mapping_of(instance := state.obj()) and state.key and _is_edited(session, state):
             with db.reading() as store:
                 instances.visible(store, instance)
     if not db.in_inner_flush:
+        if session._binding.ordered:
+            placed_rows.follow_capture(session)
         if session._binding.has_subclasses:
             subclass_rules.check(session)
         db.generate()
     if session._binding.has_sets:
         flushing.save_sets(session, db)
+
+
+def _is_edited(session: ReplicaSession, state: State) -> bool:
+    """An ordered list is not compared with what it was, which would take as long as it is."""
+    lists = state.class_.__mapping__.lists
+    return any(compat.has_unflushed(state, name) for name in lists) or session.is_modified(
+        state.obj()
+    )
 
 
 @event.listens_for(ReplicaSession, "after_flush_postexec")
