@@ -47,6 +47,7 @@ CHANGES = [
     ("x.lane = todo; n.lane = todo; session.add(n); l.append(a)", "bcdexna", 3),
     ("x.lane_id = todo.id; l.append(n)", "abcdexn", 2),
     ("a.lane = todo", "abcde", 0),
+    ("l.remove(b); session.expire(todo, ['cards']); todo.cards.append(b)", "acdeb", 1),
     ("a.move_after(c); e.move_before(b); x.move_before(e)", "xebcad", 3),
 ]
 
@@ -133,10 +134,14 @@ def test_a_child_that_names_its_parent_goes_to_the_end(a):
         session.add_all([second, first])
     assert shown(a) == "abcdeymnx"
     with a.begin() as session:
-        named(session, "b").lane_id = select(Lane.id).filter_by(name="done").scalar_subquery()
+        done = select(Lane.id).filter_by(name="done").scalar_subquery()
+        session.add(new := Card(name="o", lane_id=done))
+        session.flush()
+        assert new.lane_position
+        named(session, "b").lane_id = done
         session.flush()
         named(session, "a").lane = lane(session, "done")
-    assert shown(a, "done") == "ba"
+    assert shown(a, "done") == "oba"
 
 
 def test_bulk_statements_put_rows_at_the_end(a):

@@ -153,6 +153,25 @@ def test_an_ordering_list(base, devices):
     assert laptop.sees(Step.position) == [0, 1, 2, 3, 4]
 
 
+@unsound("`ordering_list`, and other position counters")
+def test_an_ordered_ref_in_its_place(base, devices):
+    class Route(base):
+        steps: Backrefs["Step"] = backrefs("route")
+
+    class Step(base):
+        name: Mapped[str]
+        route: Ref[Route] = ref(ordered=True)
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add(Route(steps=[Step(name="a")]))
+    for device, added in ((laptop, "bc"), (phone, "de")):
+        with device.offline() as session:
+            one(session, Route).steps.extend(Step(name=name) for name in added)
+    with phone.online() as session:
+        assert "".join(step.name for step in one(session, Route).steps) in ("abcde", "adebc")
+
+
 @as_is("A collection class of your own")
 def test_a_collection_class(base, devices):
     class Pile:

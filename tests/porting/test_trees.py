@@ -63,7 +63,7 @@ def test_an_adjacency_list(base, Folder, devices):
     assert phone.sees(Folder.name) == []
 
 
-@unsound("Moves in any tree")
+@unsound("Moves in a plain adjacency list")
 def test_two_moves_can_make_a_cycle(base, Folder, devices):
     laptop, phone = devices(base)
     with laptop.online() as session:
@@ -77,6 +77,23 @@ def test_two_moves_can_make_a_cycle(base, Folder, devices):
         one(session, Folder, name="a").parent = one(session, Folder, name="home")
     with laptop.online() as session:
         assert one(session, Folder, name="home").outline() == {"a": {"b": {}}}
+
+
+@changed("Adjacency list")
+def test_an_acyclic_one_has_a_root_after_the_same_moves(base, devices):
+    class Node(base):
+        name: Mapped[str]
+        parent: Ref["Node | None"] = ref(acyclic=True)
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add_all([Node(name="a"), Node(name="b")])
+    for device, (moved, into) in ((laptop, "ab"), (phone, "ba")):
+        with device.offline() as session:
+            one(session, Node, name=moved).parent = one(session, Node, name=into)
+    with phone.online() as session:
+        root = one(session, Node, parent=None)
+        assert one(session, Node, parent=root) is not root
 
 
 @changed("Directed graph")

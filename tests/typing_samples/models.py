@@ -26,6 +26,21 @@ class Album(Base, lifetime="root"):
     guests: RefSet[Artist]
 
 
+class Track(Base):
+    album: Ref[Album] = ref(ordered=True)
+    album_position: Mapped[str | None]
+
+
+def ordered(session: Session, track: Track, other: Track) -> None:
+    later = select(Track).where(Track.album_position > track.album_position)
+    assert_type(session.scalars(later.order_by(Track.album_position)).one(), Track)
+    assert_type(track.album_position, str | None)
+    track.move_before(other)
+    track.move_after(None, field="album")
+    track.move_after(other.id)  # wrong
+    track.album_position = 1  # wrong
+
+
 def right(replica: Replica) -> Session:
     with replica.begin() as session:
         query = select(Album).join(Album.artist).where(Album.artist.has(Artist.name == "Joni"))

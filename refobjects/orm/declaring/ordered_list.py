@@ -11,7 +11,7 @@ from __future__ import annotations
 import operator
 from bisect import bisect_left
 from collections.abc import Iterable
-from typing import Any, Self, SupportsIndex
+from typing import Any, Self, SupportsIndex, TypeVar, cast
 
 from sqlalchemy.orm.collections import collection
 
@@ -21,7 +21,12 @@ from refobjects.orm.declaring.assignment import REASSIGNED
 from refobjects.protocol import positions
 
 _NEAR = (0, -1, 1, -2, 2, -3, 3)
-_own: Any = collection.internally_instrumented
+_Method = TypeVar("_Method")
+
+
+def _own(method: _Method) -> _Method:
+    """It fires its own events."""
+    return cast(_Method, cast(Any, collection).internally_instrumented(method))
 
 
 class OrderedList(list[Any]):
@@ -52,10 +57,8 @@ class OrderedList(list[Any]):
     def insert(self, index: SupportsIndex, member: Any) -> None:
         """A member that is there already ends up at this index, as if removed first."""
         index = operator.index(index)
-        if not self.holds(member):
-            member = compat.tell_added(self, member, None)
+        member = self._admit(member)
         if self.holds(member):
-            compat.tell_reordered(self)
             list.__delitem__(self, self._find(member))
         else:
             self._count(member, 1)
@@ -109,10 +112,7 @@ class OrderedList(list[Any]):
             self._rearrange([one for one in wanted if one is not None or id(one) in taken])
         elif (old := self[index]) is not value:
             at = range(len(self))[index]
-            if self.holds(value):
-                compat.tell_reordered(self)
-            else:
-                value = compat.tell_added(self, value, None)
+            value = self._admit(value)
             if self._copies[id(old)] == 1:
                 compat.tell_removed(self, old, None)
             list.__setitem__(self, at, value)
@@ -180,6 +180,13 @@ class OrderedList(list[Any]):
         if len(found) < len(moved):
             return [at for at, member in enumerate(self) if id(member) in moved]
         return sorted(found)
+
+    def _admit(self, member: Any) -> Any:
+        """A list that is loaded between a member's removal and the flush still has that member."""
+        if not self.holds(member) or member.__dict__.get(self._field, self) is None:
+            return compat.tell_added(self, member, None)
+        compat.tell_reordered(self)
+        return member
 
     def _find(self, member: Any) -> int:
         hint = self._moved.get(id(member))

@@ -15,7 +15,7 @@ from sqlalchemy.orm import MappedColumn, mapped_column
 from refobjects.errors import DeclarationError
 from refobjects.orm import compat
 from refobjects.orm.compat import State
-from refobjects.orm.declaring import dataclass_fields
+from refobjects.orm.declaring import dataclass_fields, parsing
 from refobjects.orm.declaring.field_types import BackrefOptions
 from refobjects.orm.declaring.mapping import Mapping
 from refobjects.orm.declaring.ordered_list import OrderedList
@@ -51,31 +51,34 @@ def wish(state: State, name: str) -> Wish:
 
 def add_columns(mapping: Mapping) -> None:
     """Call it before the class is mapped."""
-    cls, inherited = mapping.cls, mapping.parent.cls.__mro__ if mapping.parent else ()
+    cls, parent = mapping.cls, mapping.parent
+    owners = [one for one in cls.__mro__ if not (parent and issubclass(parent.cls, one))]
     for name, position in mapping.positions.items():
-        shared = name in mapping.own and mapping.stored()[name] is not mapping
-        new = name in mapping.own and not shared
-        taken = position in mapping.fields or (
-            new and mapping.parent and position in mapping.parent.table.c
-        )
-        for owner in (one for one in cls.__mro__ if name in mapping.own or one not in inherited):
-            taken = taken or any(_takes(cls, position, *item) for item in vars(owner).items())
-        if taken:
+        new = not (parent and name in parent.stored())
+        taken = parent and new and (hasattr(parent.cls, position) or position in parent.table.c)
+        if taken or position in mapping.fields or any(_takes(cls, one, position) for one in owners):
             raise DeclarationError(
                 f"{cls.__name__}.{position} is made by the ordered Ref {name}. Rename yours, or "
                 f"leave just the annotation `{position}: Mapped[str | None]`."
             )
-        if shared:
-            setattr(cls, position, mapping.root.table.c[position])
-        elif new:
+        if new:
             setattr(cls, position, mapped_column(String, nullable=True))
+        elif name in mapping.own:
+            setattr(cls, position, mapping.root.table.c[position])
 
 
-def _takes(cls: type, position: str, attribute: str, value: object) -> bool:
-    if attribute == position:  # A dataclass may say how its constructor takes it.
-        return not (isinstance(value, MappedColumn) and dataclass_fields.applies(cls))
-    column = value.column if isinstance(value, MappedColumn) else value
-    return isinstance(column, Column) and (column.name or "").lower() == position.lower()
+def _takes(cls: type, owner: type, position: str) -> bool:
+    """Whether a class, or one of its mixins, has another use for that name."""
+    if "str" not in str(parsing.annotations_of(owner).get(position, "str")):
+        return True
+    for attribute, value in vars(owner).items():
+        column = value.column if isinstance(value, MappedColumn) else value
+        if attribute == position:  # A dataclass may say how its constructor takes it.
+            if not (isinstance(value, MappedColumn) and dataclass_fields.applies(cls)):
+                return True
+        elif isinstance(column, Column) and (column.name or "").lower() == position.lower():
+            return True
+    return False
 
 
 def check_backrefs(mapping: Mapping, name: str, field: str) -> None:

@@ -203,7 +203,10 @@ class Capture:
         """Runs the generators on all that was captured."""
         updated = (self._tables[self._columns[column][0]] for column in self._updated)
         # Another replica would merge the duplicates that half of a swap makes.
-        with writer.together() if any(t.merge_duplicates for t in updated) else nullcontext():
+        whole = any(t.merge_duplicates for t in updated)
+        # A new parent and the position under it must win or lose by one stamp.
+        whole |= any(getattr(self._columns[at][1], "ordered", False) for at in self._updated)
+        with writer.together() if whole else nullcontext():
             self._generate(writer)
 
     def _generate(self, writer: Writer) -> None:

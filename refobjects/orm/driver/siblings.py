@@ -36,8 +36,8 @@ class Place(NamedTuple):
         return self.value if self.kind == _TEXT else None
 
 
-_START = Place(_NULL, "", "")
-_END = Place(_BLOB, b"", "")
+START = Place(_NULL, "", "")
+END = Place(_BLOB, b"", "")
 
 
 class Siblings:
@@ -57,7 +57,7 @@ class Siblings:
         self._in_order: list[Place] = []
         self.keys: dict[str, str] = {}
         """What has to be written."""
-        if blobs := [place.id for place in self._from(_END)]:  # No text comes after those.
+        if blobs := [place.id for place in self._from(END)]:  # No text comes after those.
             self.put(blobs, None, after=False)
 
     def place(self, id: str) -> Place | None:
@@ -84,10 +84,10 @@ class Siblings:
         """Puts children right after or before a place. Before None is last, and after it first."""
         was = self.place(ids[0]) if len(ids) == 1 else None
         self.lift(ids)
-        low = (beside or _START) if after else self._before(beside or _END)
+        low = (beside or START) if after else self._before(beside or END)
         following = (place for place in self._from(low) if place > low)
         high = next(following, None)
-        if was and low < was < (high or _END):
+        if was and low < was < (high or END):
             self.settle(was)
             return
         crowded: list[Place] = []
@@ -136,7 +136,7 @@ class Siblings:
             stored = self._rows(f"AND {self._position} <= ?", "DESC", end.value)
         at = bisect_left(self._in_order, end)
         # Where no key comes before, all that are NULL do.
-        nothing = _START if end.kind == _NULL else Place(_NULL, "", "~")
+        nothing = START if end.kind == _NULL else Place(_NULL, "", "~")
         last = next((place for place in stored if place < end), nothing)
         return max([last, *self._in_order[max(at - 1, 0) : at]])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import groupby
 from uuid import UUID
 
@@ -63,6 +64,13 @@ def write(
         app_tables.update(store, store.catalog.named[root.table.name], position, pairs)
     finally:
         db.capture.mode = before
+    if session._is_flushing():  # Its new objects are not in the identity map yet.
+        session._after_this_flush.append(partial(_show, session, root, position, given))
+    else:
+        _show(session, root, position, given)
+
+
+def _show(session: BaseSession, root: Mapping, position: str, given: dict[str, str]) -> None:
     for id, key in given.items() if len(session.identity_map) else ():
         loaded = session._loaded(root, UUID(id))
         state = None if loaded is None else compat.instance_state(loaded)

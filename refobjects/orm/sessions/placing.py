@@ -25,7 +25,7 @@ from refobjects.orm.compat import State, instance_state
 from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.declaring.ordered_list import OrderedList
 from refobjects.orm.declaring.ordered_refs import Move, wish
-from refobjects.orm.driver.siblings import Place, Siblings
+from refobjects.orm.driver.siblings import END, START, Place, Siblings
 from refobjects.orm.sessions import placed_rows
 from refobjects.orm.sessions.base_session import BaseSession
 from refobjects.protocol import positions
@@ -106,7 +106,8 @@ def _gather(session: BaseSession) -> dict[_Parent, _Changes]:
             if not (arriving or given or emptied):
                 continue
             parent = getattr(state.obj(), column)
-            if parent is None or isinstance(parent, UUID):  # An SQL expression is followed later.
+            # One that SQL or a mapper's event has yet to supply is followed once it is written.
+            if isinstance(parent, UUID) or (parent is None and mapping.fields[name].optional):
                 changes = found[mapping.root, name, parent]
                 if given:
                     changes.given.append(state)
@@ -127,6 +128,12 @@ def _is_written(state: State, column: str) -> bool:
 def _id(state: State) -> str:
     id: UUID = state.key[1][0] if state.key else state.dict["id"]
     return id.hex
+
+
+def _blocks(indexes: Iterable[int]) -> list[list[int]]:
+    """Cuts rising indexes into those that follow each other."""
+    groups = groupby(enumerate(indexes), lambda pair: pair[1] - pair[0])
+    return [[at for _, at in pairs] for _, pairs in groups]
 
 
 class _Placer:
@@ -163,51 +170,47 @@ class _Placer:
         return used
 
     def _follow_list(self, members: OrderedList, moved: list[int]) -> None:
-        siblings, stored = self.siblings, {}
+        siblings, ids, stored = self.siblings, {}, {}
         for at in moved:
             state = instance_state(members[at])
             if state.session is not self._session or (id := _id(state)) in self._done:
                 continue
             if (place := siblings.place(id)) or id in self._changes.arriving:
-                stored[at], self._states[id] = place, state
-        ids = {at: _id(instance_state(members[at])) for at in stored}
+                ids[at], stored[at], self._states[id] = id, place, state
         self._done.update(ids.values())
         siblings.lift(ids.values())
-        for _, pairs in groupby(enumerate(moved), lambda pair: pair[1] - pair[0]):
-            block = [at for _, at in pairs]
-            low = self._nearest(members, range(block[0] - 1, -1, -1))
-            high = self._nearest(members, range(block[-1] + 1, len(members)))
-            fitting = [
-                (at, place)
-                for at in block
-                if (place := stored.get(at))
-                and (not low or low < place)
-                and (not high or place < high)
-            ]
+        for block in _blocks(ids):
+            low = self._guide(members, block[0] - 1) if block[0] else START
+            high = self._guide(members, block[-1] + 1) if block[-1] + 1 < len(members) else END
+            places = ((at, stored[at]) for at in block)
+            fitting = [(at, one) for at, one in places if low and one and high and low < one < high]
             for index in positions.longest_run([place for _, place in fitting]):
                 siblings.settle(fitting[index][1])
                 del ids[fitting[index][0]]
-        for _, pairs in groupby(enumerate(ids), lambda pair: pair[1] - pair[0]):
-            block = [at for _, at in pairs]
+        for block in _blocks(ids):
             siblings.put([ids[at] for at in block], *self._beside(members, block[0], block[-1]))
 
     def _beside(self, members: OrderedList, first: int, last: int) -> tuple[Place | None, bool]:
-        """Where some members go. A neighbour that another device has moved is no guide."""
+        """Where some members go, as `Siblings.put` takes it."""
         if last == len(members) - 1:
             return None, False
         if first == 0:
             return None, True
-        for at, after in ((first - 1, True), (last + 1, False)):
-            place, values = self._nearest(members, [at]), members[at].__dict__
-            if place and values.get(self._position, place.key) == place.key:
-                return place, after
-            if place and place.id in self.siblings.keys:
-                return place, after
-        return self._nearest(members, range(first - 1, -1, -1)), True
+        if low := self._guide(members, first - 1):
+            return low, True
+        if high := self._guide(members, last + 1):
+            return high, False
+        earlier = (_id(instance_state(members[at])) for at in reversed(range(first)))
+        return next(filter(None, map(self.siblings.place, earlier)), None), True
 
-    def _nearest(self, members: OrderedList, indexes: Iterable[int]) -> Place | None:
-        places = (self.siblings.place(_id(instance_state(members[at]))) for at in indexes)
-        return next(filter(None, places), None)
+    def _guide(self, members: OrderedList, at: int) -> Place | None:
+        """A member's place, unless another device has moved it."""
+        state = instance_state(members[at])
+        place = self.siblings.place(_id(state))
+        if place and (place.id in self.siblings.keys or place.id in self._done):
+            return place
+        seen = place and Place.of(state.dict.get(self._position, place.key), place.id)
+        return place if seen == place else None
 
     def _follow_children(self) -> None:
         siblings, arriving = self.siblings, self._changes.arriving
