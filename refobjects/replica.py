@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from datetime import timedelta
@@ -16,11 +14,20 @@ from weakref import WeakSet
 from sqlalchemy import Engine, orm
 
 from refobjects import migrations
+from refobjects.arguments import (
+    OnProgress,
+    StrPath,
+    file_at,
+    hook_for,
+    member_name,
+    require_function,
+    telling,
+)
 from refobjects.engine import files
 from refobjects.engine.database import TIMEOUT, Database
 from refobjects.engine.subscriptions import Watcher
 from refobjects.engine.writer import Delivery
-from refobjects.errors import RefObjectsError, SchemaMismatch, StorageError
+from refobjects.errors import RefObjectsError, SchemaMismatch
 from refobjects.evolution import usage
 from refobjects.generators import delete_generator, trash_generator
 from refobjects.inspection import conflicts, status
@@ -42,7 +49,6 @@ from refobjects.results import (
     Deletion,
     RejoinReport,
     Status,
-    SyncProgress,
     SyncReport,
     SyncState,
 )
@@ -58,8 +64,6 @@ if TYPE_CHECKING:
     from alembic.config import Config
     from starlette.types import ASGIApp
 
-StrPath = str | os.PathLike[str]
-OnProgress = Callable[[SyncProgress], None]
 Echo = bool | Literal["debug"]
 
 
@@ -95,7 +99,7 @@ class Replica:
         echo: Echo = False,
     ) -> Self:
         """Starts a new group, of this one member. `name` defaults to the file's."""
-        _create(_file(path), base, name, hook_for(on_connect), tidy=True)
+        _create(file_at(path), base, name, hook_for(on_connect), tidy=True)
         return cls.open(path, base, timeout=timeout, on_connect=on_connect, echo=echo)
 
     @classmethod
@@ -119,7 +123,7 @@ class Replica:
         `on_connect` is called with each `sqlite3` connection, to add functions, collations and
         extensions. `echo` logs the sessions' SQL, as it does for a SQLAlchemy engine.
         """
-        file, hook = _file(path), hook_for(on_connect)
+        file, hook = file_at(path), hook_for(on_connect)
         if base is None and (create or upgrade):
             raise TypeError("create= and upgrade= need the models: Replica.open(path, Base, ...).")
         if name is not None and not create:
@@ -169,7 +173,9 @@ class Replica:
         fit = partial(migrations.fit, family=family_of(base)) if base else None
         hook = hook_for(on_connect)
         with _reach(address, ca_file, hook) as hub, hooks.rehearsing(hook):
-            joining.join(hub, _file(path), _name(path, name), token, fit, _telling(progress), hook)
+            joining.join(
+                hub, file_at(path), member_name(path, name), token, fit, telling(progress), hook
+            )
         return cls.open(path, base, timeout=timeout, on_connect=on_connect, echo=echo)
 
     def invite(self, *, expires: float | timedelta = invitations.LIFETIME) -> str:
@@ -185,13 +191,13 @@ class Replica:
 
     def clone(self, path: StrPath, *, name: str | None = None) -> Self:
         """Admits a new member, and returns its replica, open."""
-        snapshot.clone(self._database, _file(path), _name(path, name))
+        snapshot.clone(self._database, file_at(path), member_name(path, name))
         timeout, hook = self._database.timeout, self._database.on_connect
         return self.open(path, self._base, timeout=timeout, on_connect=hook, echo=self._echo)
 
     def backup(self, path: StrPath) -> None:
         """Copies the whole database into one new file, safely while it is in use."""
-        snapshot.backup(self._database, _file(path))
+        snapshot.backup(self._database, file_at(path))
 
     def close(self) -> None:
         for background in list(self._syncs):
@@ -277,7 +283,7 @@ class Replica:
         `ca_file` holds the authorities to trust for TLS, in place of the public ones.
         """
         with self._reach(peer, ca_file) as reached:
-            tally = reached.sync(self._database, _telling(progress))
+            tally = reached.sync(self._database, telling(progress))
         return reports.sync_report(self._database, tally, self._model)
 
     def sync_in_background(
@@ -294,7 +300,7 @@ class Replica:
         `on_state` is called on that thread. `interval` is the most seconds between idle syncs.
         """
         if on_state is not None:
-            _require_function("on_state", on_state)
+            require_function("on_state", on_state)
         connect = partial(_reach, peer, ca_file, self._database.on_connect)
         started = BackgroundSync(self._database, connect, self._model, on_state, interval, paused)
         self._syncs.add(started)
@@ -323,7 +329,7 @@ class Replica:
 
     def subscribe(self, callback: Callable[[Change], None]) -> Callable[[], None]:
         """Calls back after each commit, by any process. Returns the function that unsubscribes."""
-        _require_function("callback", callback)
+        require_function("callback", callback)
         return self._watcher.add(
             lambda commit, catalog: callback(reports.change(commit, catalog, self._model))
         )
@@ -335,7 +341,7 @@ class Replica:
         The result is a list: of values or objects if one thing is selected, and otherwise of rows.
         Returns the function that stops it.
         """
-        _require_function("callback", callback)
+        require_function("callback", callback)
         return self._watches.add(self.engine, statement, callback)
 
     def conflicts(self) -> list[Conflict]:
@@ -429,7 +435,7 @@ class Replica:
         from this path, or if `replace` is set.
         """
         with self._reach(peer, ca_file) as hub:
-            report = joining.rejoin(self._database, hub, name, replace, token, _telling(progress))
+            report = joining.rejoin(self._database, hub, name, replace, token, telling(progress))
         self._retry_syncs()
         return report
 
@@ -448,7 +454,7 @@ class Replica:
         is cut, call it again.
         """
         with self._reach(peer, ca_file) as hub:
-            report = joining.merge_into(self._database, hub, name, token, _telling(progress))
+            report = joining.merge_into(self._database, hub, name, token, telling(progress))
         self._retry_syncs()
         return report
 
@@ -487,44 +493,5 @@ def _create(path: Path, base: type[Model], name: str | None, hook: Hook, tidy: b
         database.borrow() as store,
     ):
         starting.lay_out(store, schema, definitions)
-        founding.enrol(store, database.context, _name(path, name))
+        founding.enrol(store, database.context, member_name(path, name))
         store.commit()
-
-
-def hook_for(on_connect: OnConnect | None) -> Hook:
-    if on_connect is not None:
-        _require_function("on_connect", on_connect)
-    return on_connect if isinstance(on_connect, Hook) else Hook(on_connect)
-
-
-def _telling(progress: OnProgress | None) -> exchange.Progress | None:
-    if progress is None:
-        return None
-    _require_function("progress", progress)
-    return lambda tally: progress(reports.progress(tally))
-
-
-def _require_function(name: str, callback: object) -> None:
-    """Otherwise it would fail halfway through a sync, or on another thread, or never run."""
-    if not callable(callback):
-        raise TypeError(f"{name} is a function of one argument, not {callback!r}.")
-    if inspect.iscoroutinefunction(callback):
-        raise TypeError(
-            f"{name} is async, and nothing would await it. Pass a plain function that hands "
-            "over to the event loop, with loop.call_soon_threadsafe()."
-        )
-
-
-def _file(path: StrPath) -> Path:
-    """Refuses what means something else to SQLite or SQLAlchemy, and so is no file's name."""
-    text = os.fspath(path)
-    if text == ":memory:" or text.startswith(("sqlite:/", "sqlite+pysqlite:/")):
-        raise StorageError(
-            f"A replica is a file, and {text!r} is not a path. Pass one such as 'app.db'; "
-            "for a test, refobjects.testing.group() makes replicas in memory."
-        )
-    return Path(text)
-
-
-def _name(path: StrPath, name: str | None) -> str:
-    return Path(path).stem if name is None else name

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, overload
 from sqlalchemy import Row
 from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker
 
+from refobjects.arguments import OnProgress, StrPath
 from refobjects.asyncio import worker
 from refobjects.asyncio.background import AsyncBackgroundSync, States
 from refobjects.asyncio.engine import async_engine
@@ -22,7 +23,7 @@ from refobjects.errors import RefObjectsError
 from refobjects.orm.sessions.replica_session import require_delivery
 from refobjects.orm.sessions.takeover import session_class
 from refobjects.orm.watching.signatures import T, Ts, U, Untyped
-from refobjects.replica import OnProgress, Replica, StrPath
+from refobjects.replica import Replica
 from refobjects.results import Change, RejoinReport, SyncReport, SyncState
 from refobjects.sync.background import BackgroundSync
 from refobjects.sync.peers import Address

@@ -14,6 +14,7 @@ from queue import Empty, SimpleQueue
 
 import click
 
+from refobjects.arguments import OnProgress
 from refobjects.cli import records
 from refobjects.cli.shared import (
     EXISTING_FILE,
@@ -30,7 +31,7 @@ from refobjects.cli.shared import (
     when,
 )
 from refobjects.errors import NotAMember, OtherGroup
-from refobjects.replica import OnProgress, Replica
+from refobjects.replica import Replica
 from refobjects.results import RejoinReport, SyncProgress, SyncReport, SyncState
 from refobjects.sync import peers
 

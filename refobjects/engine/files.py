@@ -84,14 +84,19 @@ def _is_database(path: Path) -> bool:
     return False
 
 
-@contextmanager
-def scratch_file(beside: Path) -> Iterator[Path]:
-    """An empty file that lasts as long as the block. Leftovers in its folder are removed first."""
-    for _, leftover in _locks(beside.parent):
+def sweep(folder: Path) -> None:
+    """Removes the scratch files of processes that are gone."""
+    for _, leftover in _locks(folder):
         with suppress(OSError, sqlite3.Error):
             with _hold(leftover, timeout=0):
                 _discard(leftover.with_suffix(".partial"))
             leftover.unlink()
+
+
+@contextmanager
+def scratch_file(beside: Path) -> Iterator[Path]:
+    """An empty file that lasts as long as the block. Leftovers in its folder are removed first."""
+    sweep(beside.parent)
     partial = beside.absolute().with_name(f"{beside.name}.{secrets.token_hex(4)}.partial")
     lock = partial.with_suffix(".partial-lock")
     try:

@@ -100,7 +100,8 @@ def _require_members(store: Store, header: Header) -> None:
     if header.group != group.id:
         raise OtherGroup(
             "The peer belongs to another group: the two replicas were created separately. "
-            "Make every replica but the first with clone() or join()."
+            "Call merge_into(peer) on one to bring its objects into the other's group, or make "
+            "every replica but the first with clone() or join()."
         )
     require_undismissed(store)
     sender = group.members.get(header.sender)

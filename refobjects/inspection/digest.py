@@ -101,7 +101,10 @@ def compare(store: Store, ask: Callable[[Question], Answer]) -> list[str]:
 def _ask(store: Store, ask: Callable[[Question], Answer], question: Question) -> Answer:
     theirs = ask(question)
     if theirs.group != store.group.id:
-        raise OtherGroup("The peer belongs to another group, so there is nothing to compare.")
+        raise OtherGroup(
+            "The peer belongs to another group, so there is nothing to compare. "
+            "merge_into(peer) makes one group of the two."
+        )
     if theirs.chains != _chains(store):
         raise RefObjectsError(
             "The two replicas do not hold the same entries, so they cannot be compared. "

@@ -182,7 +182,7 @@ def strangers(group: Group, context: Context, where: str, note: relay_notes.Note
         return ""
     return (
         f"Nothing arrives through {where}: the other replicas that use it were created "
-        "separately, so they belong to another group. To share their data, make this device's "
-        "replica with clone() or join() from one of them, and copy over what only this one holds. "
+        "separately, so they belong to another group. To share their data, call merge_into() "
+        "here, with one of their files or their hub. A relay cannot admit a member. "
         "If they are meant to be apart, sync a second member of this group there."
     )

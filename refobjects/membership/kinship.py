@@ -1,4 +1,4 @@
-"""Whether two groups hold the same application's data, under the same keys.
+"""Whether a replica of one group holds the same application's data as another, under its keys.
 
 Within a group that goes without saying. Between two, only their schemas can tell: a revision's id
 may be another application's too, and a group that began without the history has keys of its own.
@@ -6,69 +6,85 @@ may be another application's too, and a group that began without the history has
 
 from __future__ import annotations
 
+from msgspec import Struct
+
+from refobjects.engine.writer import Context
 from refobjects.errors import SchemaMismatch
+from refobjects.evolution import usage
 from refobjects.protocol.schema import Schema, differences, split_key
+from refobjects.store import local_values
+from refobjects.store.store import Store
 
 _Key = tuple[str, str]
 _SHOWN = 5
 
 
-def require_related(ours: Schema, theirs: Schema) -> None:
-    """Raises unless a replica with one schema can be a member beside those with the other."""
+class Stranger(Struct):
+    """A replica that is to merge into a group."""
+
+    schema: Schema
+    is_used: bool
+    """An application uses it, and has to be able to show the group's objects."""
+
+    @classmethod
+    def of(cls, store: Store, context: Context) -> Stranger:
+        is_used = context.has_models or local_values.get(store, usage.USED) is not None
+        return cls(store.catalog.schema, is_used)
+
+
+def require_fit(member: Store, stranger: Stranger) -> None:
+    """Raises unless a stranger can be in a member's group."""
+    _require_related(stranger.schema, member.catalog.schema)
+    if stranger.is_used:
+        usage.require_recent(member, stranger.schema)
+
+
+def _require_related(ours: Schema, theirs: Schema) -> None:
     earlier, later = sorted((ours, theirs), key=lambda schema: len(schema.lineage))
     shared = {*earlier.lineage} & {*later.lineage}
     gaps = differences(ours, theirs, "this replica", "the peer")
     if (earlier.lineage and not shared) or _names(ours).isdisjoint(_names(theirs)):
         raise _refusal("The peer holds another application's data", gaps, "Check the peer")
-    if later.lineage and shared == {*later.lineage}:
-        _require_same(ours, theirs, gaps)
-    elif not later.lineage:
-        if not (_is_part(ours, theirs) or _is_part(theirs, ours)):
+    if not later.lineage:
+        if not (_shapes(ours) <= _shapes(theirs) or _shapes(theirs) <= _shapes(ours)):
             raise _refusal(
                 "The peer has other models",
                 gaps,
                 "Check the peer. If it runs another version of this application, give the models "
                 "their revisions with `refobjects init`, and upgrade both",
             )
+    elif earlier.lineage and ours.origin != theirs.origin:
+        began, whose = (ours, "This replica's") if ours.origin else (theirs, "The peer's")
+        raise _refusal(
+            f"{whose} group was created at revision {began.origin} by models that had no "
+            "migrations=, so the two groups know their fields by different keys",
+            [],
+            "Copy the objects over instead, with a session on each replica",
+        )
+    elif shared == {*later.lineage}:
+        if gaps:
+            cause = f"The peer has other models at revision {ours.revision}"
+            raise _refusal(cause, gaps, "Check the peer")
     elif not _is_ancestor(earlier, later):
         behind = "this replica" if earlier is ours else "the peer"
         raise _refusal(
-            "The two were not made by the same revisions",
+            "The two are not known to stem from the same revisions",
             gaps,
             f"Check the peer. If it is right, upgrade {behind} to revision {later.revision} first",
         )
 
 
-def _require_same(ours: Schema, theirs: Schema, gaps: list[str]) -> None:
-    if gaps:
-        raise _refusal(
-            f"The peer has other models at revision {ours.revision}", gaps, "Check the peer"
-        )
-    own, other = _keys(ours), _keys(theirs)
-    if odd := [".".join(name).rstrip(".") for name in own if own[name] != other[name]]:
-        raise _refusal(
-            "One of the two groups was made without the application's revisions, so they know "
-            "these by different keys",
-            odd,
-            "Copy the objects over with a session on each replica",
-        )
-
-
 def _is_ancestor(earlier: Schema, later: Schema) -> bool:
     """Whether revisions can have made one of the other, or both of a third."""
+    own, other = _keys(earlier), _keys(later)
     if not earlier.lineage:  # Which revision it fits is not known, so no key may have changed.
-        return not later.retired and _is_part(earlier, later) and _has_keys(earlier, later)
-    if earlier.origin != later.origin:
-        return False
+        renamed = any(other.get(name, key) != key for name, key in own.items())
+        return not later.retired and not renamed and _shapes(earlier) <= _shapes(later)
     if not {*earlier.lineage} <= {*later.lineage}:
         return True
     gone = {(one.model, split_key(one.field)[0]) for one in later.retired}
-    known = gone.union(_keys(later).values())
-    return all(key in known or (key[0], "") in gone for key in _keys(earlier).values())
-
-
-def _is_part(one: Schema, whole: Schema) -> bool:
-    return _shapes(one) <= _shapes(whole)
+    known = gone.union(other.values())
+    return all(key in known or (key[0], "") in gone for key in own.values())
 
 
 def _shapes(schema: Schema) -> set[tuple[object, ...]]:
@@ -77,12 +93,6 @@ def _shapes(schema: Schema) -> set[tuple[object, ...]]:
         shapes |= {(table.key, f.key, f.type, f.required, f.merged) for f in table.fields}
         shapes |= {(table.key, r.key, r.target, r.many, r.required) for r in table.references}
     return shapes
-
-
-def _has_keys(one: Schema, other: Schema) -> bool:
-    """Whether no name stands for different things in the two."""
-    keys = _keys(other)
-    return all(keys.get(name, key) == key for name, key in _keys(one).items())
 
 
 def _names(schema: Schema) -> set[str]:

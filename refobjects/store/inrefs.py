@@ -178,6 +178,15 @@ def dropped_targets(store: Store, fields: Iterable[int]) -> list[tuple[int, int]
     return store.db.execute(query, (sql.listed(fields),)).fetchall()
 
 
+def dropped_after(store: Store, vector: Vector) -> list[ReferenceId]:
+    """Those that the vector's authors dropped beyond their counters, while that is unstable."""
+    query = (
+        "SELECT source, field, target, author, counter FROM _ro_inref "
+        "WHERE drop_author = ? AND drop_counter > ?"
+    )
+    return [ReferenceId._make(r) for dot in vector.items() for r in store.db.execute(query, dot)]
+
+
 def awaits_outref(store: Store, id: ReferenceId) -> bool:
     """Whether an inref is loose, and waits for its own author."""
     query = f"SELECT 1 FROM _ro_inref WHERE {SAME_ID} AND loose = author"

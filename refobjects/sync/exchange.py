@@ -16,7 +16,7 @@ from refobjects.engine.footprint import Footprint
 from refobjects.engine.inbox import Dismissed, Receipt, SenderIsOut
 from refobjects.engine.outbox import Outgoing
 from refobjects.engine.writer import require_undismissed
-from refobjects.errors import NotAMember, PeerUnavailable, SchemaMismatch
+from refobjects.errors import NewerFormat, NotAMember, PeerUnavailable, SchemaMismatch
 from refobjects.protocol import limits, messages
 from refobjects.protocol.clocks import covers
 from refobjects.protocol.messages import Header
@@ -54,6 +54,10 @@ Progress = Callable[[Tally], None]
 
 class Oversized(PeerUnavailable):
     """The way to a peer refuses a message for its size."""
+
+
+class Outdated(NewerFormat):
+    """A peer refuses a message for its format."""
 
 
 @dataclass
@@ -114,8 +118,10 @@ def respond(database: Database, data: bytes) -> bytes:
         require_undismissed(store)
         peer = receipt.header
         mine = outbox.own_header(store, database.context, peer)
-        # A member on release 1 stops at format 2. So it hands over its own work first.
-        owes = receipt.is_summary and outbox.has_entries_for(peer, mine)
+        # A member on release 1 stops at format 2. So it hands over its own work first, for as
+        # long as that gets anywhere.
+        is_sending = receipt.is_summary or (peer.more and receipt.applied > 0)
+        owes = is_sending and outbox.has_entries_for(peer, mine)
         limit = 0 if owes and outbox.may_stop(store, peer) else limits.ROUND
         return outbox.pack(store, mine, peer, limit).data
 
@@ -136,6 +142,9 @@ def run(
             if peer and (smaller := _smaller(database, peer, pace, len(outgoing.data))):
                 outgoing = smaller
                 continue
+            raise
+        except Outdated:
+            _fetch_rest(database, send)
             raise
         tally.note_sent(outgoing)
         if outgoing.header.more:
@@ -169,6 +178,20 @@ def run(
             require_unblocked(database, mine, peer)
             return tally
         before = now
+
+
+def _fetch_rest(database: Database, send: Callable[[bytes], bytes]) -> None:
+    """A peer that can take nothing until it upgrades may still have much to give."""
+    before = None
+    while True:
+        summary = compose(database)
+        now = (summary.header.counters, summary.header.partial)
+        if now == before:
+            return
+        before, receipt = now, inbox.receive(database, send(summary.data))
+        upkeep.run(database)
+        if not receipt.header.more:
+            return
 
 
 def _smaller(database: Database, peer: Header, pace: Pace, refused: int) -> Outgoing | None:

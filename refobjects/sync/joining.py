@@ -94,9 +94,10 @@ def merge_into(
             with database.read() as store:
                 if store.may_write:
                     return report
-    elif theirs := sponsor.schema(attempt):
+    else:
         with database.read() as store:
-            kinship.require_related(store.catalog.schema, theirs)
+            stranger = kinship.Stranger.of(store, database.context)
+        sponsor.examine(attempt, stranger)
     if attempt.identity.member == former:
         attempt.renew()
     attempt.succeed(group if is_there else None, former, database.context.place, False)
@@ -114,7 +115,10 @@ def _attempt(
 
 
 def _nothing_replayed(database: Database, call: str) -> RejoinReport:
-    kept, _ = _kept_files(Path(database.path or ""), call)
+    """For a run that finds the work done. The one that did it may have left its scratch file."""
+    path = Path(database.path or "")
+    files.sweep(path.parent)
+    kept, _ = _kept_files(path, call)
     with database.read() as store:
         return RejoinReport(store.group.own.name, kept, 0, 0, 0, {}, [])
 

@@ -17,8 +17,8 @@ from refobjects.engine.database import Database
 from refobjects.engine.subscriptions import POLL_SECONDS
 from refobjects.errors import PeerUnavailable, RefObjectsError
 from refobjects.inspection.digest import Answer, Question, answer, compare
-from refobjects.membership import admissions, snapshot
-from refobjects.protocol.schema import Schema
+from refobjects.membership import admissions, kinship, snapshot
+from refobjects.membership.kinship import Stranger
 from refobjects.store.connecting.hooks import OnConnect
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt
@@ -48,8 +48,8 @@ class Sponsor(Peer, Protocol):
     def is_in(self, group: bytes) -> bool:
         """Whether the member belongs to this group."""
 
-    def schema(self, attempt: Attempt) -> Schema | None:
-        """The member's, if it tells that before it has admitted a newcomer."""
+    def examine(self, attempt: Attempt, stranger: Stranger) -> None:
+        """Raises if a replica of another group cannot merge into this one. It changes nothing."""
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         """Admits a newcomer, and writes a snapshot that holds the admission into an empty file."""
@@ -100,9 +100,9 @@ class FilePeer:
         with self.database.read() as store:
             return store.group.id == group
 
-    def schema(self, attempt: Attempt) -> Schema:
+    def examine(self, attempt: Attempt, stranger: Stranger) -> None:
         with self.database.read() as store:
-            return store.catalog.schema
+            kinship.require_fit(store, stranger)
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
         self._require_another(attempt.target)
@@ -113,6 +113,7 @@ class FilePeer:
         snapshot.write(self.database, path)
 
     def confirm(self, database: Database) -> None:
+        self._require_another(database.path, database is self.database)
         with database.read() as store:
             member = store.group.me
         with self.database.write() as writer:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from refobjects import migrations
+from refobjects.arguments import StrPath, hook_for
 from refobjects.engine.writer import Writer
 from refobjects.errors import RefObjectsError
 from refobjects.membership import admissions, founding, snapshot
@@ -16,7 +17,7 @@ from refobjects.membership.identities import Identity
 from refobjects.migrations import starting
 from refobjects.orm.declaring.family import Family
 from refobjects.orm.model import Model, family_of
-from refobjects.replica import Echo, Replica, StrPath, hook_for
+from refobjects.replica import Echo, Replica
 from refobjects.store import app_tables, transfer, triggers
 from refobjects.store.connecting import hooks
 from refobjects.store.connecting.hooks import OnConnect

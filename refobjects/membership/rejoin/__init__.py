@@ -8,9 +8,9 @@ A merge into another group is the same thing. That group has none of the dots, b
 another member of the old one has replayed there.
 
 Start with `rejoin` below. `common_past` finds those dots, and `counterparts` the objects that both
-sides have. `replay` does the rest of the work again, with `choice`, `backfilled`, `plain_values`
-and `carried_revisions`. `removed_work` finds the part of it that left no row, and `doubts` lists
-what is left out.
+sides have. `replay` does the rest of the work again, with `choice`, `copies`, `backfilled`,
+`plain_values` and `carried_revisions`. `removed_work` finds the part of it that left no row, and
+`doubts` lists what is left out.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ def rejoin(old: Database, fresh: Database, keep: Callable[[], None] = lambda: No
         with fresh.write() as writer:
             is_apart = writer.store.group.id != store.group.id
             if is_apart:
-                kinship.require_related(schema, writer.store.catalog.schema)
-            if old.context.has_models:
+                kinship.require_fit(writer.store, kinship.Stranger.of(store, old.context))
+            elif old.context.has_models:
                 usage.require_recent(writer.store, schema)
             keep()
             writer.store.require_format(store.format)

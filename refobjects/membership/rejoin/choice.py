@@ -9,17 +9,16 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from uuid import UUID
 
 from refobjects.engine import marks
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import retiring
-from refobjects.generators import reachability, unfinished
+from refobjects.generators import unfinished
 from refobjects.membership.rejoin.backfilled import Backfilled
 from refobjects.membership.rejoin.common_past import CommonPast
+from refobjects.membership.rejoin.copies import Copies
 from refobjects.membership.rejoin.counterparts import Counterpart, Counterparts, Kind
-from refobjects.protocol import ids
 from refobjects.protocol.claims import Claim
 from refobjects.store import deletions, fields, inrefs, objects, outrefs
 from refobjects.store.objects import Object
@@ -35,7 +34,8 @@ class Choice:
     ) -> None:
         self._old = old
         self._new = writer.store
-        self._writer = writer
+        self._copies = Copies(old, writer)
+        self._reused: dict[int, bytes] = {}
         self._past = past
         self._counterparts = counterparts
         self._ours = Records(old)
@@ -62,6 +62,14 @@ class Choice:
         """The references to add to objects that the group has."""
         own = [r for r in self._outrefs(self.made) if not self.backfilled.defer_new(r)]
         self.references = self.edited + own
+
+    def target_id(self, outref: Outref) -> bytes:
+        """In the group."""
+        return self.made.get(outref.target) or self._reused.get(outref.target, outref.target_id)
+
+    def earlier_copy(self, ours: Object) -> Object | None:
+        """What stands for a deleted object in the group, since another replay needed it too."""
+        return None if ours.number in self.made else self._copies.existing(ours)
 
     def trashed(self) -> list[int]:
         """The group's objects that need no copy, if they can be restored."""
@@ -168,13 +176,10 @@ class Choice:
 
     def _must_make(self, target: Object) -> bool:
         other = self._counterparts.of(target)
-        if other is None or other.hidden or self._is_abandoned(other.theirs):
-            id = UUID(bytes=self._writer.context.rng.randbytes(ids.SIZE), version=4).bytes
-            self.made[target.number], self.copies[id] = id, target
+        if other is None or other.hidden or self._copies.is_abandoned(other.theirs):
+            if existing := self.earlier_copy(target):
+                self._reused[target.number] = existing.id
+            else:
+                id = self._copies.id(target)
+                self.made[target.number], self.copies[id] = id, target
         return target.number in self.made
-
-    def _is_abandoned(self, theirs: Object) -> bool:
-        """Whether it is a "referenced" object that some member may be collecting."""
-        return reachability.is_referenced(self._new, theirs.model) and any(
-            reachability.unreachable(self._new, [theirs.number], self._writer.started)
-        )

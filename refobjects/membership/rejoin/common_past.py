@@ -7,6 +7,7 @@ from contextlib import suppress
 import msgspec
 from msgspec import Struct
 
+from refobjects.engine import marks
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Inbox
 from refobjects.engine.revisions import REPLAY, REPLAYED
@@ -14,7 +15,7 @@ from refobjects.errors import ReplicaForked
 from refobjects.protocol import entries
 from refobjects.protocol.clocks import Dot, Vector, covers, join
 from refobjects.protocol.messages import Span
-from refobjects.store import held, log, notes
+from refobjects.store import fields, held, log, notes, objects
 from refobjects.store.store import Store
 
 AuthorsRun = tuple[int, int, int, int]
@@ -30,6 +31,10 @@ class Replayed(Struct, array_like=True):
     """The runs whose work came along inside those, because they hold earlier replays."""
     copies: dict[bytes, bytes]
     """For each object that it created again, the id of the original."""
+    settled: Vector | None = None
+    """In a merge, the old group's frontier. Its other members have all that lies under it."""
+    claims: dict[bytes, Vector] = {}
+    """By object, the claims above that frontier. They object only to deletions that missed them."""
 
 
 class CommonPast:
@@ -47,6 +52,9 @@ class CommonPast:
         """The group's replays of work that the old replica has seen all of."""
         self.copies: dict[bytes, bytes] = {}
         """The objects that those replays created again, which the old replica cannot know."""
+        self._merges: dict[int, Replayed] = {}
+        """The notes of the members that came from another group."""
+        self._replays: dict[tuple[Dot, Dot], bool] = {}
         own, theirs = _stops(old), _stops(new)
         for member, note in _notes(old).items():  # The group may have that work as it was written.
             if not note.copies and _has_all(theirs, note.runs + note.inherited):
@@ -55,6 +63,8 @@ class CommonPast:
             for author, start, hash, stop in note.runs + note.inherited:
                 reached = min(stop, own.get((author, start, hash), 0))
                 self.delivered = join(self.delivered, {author: reached})
+            if note.settled is not None:
+                self._merges[member] = note
             if _has_all(own, note.runs):
                 self.absorbed[member] = note.counter
                 self.copies.update(note.copies)
@@ -71,8 +81,24 @@ class CommonPast:
         """Whether the old replica had one of the group's entries, or all that it replays."""
         return counter <= max(self.common.get(author, 0), self.absorbed.get(author, 0))
 
+    def is_merge(self, author: int, counter: int) -> bool:
+        """Whether one of the group's entries brought another group's work."""
+        return counter == REPLAY and author in self._merges
+
+    def had_seen_claims(self, theirs: Dot, id: bytes) -> bool:
+        """Whether the old replica had those that a merge repeated for an object."""
+        if not self.is_merge(*theirs):
+            return False
+        note = self._merges[theirs[0]]
+        return covers(self.delivered, join(note.settled or {}, note.claims.get(id, {})))
+
     def is_replay_of(self, ours: Dot, theirs: Dot) -> bool:
         """Whether an entry of either side replays one of the other's, or both replay the same."""
+        if (ours, theirs) not in self._replays:
+            self._replays[ours, theirs] = self._share_work(ours, theirs)
+        return self._replays[ours, theirs]
+
+    def _share_work(self, ours: Dot, theirs: Dot) -> bool:
         one, other = self._replayed(self._old, ours), self._replayed(self._new, theirs)
         return bool({run[:3] for run in one} & {run[:3] for run in other}) or any(
             author == dot[0] and start <= dot[1] <= stop
@@ -98,7 +124,20 @@ class CommonPast:
             if earlier.counter > self.delivered.get(member, 0)
             for run in earlier.runs + earlier.inherited
         }
-        return msgspec.msgpack.encode(Replayed(counter, runs, sorted(inherited), copies))
+        note = Replayed(counter, runs, sorted(inherited), copies)
+        if self._old.group.id != self._new.group.id:
+            note.settled, note.claims = self._old.group.frontier, _unstable_claims(self._old)
+        return msgspec.msgpack.encode(note)
+
+
+def _unstable_claims(store: Store) -> dict[bytes, Vector]:
+    since = {author: store.group.frontier.get(author, 0) for author in store.group.vector}
+    edited = objects.by_numbers(store, {edit.object for edit in fields.edits_after(store, since)})
+    ids, found = {one.number: one.id for one in edited}, dict[bytes, Vector]()
+    for number, field, stamp in fields.all_stamps(store, ids):
+        if marks.claim_of(store, field) and not store.group.is_stable(*stamp.dot):
+            found[ids[number]] = join(found.get(ids[number], {}), dict([stamp.dot]))
+    return found
 
 
 def _stops(store: Store) -> dict[tuple[int, int, int], int]:

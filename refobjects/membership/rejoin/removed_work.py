@@ -15,6 +15,7 @@ from refobjects.membership.rejoin.counterparts import Counterparts
 from refobjects.protocol.claims import Claim
 from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, inrefs, notes, objects, outrefs
+from refobjects.store.catalog import QualifiedKey
 from refobjects.store.merging import trash
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
@@ -32,7 +33,7 @@ def _paired(old: Store, new: Store) -> Iterator[list[tuple[Object, Object | None
 
 def dropped_references(old: Store, new: Store, past: CommonPast) -> list[outrefs.Outref]:
     """The group's references that the old replica had, and has dropped."""
-    dropped = []
+    dropped, known = [], _drops(old, past)
     for batch in _paired(old, new):
         ours = {theirs.number: own.number for theirs, own in batch if own}
         held = defaultdict(set)
@@ -45,10 +46,25 @@ def dropped_references(old: Store, new: Store, past: CommonPast) -> list[outrefs
                 gone = r.dot not in same
             else:  # Another replay gave it a new id, and perhaps a target that was made again.
                 replayed = r.counter <= past.absorbed.get(r.author, 0)
+                if not replayed and past.is_merge(*r.dot):  # It has seen only part of that work.
+                    dots = known.get((*cell, r.target_id), ())
+                    replayed = any(past.is_replay_of(dot, r.dot) for dot in dots)
                 gone = replayed and not same and (*cell, past.copies.get(r.target_id)) not in held
             if gone:
                 dropped.append(r)
     return dropped
+
+
+def _drops(old: Store, past: CommonPast) -> dict[tuple[int, QualifiedKey, bytes], list[Dot]]:
+    """The dots of the references that the group has had, and that undelivered work dropped."""
+    rows = inrefs.dropped_after(old, past.undelivered())
+    ids = {one.number: one.id for one in objects.by_numbers(old, {row.target for row in rows})}
+    found = defaultdict(list)
+    for row in rows:
+        if row.target in ids and not past.is_undelivered(row.author, row.counter):
+            cell = (row.source, old.catalog.key(row.field), ids[row.target])
+            found[cell].append((row.author, row.counter))
+    return found
 
 
 class Again(NamedTuple):
@@ -112,8 +128,10 @@ def _objection(
         claimed += [
             (m.object, m.dot, claim) for m in marks.of(new, claim, (o.number for o in some))
         ]
+    ids = {one.number: one.id for one in group}
     for number, dot, claim in claimed:
-        if dot[0] != new.group.me and not past.had_seen(*dot) and _is_news(new, number, dot, claim):
+        seen = past.had_seen(*dot) or past.had_seen_claims(dot, ids[number])
+        if dot[0] != new.group.me and not seen and _is_news(new, number, dot, claim):
             [one] = objects.by_numbers(new, [number])
             return (
                 f"{new.catalog.describe(new.catalog.key(one.model).model, one.id)} was not "

@@ -144,7 +144,11 @@ class Replay:
             for found, number in zip(some, numbers, strict=True):
                 own = sum(not clocks.is_weak(write.stamp) for write in edited[found.number])
                 if own and not number and not self._counterparts.survives(found):
-                    left_out[found.number] = found
+                    if copy := self._choice.earlier_copy(found):
+                        number = copy.number
+                        self._outcome.edited += own
+                    else:
+                        left_out[found.number] = found
                 # An object that the group has only hidden gets its edits if it comes back.
                 if not number and (counterpart := self._counterparts.of(found)):
                     number = counterpart.theirs.number
@@ -195,7 +199,7 @@ class Replay:
         additions: defaultdict[_LinkKey, dict[tuple[bytes, bytes], None]] = defaultdict(dict)
         for outref in added:
             source = self._made.get(outref.source, source_ids[outref.source])
-            target = self._made.get(outref.target, outref.target_id)
+            target = self._choice.target_id(outref)
             additions[_link_key(old, outref)][source, target] = None
             name = old.catalog.key(outref.field).field
             self._carried.replays(outref.dot, (source_ids[outref.source], name), (source, name))

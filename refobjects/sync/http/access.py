@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import hmac
 
+import msgspec
 from msgspec.structs import replace
 
 from refobjects.engine.database import Database
 from refobjects.engine.inbox import Dismissed
-from refobjects.errors import NotAMember, OtherGroup, Unauthorized
-from refobjects.membership import admissions, identities, invitations
+from refobjects.errors import BadMessage, NotAMember, OtherGroup, Unauthorized
+from refobjects.membership import admissions, identities, invitations, kinship
 from refobjects.protocol import messages
 from refobjects.protocol.effectors import Evict
 from refobjects.protocol.group import Group, Member
@@ -34,8 +35,8 @@ def identify(database: Database, bearer: str, *, active: bool = True) -> int:
     with database.read() as store:
         if credential.group != store.group.id:
             raise OtherGroup(
-                "This replica belongs to another group. Check the address, and make every "
-                "replica but the first with clone() or join()."
+                "This replica belongs to another group. Check the address. If it is right, call "
+                "merge_into(peer, token) to bring the replica's objects into the hub's group."
             )
         member = store.group.members.get(credential.member)
         if member is None:
@@ -106,6 +107,19 @@ def _dismissal(group: Group, asking: Header) -> Header:
 def require_invitation(database: Database, token: str) -> None:
     with database.read() as store:
         invitations.find(store, token)
+
+
+def examine(database: Database, token: str, body: bytes) -> None:
+    """A refusal tells of the models, so an invitation that can admit nobody gets none."""
+    with database.read() as store:
+        invitation = invitations.find(store, token)
+        is_used = invitation.member and not admissions.is_provisional(store, invitation.member)
+        if is_used or invitation.expires <= database.context.now():
+            return
+        try:
+            kinship.require_fit(store, msgspec.json.decode(body, type=kinship.Stranger))
+        except (msgspec.DecodeError, UnicodeError, RecursionError, OverflowError) as error:
+            raise BadMessage(f"The replica's schema cannot be read: {error}.") from None
 
 
 def redeem(database: Database, token: str, joining: Joining) -> bytes:

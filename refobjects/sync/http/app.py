@@ -71,6 +71,7 @@ class Hub:
             ("GET", "/health", self._health),
             ("POST", "/v1/sync", self._sync),
             ("GET", "/v1/wait", self._wait),
+            ("POST", "/v1/fit", self._fit),
             ("POST", "/v1/join", self._join),
             ("GET", "/v1/snapshot", self._snapshot),
             ("POST", "/v1/confirm", self._confirm),
@@ -151,6 +152,13 @@ class Hub:
             if store.state.commits != commit:
                 header = outbox.own_header(store, self._database.context)
                 self._latest = (store.state.commits, Mark.of(header))
+
+    async def _fit(self, request: Request) -> Response:
+        token = _bearer(request)
+        await self._look(lambda: access.require_invitation(self._database, token))
+        async with _body(request, wire.QUESTION) as body:
+            await self._step(lambda: access.examine(self._database, token, body.read()))
+        return Response(status_code=204)
 
     async def _join(self, request: Request) -> Response:
         token = _bearer(request)

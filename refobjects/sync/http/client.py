@@ -8,7 +8,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -26,16 +26,16 @@ from refobjects.errors import (
 )
 from refobjects.inspection.digest import Answer, Question
 from refobjects.membership import identities
+from refobjects.membership.kinship import Stranger
 from refobjects.protocol import limits, messages
 from refobjects.protocol.entries import UNREADABLE
 from refobjects.protocol.messages import Header
-from refobjects.protocol.schema import Schema
 from refobjects.store import deletions, local_values
 from refobjects.sync import exchange
 from refobjects.sync.attempt import Attempt, Download, private
 from refobjects.sync.exchange import Pace, Progress, Tally
 from refobjects.sync.http import downloads, environment, wire
-from refobjects.sync.http.connection import Connection, Garbled
+from refobjects.sync.http.connection import Connection, Garbled, NoRoute
 from refobjects.sync.http.wire import Credential, Mark
 
 _WAITING = httpx.Timeout(10, read=wire.LONGEST_HOLD + 30)
@@ -93,8 +93,15 @@ class HubPeer:
 
     def _step(self, bearer: str, data: bytes) -> tuple[bytes, Header]:
         """The hub's answer to a message, whole, with its header."""
-        with self._hub.request("POST", "v1/sync", bearer, body=data) as response:
-            answer = self._hub.read(response, wire.BODY)
+        try:
+            with self._hub.request("POST", "v1/sync", bearer, body=data) as response:
+                answer = self._hub.read(response, wire.BODY)
+        except NewerFormat:  # In the hub's own words, "this device" has to upgrade.
+            raise exchange.Outdated(
+                f"The hub at {self._hub.address} runs an older release of refobjects, which cannot "
+                "read some of this replica's changes. Upgrade refobjects on the hub, then sync "
+                "again. Nothing is lost."
+            ) from None
         if not answer.startswith(messages.MAGIC):
             raise self._hub.no_hub("something else than a message")
         try:
@@ -144,15 +151,15 @@ class HubPeer:
         except Unauthorized:
             return True
 
-    def schema(self, attempt: Attempt) -> Schema | None:
-        return None
+    def examine(self, attempt: Attempt, stranger: Stranger) -> None:
+        """Release 1 has no such route. Its snapshot is examined instead."""
+        _require_token(attempt)
+        body = msgspec.json.encode(stranger)
+        with suppress(NoRoute), self._hub.request("POST", "v1/fit", attempt.token, body=body) as r:
+            self._hub.read(r, wire.SMALL_BODY)
 
     def sponsor(self, attempt: Attempt, path: Path) -> None:
-        if not wire.TOKEN.fullmatch(attempt.token):
-            raise Unauthorized(
-                f"{'That is not' if attempt.token else 'This needs'} an invitation. Make one with "
-                "`refobjects invite` or invite() on the hub's replica, and pass it whole as token."
-            )
+        _require_token(attempt)
         try:
             group = self._apply(attempt)
         except wire.Lapsed:
@@ -227,6 +234,14 @@ class HubPeer:
             return msgspec.msgpack.decode(answer, type=Answer)
         except UNREADABLE:
             raise self._hub.no_hub("something else than a digest") from None
+
+
+def _require_token(attempt: Attempt) -> None:
+    if not wire.TOKEN.fullmatch(attempt.token):
+        raise Unauthorized(
+            f"{'That is not' if attempt.token else 'This needs'} an invitation. Make one with "
+            "`refobjects invite` or invite() on the hub's replica, and pass it whole as token."
+        )
 
 
 def _is_fresh(asked: Header, answers: deque[Header], has_entries: bool) -> bool:

@@ -50,6 +50,10 @@ class Garbled(PeerUnavailable, BadMessage):
     """An answer is not as a hub would have sent it."""
 
 
+class NoRoute(PeerUnavailable):
+    """There is nothing at a path: the address is wrong, or the hub's release lacks that route."""
+
+
 class Connection:
     def __init__(self, url: httpx.URL, trust: ssl.SSLContext) -> None:
         proxy = environment.proxy_for(url)
@@ -213,7 +217,7 @@ class Connection:
             return PeerUnavailable(
                 f"The hub at {where} is unavailable (HTTP {status}). Try again later."
             )
-        return self.no_hub(f"HTTP {status}")
+        return self.no_hub(f"HTTP {status}", NoRoute if status == 404 else PeerUnavailable)
 
 
 def retry_after(headers: Mapping[str, str]) -> float | None:

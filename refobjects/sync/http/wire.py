@@ -3,6 +3,7 @@
     GET  health       no credential
     POST v1/sync      a member's credential; one step of the exchange
     GET  v1/wait      a member's credential; 200 once the hub is past a mark, else 204
+    POST v1/fit       an invitation; 204 unless a replica of another group cannot merge into this
     POST v1/join      an invitation; admits a newcomer
     GET  v1/snapshot  the newcomer's credential; resumes with Range and If-Range
     POST v1/confirm   the newcomer's credential; it has its file
@@ -32,7 +33,7 @@ BODY = 2 * limits.ROUND
 SMALL_BODY = 16 * limits.KiB
 """The bytes of an application or of a refusal."""
 QUESTION = 2 * limits.MiB
-"""The bytes of a request for a digest, which names every field."""
+"""The bytes of a request that names every field: for a digest, or to merge."""
 LONGEST_HOLD = 60
 """The seconds for which a hub may leave a request for news unanswered."""
 CHUNK = 256 * limits.KiB

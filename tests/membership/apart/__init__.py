@@ -1,0 +1,1 @@
+"""`merge_into`: groups that began apart become one."""
