@@ -107,8 +107,8 @@ def apply(database: Database, data: bytes) -> tuple[Tally, Header]:
     return tally, receipt.header
 
 
-def respond(database: Database, data: bytes) -> bytes:
-    """The passive side's step."""
+def respond(database: Database, data: bytes, is_current: bool = False) -> bytes:
+    """The passive side's step. `is_current` says that the sender is known to read format 2."""
     try:
         receipt = inbox.receive(database, data)
     except SenderIsOut:
@@ -121,7 +121,7 @@ def respond(database: Database, data: bytes) -> bytes:
         # A member on release 1 stops at format 2. So it hands over its own work first, for as
         # long as that gets anywhere.
         is_sending = receipt.is_summary or (peer.more and receipt.applied > 0)
-        owes = is_sending and outbox.has_entries_for(peer, mine)
+        owes = not is_current and is_sending and outbox.has_entries_for(peer, mine)
         limit = 0 if owes and outbox.may_stop(store, peer) else limits.ROUND
         return outbox.pack(store, mine, peer, limit).data
 

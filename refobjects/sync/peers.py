@@ -83,7 +83,8 @@ class FilePeer:
     def sync(self, database: Database, progress: Progress | None) -> Tally:
         self._require_another(database.path, database is self.database)
         self._seen = self._commits()
-        return exchange.run(database, partial(exchange.respond, self.database), progress)
+        respond = partial(exchange.respond, self.database, is_current=True)
+        return exchange.run(database, respond, progress)
 
     def wait(self, database: Database) -> None:
         while not self._interrupted.wait(POLL_SECONDS) and self._commits() == self._seen:

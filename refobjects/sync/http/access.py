@@ -69,7 +69,7 @@ def _hub_is_out() -> NotAMember:
     )
 
 
-def respond(database: Database, member: int, data: bytes) -> bytes:
+def respond(database: Database, member: int, data: bytes, is_current: bool) -> bytes:
     """One step of the exchange, with a member that `identify` has named."""
     header, _ = messages.decode(data)
     if header.sender != member:
@@ -78,7 +78,7 @@ def respond(database: Database, member: int, data: bytes) -> bytes:
         if not store.group.members[member].active:
             return messages.encode(_dismissal(store.group, header))
     try:
-        return exchange.respond(database, data)
+        return exchange.respond(database, data, is_current)
     except Dismissed:
         raise _hub_is_out() from None
 

@@ -108,8 +108,9 @@ class Hub:
     async def _sync(self, request: Request) -> Response:
         member = await self._member(request, active=False)
         await self._tidy_if_due()  # A mounted app has no lifespan, so it cannot rely on a timer.
+        respond = partial(access.respond, self._database, member)
         async with _body(request, wire.BODY) as body:
-            answer = await self._step(lambda: access.respond(self._database, member, body.read()))
+            answer = await self._step(lambda: respond(body.read(), wire.READS in request.headers))
         if self._stirred:
             self._stirred.set()
         return Response(answer, media_type=wire.BINARY)

@@ -93,8 +93,9 @@ class HubPeer:
 
     def _step(self, bearer: str, data: bytes) -> tuple[bytes, Header]:
         """The hub's answer to a message, whole, with its header."""
+        reads = {wire.READS: str(messages.VERSION)}
         try:
-            with self._hub.request("POST", "v1/sync", bearer, body=data) as response:
+            with self._hub.request("POST", "v1/sync", bearer, reads, data) as response:
                 answer = self._hub.read(response, wire.BODY)
         except NewerFormat:  # In the hub's own words, "this device" has to upgrade.
             raise exchange.Outdated(

@@ -39,6 +39,8 @@ LONGEST_HOLD = 60
 CHUNK = 256 * limits.KiB
 BINARY = "application/octet-stream"
 NO_CACHING = "no-store, no-transform"
+READS = "refobjects-format"
+"""A step's header, with the latest format that its sender reads. Release 1 sends none."""
 UNPACKED_SIZE = "refobjects-unpacked-size"
 TOKEN = re.compile(r"rfo_[0-9a-f]{40}")
 _CREDENTIAL = re.compile(r"([0-9a-f]{32})\.([0-9a-f]{1,16})\.([0-9a-f]{64})")

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Mapped, mapped_column
 from refobjects import Model, NotAMember, Ref, RefObjectsError, RefSet, Replica
 from tests import chinook
 from tests.files import dump, members
-from tests.helpers import add, assert_agree, column, contents, edit, remove, settle
+from tests.helpers import add, column, contents, edit, remove, settle
 from tests.merging.models import Base, Folder, Note, Tag
 from tests.merging.steps import agree, get, leftovers
 
@@ -56,8 +56,9 @@ def test_chinook_loaded_twice_keeps_every_row_of_both(install, chinook_path):
     own, theirs = contents(one), contents(other)
     report = one.merge_into(other)
     assert (report.created, report.recreated, report.skipped) == (len(loaded[0]), {}, [])
-    assert contents(other) == {table: sorted(own[table] + theirs[table]) for table in own}
-    assert_agree(one, other)
+    both = {table: sorted(own[table] + theirs[table]) for table in own}
+    assert contents(one) == contents(other) == both
+    assert other.check() == []
 
 
 def test_it_can_be_called_again_once_it_has_finished(install):

@@ -66,7 +66,7 @@ def assert_merged(home, phone):
 
 
 def test_a_hub_asks_for_an_invitation_once(home, phone, url):
-    with pytest.raises(NotAMember, match="another group.*merge_into"):
+    with pytest.raises(NotAMember, match=r"another group.*merge_into"):
         phone.sync(url)
     for token in (None, phone.invite()):
         with pytest.raises(Unauthorized, match="invitation"):
@@ -150,7 +150,7 @@ def test_all_that_is_open_carries_on(home, phone, url, stack, tmp_path):
     phone.merge_into(url, home.invite())
 
     assert background.wait(PATIENCE)
-    assert changes.get(timeout=PATIENCE)
+    until(lambda: not changes.get(timeout=PATIENCE).complete)
     until(lambda: results.get(timeout=PATIENCE) == ["home", "phone"])
     session.rollback()
     held.views += 1

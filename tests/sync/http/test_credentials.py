@@ -15,6 +15,7 @@ ROUTES = [
     ("POST", "v1/sync"),
     ("GET", "v1/wait"),
     ("POST", "v1/digest"),
+    ("POST", "v1/fit"),
     ("POST", "v1/join"),
     ("GET", "v1/snapshot"),
     ("POST", "v1/confirm"),
@@ -41,7 +42,8 @@ def test_every_route_but_health_refuses_a_missing_or_wrong_credential(hub, url, 
 def test_an_invitation_is_no_credential_and_a_credential_no_invitation(hub, url, join):
     token, bearer = hub.invite(), bearer_of(join("a"))
     for method, path in ROUTES:
-        assert call(url, method, path, bearer if path == "v1/join" else token).status_code == 401
+        wrong = bearer if path in ("v1/fit", "v1/join") else token
+        assert call(url, method, path, wrong).status_code == 401
 
 
 def test_a_member_cannot_send_another_members_message(hub, url, join):
