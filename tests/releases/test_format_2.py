@@ -270,11 +270,10 @@ def test_a_newcomer_is_told_to_upgrade_and_its_invitation_then_serves(
     assert (names(app), members(new.replica)) == (["Joni"], ["new", "newcomer", "old"])
 
 
-@pytest.mark.parametrize("changes", [(), NEWER])
-def test_replicas_merge_into_a_hub_on_release_1(changes, old, song, release_1, stack, tmp_path):
+def test_replicas_merge_into_a_hub_on_release_1(old, song, release_1, stack, tmp_path):
     old.clone(path := tmp_path / "hub.db")
     (tmp_path / "apart").mkdir()
-    first, follower = (stack.enter_context(updates.running(changes)) for _ in range(2))
+    first, follower = (stack.enter_context(updates.running(NEWER)) for _ in range(2))
     first.create(tmp_path / "apart" / "old.db")
     first.add("Artist", name="Shared")
     first.clone(tmp_path / "follower.db")

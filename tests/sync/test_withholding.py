@@ -51,6 +51,7 @@ def test_or_as_soon_as_the_hand_over_gets_nowhere(pair):
     assert [messages.decode(answer)[1] is not None for answer in answers] == [False, True]
 
 
+@pytest.mark.large
 def test_the_first_merged_writes_cross_in_the_background(devices):
     address, a, b = devices("a", "b", base=Base)
     note = add(a, Note())

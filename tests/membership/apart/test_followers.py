@@ -14,7 +14,7 @@ from tests.helpers import add, column, edit, remove, settle
 from tests.merging.models import Draft, Folder, Note, Tag
 from tests.merging.steps import agree, get, shared
 
-SEEDS = int(os.environ.get("REFOBJECTS_MERGES", "2"))
+SEEDS = int(os.environ.get("REFOBJECTS_MERGES", "30"))
 
 
 def append(replica, id, word):
@@ -133,6 +133,7 @@ def test_two_followers_double_nothing_between_them(install, at_once):
     assert (column(a, Folder.name), a.conflicts()) == (["needed"], [])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_whoever_moves_when_each_word_and_each_count_arrives_once(install, seed):
     rng, labels = random.Random(seed), map("w{}".format, count())

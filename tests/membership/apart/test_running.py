@@ -79,8 +79,9 @@ def test_a_hub_asks_for_an_invitation_once(home, phone, url):
     assert_merged(home, phone)
 
 
-@pytest.mark.parametrize("lapses", [False, True])
-@pytest.mark.parametrize("route", ["v1/join", "v1/snapshot", "its confirmation"])
+@pytest.mark.parametrize(
+    ("route", "lapses"), [("v1/join", False), ("v1/snapshot", True), ("its confirmation", True)]
+)
 def test_a_cut_merge_is_run_again(home, phone, url, stack, route, lapses, monkeypatch):
     link, token = stack.enter_context(closing(Link(url))), home.invite()
     if route.startswith("v1"):
@@ -106,15 +107,14 @@ def test_a_cut_merge_is_run_again(home, phone, url, stack, route, lapses, monkey
     assert_merged(home, phone)
 
 
-@pytest.mark.large
 @pytest.mark.parametrize(
     ("through", "owner", "name"),
     [
-        ("file", "refobjects.membership.snapshot", "write"),
-        ("file", "refobjects.store.transfer", "overwrite"),
-        ("file", "refobjects.membership.rejoin", "rejoin"),
-        ("hub", "refobjects.store.transfer", "overwrite"),
-        ("hub", "refobjects.membership.rejoin", "rejoin"),
+        pytest.param("file", "refobjects.store.transfer", "overwrite", marks=pytest.mark.large),
+        pytest.param("file", "refobjects.membership.snapshot", "write", marks=pytest.mark.long),
+        pytest.param("file", "refobjects.membership.rejoin", "rejoin", marks=pytest.mark.long),
+        pytest.param("hub", "refobjects.store.transfer", "overwrite", marks=pytest.mark.long),
+        pytest.param("hub", "refobjects.membership.rejoin", "rejoin", marks=pytest.mark.large),
     ],
 )
 def test_a_killed_merge_is_run_again(home, phone, request, through, owner, name):

@@ -134,7 +134,7 @@ def test_an_error_crosses_as_its_own_class_and_cannot_steer_a_terminal(kind):
 
 
 def test_an_older_hub_asks_for_an_upgrade(url, join, monkeypatch):
-    def refuse(database, data):
+    def refuse(*arguments):
         raise SchemaMismatch("upgrade to revision 7")
 
     a = join("a")
