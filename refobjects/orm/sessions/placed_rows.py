@@ -73,8 +73,9 @@ def write(
 def _show(session: BaseSession, root: Mapping, position: str, given: dict[str, str]) -> None:
     for id, key in given.items() if len(session.identity_map) else ():
         loaded = session._loaded(root, UUID(id))
-        state = None if loaded is None else compat.instance_state(loaded)
-        if state and position in state.dict and not compat.has_unflushed(state, position):
+        if loaded is None or not hasattr(type(loaded), position):
+            continue
+        if not compat.has_unflushed(compat.instance_state(loaded), position):
             set_committed_value(loaded, position, key)
 
 
