@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from difflib import SequenceMatcher
 from itertools import accumulate
 from typing import NamedTuple
+
+from refobjects.protocol.merging.matching import matches
 
 _UNSPACED = (
     r"\u0e00-\u109f\u1780-\u17ff"  # Thai, Lao, Tibetan and Myanmar; Khmer
@@ -22,8 +23,6 @@ _TOKEN = re.compile(
     rf"{LETTER.pattern}+(?:[-.,:'\u2019/@]{LETTER.pattern}+)*|\r\n|[ \t]+|.", re.DOTALL
 )
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_MOST_COMPARED = 1500
-"""Among more pieces than this, the commonest ones start no match. That bounds the time."""
 
 
 class Hunk(NamedTuple):
@@ -49,15 +48,22 @@ def difference(old: str, new: str) -> list[Hunk]:
 
 
 def _changes(old: Sequence[str], new: Sequence[str]) -> Iterator[Hunk]:
+    head, before, after = _trimmed(old, new)
+    offsets = list(accumulate(map(len, before), initial=sum(map(len, old[:head]))))
+    start = first = 0
+    for stop, last in (*matches(before, after), (len(before), len(after))):
+        if before[start:stop] != after[first:last]:
+            same, removed, added = _trimmed(before[start:stop], after[first:last])
+            yield Hunk(offsets[start + same], offsets[start + same + len(removed)], "".join(added))
+        start, first = stop + 1, last + 1
+
+
+def _trimmed(old: Sequence[str], new: Sequence[str]) -> tuple[int, Sequence[str], Sequence[str]]:
+    """How many pieces both begin with, and each without those and the ones that both end with."""
     shorter = min(len(old), len(new))
     head = next((at for at in range(shorter) if old[at] != new[at]), shorter)
     tail = next((at for at in range(shorter - head) if old[~at] != new[~at]), shorter - head)
-    before, after = old[head : len(old) - tail], new[head : len(new) - tail]
-    offsets = list(accumulate(map(len, before), initial=sum(map(len, old[:head]))))
-    matcher = SequenceMatcher(str.isspace, before, after, len(after) > _MOST_COMPARED)
-    for tag, start, stop, first, last in matcher.get_opcodes():
-        if tag != "equal":
-            yield Hunk(offsets[start], offsets[stop], "".join(after[first:last]))
+    return head, old[head : len(old) - tail], new[head : len(new) - tail]
 
 
 def rebased(loaded: str, new: str, present: str) -> list[Hunk]:
