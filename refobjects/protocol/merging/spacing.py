@@ -10,17 +10,29 @@ from __future__ import annotations
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 from refobjects.protocol.merging.words import LETTER, Hunk, joined
 
 _SEAM, _ESCAPE = "\x1f", "\x1e"
 _ESCAPED = str.maketrans({_SEAM: f"{_ESCAPE}s", _ESCAPE: f"{_ESCAPE}e"})
 _SEAMS = re.compile(f"({_SEAM}+)")
-_ENDINGS = frozenset(".,;:!?")
+_AFTER_WORD = f"(?<={LETTER.pattern}{_SEAM})(?<!{_ESCAPE}[se]{_SEAM}){_SEAM}*"
+_AFTER_SENTENCE = f"(?<=[.,;:!?]{_SEAM}){_SEAM}+"
+_SPACE = re.compile(f"{_SEAM}(?:{_AFTER_WORD}|{_AFTER_SENTENCE})(?={LETTER.pattern})")
+"""The seams that show as a space."""
 
 
 def seamed(text: str) -> str:
     return f"{_SEAM}{text.translate(_ESCAPED)}{_SEAM}" if text else _SEAM
+
+
+def shown(stored: str) -> str:
+    return _unescaped(_SPACE.sub(" ", stored).replace(_SEAM, ""))
+
+
+def _unescaped(text: str) -> str:
+    return text.replace(f"{_ESCAPE}s", _SEAM).replace(f"{_ESCAPE}e", _ESCAPE)
 
 
 class Spaced:
@@ -28,21 +40,17 @@ class Spaced:
 
     def __init__(self, stored: str) -> None:
         pieces = _SEAMS.split(stored)
-        self._shown = [
-            p.replace(f"{_ESCAPE}s", _SEAM).replace(f"{_ESCAPE}e", _ESCAPE) for p in pieces
-        ]
-        self._starts, self._offsets = [0], [0]
+        places = list(accumulate(map(len, pieces), initial=0))
+        spaces = [bisect_left(places, seams.start()) for seams in _SPACE.finditer(stored)]
+        parts = [""] * len(pieces)
+        parts[::2] = map(_unescaped, pieces[::2]) if _ESCAPE in stored else pieces[::2]
+        for at in spaces:
+            parts[at] = " "
+        self._starts = list(accumulate(map(len, parts), initial=0))
+        self._offsets = list(accumulate(map(len, map(str.encode, pieces)), initial=0))
         """Where each piece begins: in the shown characters, and in the stored bytes."""
-        self._spaces: set[int] = set()
-        for at, piece in enumerate(pieces):
-            if at % 2:
-                left, right = self._shown[at - 1][-1:], self._shown[at + 1][:1]
-                ended = LETTER.match(left) or (len(piece) > 1 and left in _ENDINGS)
-                self._shown[at] = " " if ended and LETTER.match(right) else ""
-                self._spaces.update([self._starts[-1]] * len(self._shown[at]))
-            self._starts.append(self._starts[-1] + len(self._shown[at]))
-            self._offsets.append(self._offsets[-1] + len(piece.encode()))
-        self.text = "".join(self._shown)
+        self._spaces = {self._starts[at] for at in spaces}
+        self.text = "".join(parts)
 
     def stored(self, hunks: Sequence[Hunk]) -> Iterator[Hunk]:
         """The same hunks for the stored text, by its bytes. They replace the seams beside them."""

@@ -84,7 +84,7 @@ def beyond(parts: bytes, other: bytes) -> bytes:
 
 
 def value(base: Value, parts: bytes) -> Value:
-    shown = spacing.Spaced(str(_open(parts, seed(base))[1])).text
+    shown = spacing.shown(str(_open(parts, seed(base))[1]))
     return None if base is None and not shown else shown
 
 

@@ -6,13 +6,16 @@ silently keeps back what builds on unknown characters. So only one that passes h
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 ROOT = "t"
 """The name of a document's one text."""
 _DELETED, _STRING = 1, 4
 _HAS_LEFT, _HAS_RIGHT = 0x80, 0x40
 _CLIENTS, _CLOCKS = 1 << 53, 1 << 31
+_NUMBER = re.compile(rb"[\x80-\xff]*[\x00-\x7f]")
 
 
 @dataclass
@@ -57,8 +60,14 @@ class _Reader:
 
 
 def clocks(state_vector: bytes) -> dict[int, int]:
-    reader = _Reader(state_vector)
-    return {reader.number(_CLIENTS): reader.number() for _ in range(reader.number())}
+    """Of a document that pycrdt holds. It has a client for each edit that was ever made."""
+    numbers = list(map(_number, _NUMBER.findall(state_vector)))
+    return dict(zip(numbers[1::2], numbers[2::2], strict=True))
+
+
+@lru_cache(maxsize=1 << 14)
+def _number(data: bytes) -> int:
+    return _Reader(data).number(_CLIENTS)
 
 
 def outline(update: bytes) -> Outline:
