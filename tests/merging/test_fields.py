@@ -138,6 +138,7 @@ def test_a_hub_merges_without_models_and_its_snapshot_goes_on_merging(a, b, tmp_
     assert fields(joined, id) == BOTH | {"body": "ONE TWO THREE", "views": 116}
 
 
+@pytest.mark.large
 def test_a_hub_whose_revision_lacks_the_columns_merges_them(tmp_path):
     before = "class Note(Base):\n    title: Mapped[str]\n"
     after = before + (

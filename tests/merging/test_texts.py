@@ -31,7 +31,9 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", [*AWKWARD, *LARGE])
+@pytest.mark.parametrize(
+    "name", [*AWKWARD, *(pytest.param(name, marks=pytest.mark.large) for name in LARGE)]
+)
 def test_edits_at_both_ends_leave_the_middle_to_another_device(name):
     half = (AWKWARD | LARGE)[name]
     left, right = half[: len(half) // 2], half[len(half) // 2 :]

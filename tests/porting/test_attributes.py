@@ -2,6 +2,7 @@
 
 import dataclasses
 from datetime import date
+from functools import partial
 from typing import Annotated
 
 import pytest
@@ -23,8 +24,8 @@ from sqlalchemy.orm import (
     with_expression,
 )
 
-from refobjects import Backrefs, Model, Ref, RefSet, backrefs, ref
-from tests.porting.patterns import as_is, names, one, refusal, refused, unsound
+from refobjects import Backrefs, Model, Ref, RefSet, backrefs, merged, ref
+from tests.porting.patterns import as_is, changed, names, one, refusal, refused, unsound
 
 
 @as_is("Attribute events, on every attribute")
@@ -282,11 +283,11 @@ def test_composites(base, devices):
     assert laptop.sees(Window.size) in ([Size(9, 1)], [Size(2, 9)])
 
 
-@unsound("`MutableDict`, `MutableList`, `index_property`")
-def test_changes_within_json(base, devices):
+@changed("`MutableDict`, `index_property`")
+@pytest.mark.parametrize(("declare", "kept"), [(mapped_column, 1), (partial(merged, "keys"), 2)])
+def test_changes_within_json(base, devices, declare, kept):
     class Account(base):
-        options: Mapped[dict] = mapped_column(MutableDict.as_mutable(JSON), default=dict)
-        logins: Mapped[list] = mapped_column(MutableList.as_mutable(JSON), default=list)
+        options: Mapped[dict] = declare(MutableDict.as_mutable(JSON), default=dict)
         theme = index_property("options", "theme")
 
     laptop, phone = devices(base)
@@ -294,16 +295,46 @@ def test_changes_within_json(base, devices):
         session.add(Account(theme="dark"))
     with phone.online() as session:
         account = session.scalars(select(Account).where(Account.theme.as_string() == "dark")).one()
-        account.logins.append("phone")
         account.theme = "light"
-    assert laptop.sees(Account.options, Account.logins) == [({"theme": "light"}, ["phone"])]
+    assert laptop.sees(Account.options) == [{"theme": "light"}]
 
     for device, key in ((laptop, "font"), (phone, "zoom")):
         with device.offline() as session:
             account = one(session, Account)
             account.options[key] = 1
     (options,) = phone.sees(Account.options)
-    assert len(options.keys() & {"font", "zoom"}) == 1
+    assert len(options.keys() & {"font", "zoom"}) == kept
+
+
+@unsound("`MutableList`")
+def test_changes_within_a_list(base, devices):
+    class Account(base):
+        logins: Mapped[list] = mapped_column(MutableList.as_mutable(JSON), default=list)
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add(Account())
+    for device, name in ((laptop, "laptop"), (phone, "phone")):
+        with device.offline() as session:
+            account = one(session, Account)
+            account.logins.append(name)
+    assert phone.sees(Account.logins) in ([["laptop"]], [["phone"]])
+
+
+@changed("A counter: `views += 1`, in Python or in SQL")
+@pytest.mark.parametrize(("declare", "count"), [(mapped_column, 1), (partial(merged, "sum"), 2)])
+def test_counters(base, devices, declare, count):
+    class Page(base):
+        views: Mapped[int] = declare(default=0)
+
+    laptop, phone = devices(base)
+    with laptop.online() as session:
+        session.add(Page())
+    with laptop.offline() as session:
+        one(session, Page).views += 1
+    with phone.offline() as session:
+        one(session, Page).views = Page.views + 1
+    assert phone.sees(Page.views) == [count]
 
 
 @refused("`PickleType`")
