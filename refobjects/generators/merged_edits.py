@@ -8,12 +8,13 @@ that very text and no other in its place.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
 from refobjects.engine import deferred, marks
 from refobjects.engine.merging import finishing, merged_fields
+from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.errors import WriteRefused
 from refobjects.generators.chunks import chunks
@@ -26,6 +27,7 @@ from refobjects.protocol.schema import Field, Merging
 from refobjects.store import deletions, objects
 from refobjects.store.merging import states
 from refobjects.store.merging.states import Merged
+from refobjects.store.store import Store
 
 _GENERATED = 7
 """The version of the UUIDs that the library makes."""
@@ -59,7 +61,7 @@ def update(
     if not found and not firsts:
         return set()
     bases, author = merged_fields.bases(store, number, firsts), hand(writer)
-    claimed = {mark.object for mark in marks.of(store, Claim.CREATED, firsts)}
+    claimed = _made_elsewhere_too(store, firsts) if field.merged == "text" else ()
     changes: defaultdict[Merging, list[tuple[bytes, bytes]]] = defaultdict(list)
     begun, unchanged = {}, {}
     for at in sorted([*found, *firsts]):
@@ -92,10 +94,20 @@ def update(
     return {*found, *firsts}
 
 
+def _made_elsewhere_too(store: Store, numbers: Collection[int]) -> set[int]:
+    """Those that another replica may have created as well: under a chosen id, or by a backfill."""
+    found = {mark.object for mark in marks.of(store, Claim.CREATED, numbers)}
+    if numbers and (records := Records(store)):
+        some = objects.by_numbers(store, numbers)
+        found.update(one.number for one in some if records.is_backfill(one.created))
+    return found
+
+
 def _is_shared(field: Field, id: bytes, held: Base) -> bool:
-    """It is if the object's only creation gave it, and no app writes the field as a plain one."""
+    """It is if the object's only creation gave it, and no app or backfill writes it whole."""
     given = not held.stamp and held.value != field.fill
-    return given and not field.was_plain and UUID(bytes=id).version == _GENERATED
+    replaceable = field.was_plain or field.backfilled
+    return given and not replaceable and UUID(bytes=id).version == _GENERATED
 
 
 def log_deferred(writer: Writer, writes: Iterable[deferred.Write]) -> list[deferred.Write]:

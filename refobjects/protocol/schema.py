@@ -36,7 +36,7 @@ class Field(Struct, frozen=True, omit_defaults=True):
     """The revision whose backfill gives it a value in the objects from before that revision."""
     merged: Merging | None = None
     was_plain: bool = False
-    """It came to merge under this same key, so older apps may still write it whole."""
+    """Its model is older than its merging, so older apps or their backfills may write it whole."""
 
     @property
     def fill(self) -> int | float | str | bytes | None:

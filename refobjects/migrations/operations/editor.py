@@ -177,11 +177,9 @@ class Editor:
         self._gap(table, bridging.lifetime_gap(table.name, table.lifetime, new.lifetime))
 
     def set_merged(self, table: Table, old: Field, kind: Merging | None) -> None:
-        """An app on another branch may write a column whole even after it has got a new key."""
-        before = self._before.get(table.key, replace(table, fields=()))
-        origin = self.workspace.flow.heirs.get((table.key, old.key), old.key)
-        was_plain = any(one.key == origin and one.merged != kind for one in before.fields)
-        new = replace(old, merged=kind, was_plain=old.was_plain or bool(kind and was_plain))
+        """In a model that older apps have, they or their backfills may write any column whole."""
+        was_plain = bool(kind) and kind != old.merged and not self.is_new(table)
+        new = replace(old, merged=kind, was_plain=old.was_plain or was_plain)
         self._update(table, fields=tuple(new if f is old else f for f in table.fields))
 
     def add_column(self, table: Table, column: ddl.Column, field: Field) -> None:
