@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from refobjects.engine.database import Database
+from refobjects.engine.merging import finishing
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import late_work, usage
@@ -43,7 +44,15 @@ def release_unused(database: Database) -> None:
             done = _release_references(writer, retired)
             if done and not late_work.may_need_old_values(store):
                 _release_values(store, retired)
-                local_values.put(store, _RELEASED, usage.fingerprint(store))
+                if not _any_in_trash(store, retired):
+                    local_values.put(store, _RELEASED, usage.fingerprint(store))
+
+
+def _any_in_trash(store: Store, retired: Sequence[Retired]) -> bool:
+    """Whether a restore may yet bring back an object of a dropped model."""
+    models = (n for n, key in _keys(store, retired).items() if not key.field)
+    left = (one.number for model in models for one in objects.of_model(store, model))
+    return bool(finishing.held_by_trash(store, left))
 
 
 def _awaits_backfill(store: Store) -> bool:

@@ -20,6 +20,7 @@ from refobjects.protocol import clocks
 from refobjects.protocol.clocks import Dot
 from refobjects.protocol.schema import Field, Retired, Schema, Table, split_key
 from refobjects.store import fields, objects
+from refobjects.store.merging import states
 from refobjects.store.store import Store
 
 
@@ -126,6 +127,7 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
         merging = deferred.winning(store, deferred.load(store)).get(
             (rewrite.model, rewrite.field), {}
         )
+        merged = states.of_field(store, number, values)
         for one in objects.by_numbers(store, values.keys() - merging.keys()):
             stamp = stamps.get(one.number)
             dot = stamp.dot if stamp else one.created
@@ -133,6 +135,8 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
                 continue
             if not records.is_known(dot, (one.id, rewrite.field)):
                 continue  # A revision that is not known here may have changed its shape again.
+            if one.number in merged and _will_adopt(store, records, dot[0], rewrite):
+                continue  # Its author's next edits need the state, and it will absorb them all.
             last = rewrite
             while (step := later.get((last.model, last.successor))) and dot in shapes[step]:
                 last = step
@@ -143,6 +147,10 @@ def to_absorb(store: Store) -> Iterator[tuple[int, deferred.Write]]:
                 last.model, last.successor, one.number, values[one.number], at | 1
             )
             yield number, write
+
+
+def _will_adopt(store: Store, records: Records, member: int, rewrite: Retired) -> bool:
+    return store.group.members[member].active and records.kept_key(member, rewrite, still=True)
 
 
 def _was_given(store: Store, rewrite: Retired, number: int) -> bool:

@@ -120,6 +120,10 @@ class Project:
         replica.close()
         return self.keep(Replica.open(replica.path, models and models.Base))
 
+    def restart(self, replica, models):
+        replica.close()
+        return self.keep(Replica.open(replica.path, models.Base, upgrade=True))
+
     def join(self, hub, name, models):
         path = self.root / f"{name}.db"
         return self.keep(Replica.join(hub.path, path, models.Base, token=hub.invite()))

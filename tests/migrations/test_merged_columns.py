@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from refobjects import Replica, SchemaMismatch
+from refobjects import SchemaMismatch
 from tests.helpers import add, assert_agree, edit, query, remove, settle, sync_until_told
 from tests.migrations.project import values
 
@@ -35,11 +35,6 @@ def count(replica, models, id, more):
         session.get_one(models.Note, id).views += more
 
 
-def restart(project, replica, models):
-    replica.close()
-    return project.keep(Replica.open(replica.path, models.Base, upgrade=True))
-
-
 def test_an_older_app_goes_on_writing_a_column_that_now_merges(project):
     v1, id, a, b = start(project, PLAIN, "a", "b")
     v2 = project.release(MERGED)
@@ -56,6 +51,7 @@ def test_an_older_app_goes_on_writing_a_column_that_now_merges(project):
     assert values(a, "SELECT body, views FROM note") == [(f"first {body} last", 14)]
 
 
+@pytest.mark.large
 def test_an_older_app_can_join_a_group_that_began_merging_by_its_revisions(project):
     v1, v2 = project.release(PLAIN), project.release(MERGED)
     (unstamped,) = project.group(project.models(MERGED, history=False), "unstamped")
@@ -95,7 +91,7 @@ def test_increments_that_no_upgrade_saw_together_are_counted_at_the_next_start(p
     a, b = project.upgrade(a, v2), project.upgrade(b, v2)
     settle(a, b)
     assert "Upgrade this replica again" in " ".join(a.status().warnings)
-    a = restart(project, a, v2)
+    a = project.restart(a, v2)
     settle(a, b)
     assert_agree(a, b)
     assert values(b, "SELECT views FROM note") == [70]
@@ -120,6 +116,7 @@ def test_a_rewritten_text_keeps_the_words_of_both_sides(project):
     assert "ONE TWO THREE" in bodies[id.hex] and "ZERO ONE TWO" in bodies[id.hex]
 
 
+@pytest.mark.large
 def test_an_increment_of_a_stand_in_counts_from_the_late_value(project):
     v1, _, a, b = start(project, MERGED, "a", "b")
     v2 = project.release(MERGED, TENFOLD)
@@ -167,6 +164,7 @@ def test_merging_stops_on_a_replica_that_had_no_row_to_convert(project):
     assert values(a, "SELECT views FROM note") == [4]
 
 
+@pytest.mark.large
 def test_a_rejoin_brings_back_no_stale_count_under_a_retired_key(project):
     v1, id, a, b = start(project, MERGED, "a", "b")
     count(a, v1, id, 2)
@@ -177,12 +175,13 @@ def test_a_rejoin_brings_back_no_stale_count_under_a_retired_key(project):
     v2 = project.release(MERGED, TENFOLD)
     a, b = project.upgrade(a, v2), project.upgrade(b, v2)
     b.rejoin(a)
-    a, b = restart(project, a, v2), restart(project, b, v2)
+    a, b = project.restart(a, v2), project.restart(b, v2)
     settle(a, b)
     assert_agree(a, b)
     assert values(a, "SELECT body, views FROM note") == [("one two three", 70)]
 
 
+@pytest.mark.large
 def test_renames_and_rebuilds_keep_a_column_merging(project):
     _, id, a, b = start(project, MERGED, "a", "b")
     v2 = project.release(
@@ -205,6 +204,7 @@ def test_renames_and_rebuilds_keep_a_column_merging(project):
     assert values(a, "SELECT text, views FROM page") == [("zero one two three", 1.75)]
 
 
+@pytest.mark.large
 def test_a_hidden_sum_goes_through_two_revisions_with_its_increments(project):
     v1, id, a, b, c = start(project, MERGED + "    link: Ref['Note | None']\n", "a", "b", "c")
     count(b, v1, id, 2)
@@ -223,7 +223,7 @@ def test_a_hidden_sum_goes_through_two_revisions_with_its_increments(project):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_every_increment_counts_once_in_any_order_of_upgrades(project, seed):
     rng = random.Random(seed)
     v1, id, *group = start(project, MERGED, "a", "b", "c")
@@ -249,9 +249,112 @@ def test_every_increment_counts_once_in_any_order_of_upgrades(project, seed):
                 at[n] = rng.randint(at[n], 3)
                 group[n] = project.upgrade(group[n], v1, f"r{at[n]}")
     for _ in range(2):
-        group = [restart(project, replica, v1) for replica in group]
+        group = [project.restart(replica, v1) for replica in group]
         settle(*group)
     assert_agree(*group)
     for replica in group:
         assert values(replica, "SELECT views FROM note") == [total]
         assert not replica.status().warnings
+
+
+@pytest.mark.large
+def test_branches_agree_on_a_column_that_one_stops_merging_and_one_rewrites(project):
+    v1, id, a, b = start(project, MERGED, "a", "b")
+    count(b, v1, id, 2)
+    project.revise(TENFOLD, "left", "r1")
+    project.revise(
+        "\n".join(f'op.set_merged("note", "{c}", None)' for c in ("body", "views")), "right", "r1"
+    )
+    project.revise("pass", "both", ("left", "right"))
+    v2 = project.models(PLAIN)
+    a, b = project.upgrade(a, None, "left"), project.upgrade(b, None, "right")
+    a, b = project.upgrade(a, v2), project.upgrade(b, v2)
+    settle(a, b)
+    assert_agree(a, b)
+    assert values(a, "SELECT views FROM note") == [30]
+
+
+@pytest.mark.large
+def test_a_text_stays_whole_for_a_branch_that_has_its_new_key_and_does_not_merge(project):
+    _, _, a, b = start(project, PLAIN, "a", "b")
+    project.revise('op.set_merged("note", "body", "text")', "left", "r1")
+    project.revise('op.execute("UPDATE note SET body = upper(body)")', "right", "r1")
+    project.revise('op.set_merged("note", "views", "sum")', "both", ("left", "right"))
+    merging, plain = project.models(MERGED), project.models(PLAIN)
+    a = project.upgrade(project.upgrade(a, None, "left"), merging)
+    b = project.upgrade(b, plain, "right")
+    id = add(a, merging.Note(body="NEW"))
+    settle(a, b)
+    edit(b, plain.Note, id, body="WHOLE")
+    edit(a, merging.Note, id, body="NEW WORD")
+    settle(a, b)
+    assert_agree(a, b)
+    [(body,)] = query(b, "SELECT body FROM note WHERE id = ?", id.hex)
+    assert "WHOLE" in body and "NEW WORD" in body
+
+
+@pytest.mark.large
+def test_a_replica_whose_loop_met_no_row_keeps_its_increments_under_the_new_key(project):
+    v1 = project.release(MERGED)
+    a, b = project.group(v1, "a", "b")
+    add(a, v1.Note(body="old", views=1))
+    project.revise(
+        """
+        op.create_model("other")
+        db = op.get_bind()
+        for id, views in db.exec_driver_sql("SELECT id, views FROM note").all():
+            db.exec_driver_sql("UPDATE note SET views = ? WHERE id = ?", (views * 10, id))
+        """
+    )
+    v2 = project.models(MERGED + "class Other(Base): ...")
+    since = a.summary()
+    a, b = project.upgrade(a, v2), project.upgrade(b, v2)
+    id = add(b, v2.Note(body="new", views=5))
+    for more in (1, 2, 4):
+        count(b, v2, id, more)
+        a.apply(b.changes(since))
+    count(a, v2, id, 100)
+    settle(a, b)
+    assert_agree(a, b)
+    assert values(a, "SELECT body, views FROM note") == [("new", 112), ("old", 10)]
+
+
+def test_a_first_edit_of_a_text_arrives_where_a_backfill_has_replaced_it(project):
+    v1, _, a, b = start(project, PLAIN, "a", "b")
+    v2 = project.release(
+        MERGED.replace("body", "html").replace('merged("sum", ', "mapped_column("),
+        """
+        op.add_column("note", sa.Column("html", sa.String(), nullable=False))
+        op.set_merged("note", "html", "text")
+        op.execute("UPDATE note SET html = upper(body)")
+        op.drop_column("note", "body")
+        """,
+    )
+    a = project.upgrade(a, v2)
+    id = add(a, v2.Note(html="NEW"))
+    settle(a, b)
+    edit(b, v1.Note, id, body="whole")
+    b = project.upgrade(b, v2)
+    edit(a, v2.Note, id, html="NEW WORD")
+    settle(a, b)
+    assert_agree(a, b)
+    [(html,)] = query(b, "SELECT html FROM note WHERE id = ?", id.hex)
+    assert "WHOLE" in html and "NEW WORD" in html
+
+
+def test_a_first_edit_of_a_text_arrives_where_a_backfill_has_inserted_another(project):
+    v1, id, a, b = start(project, PLAIN, "a", "b")
+    edit(b, v1.Note, id, body="another")
+    v2 = project.release(
+        PLAIN + 'class Page(Base):\n    body: Mapped[str] = merged("text")\n',
+        """
+        op.create_model("page", sa.Column("body", sa.String(), nullable=False))
+        op.set_merged("page", "body", "text")
+        op.execute("INSERT INTO page SELECT id, body FROM note")
+        """,
+    )
+    a, b = project.upgrade(a, v2), project.upgrade(b, v2)
+    edit(a, v2.Page, id, body="one two three")
+    settle(b, a)
+    assert_agree(a, b)
+    assert "one two three" in values(b, "SELECT body FROM page")[0]

@@ -173,8 +173,7 @@ def test_the_duplicates_that_are_there_merge_after_the_upgrade(project):
     assert "CHECK: After the upgrade, the objects of tag that have the same name become one" in (
         project.last_revision
     )
-    a.close()
-    a = project.keep(Replica.open(a.path, v2.Base, upgrade=True))
+    a = project.restart(a, v2)
     assert a.conflicts() == []
     settle(a, b)
     assert values(b, "SELECT count(*), count(DISTINCT tag_id) FROM note") == [(2, 1)]

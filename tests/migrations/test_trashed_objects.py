@@ -2,7 +2,7 @@
 
 import pytest
 
-from refobjects import Replica
+from refobjects import SchemaMismatch
 from tests.helpers import add, assert_agree, edit, query, remove, settle
 from tests.migrations.project import values
 
@@ -60,11 +60,6 @@ ALBUMS = """SELECT album.name, slug, year, price, label.name, artist.name FROM a
 BLUE = ("Blue", "blue", 1971, 300, "Independent", "Joni")
 
 
-def restart(project, replica, models):
-    replica.close()
-    return project.keep(Replica.open(replica.path, models.Base, upgrade=True))
-
-
 @pytest.fixture
 def start(project):
     """Joni is in the trash, with her album."""
@@ -79,6 +74,7 @@ def start(project):
 
 
 @pytest.mark.parametrize("restorer", ["upgraded", "older", "hub"])
+@pytest.mark.large
 def test_any_device_restores_it(project, start, restorer):
     _, v2, a, b = start
     a = project.upgrade(a, v2)
@@ -94,6 +90,7 @@ def test_any_device_restores_it(project, start, restorer):
 
 
 @pytest.mark.parametrize("evicted", ["before the restore", "after it"])
+@pytest.mark.large
 def test_a_newcomer_restores_it_though_all_who_upgraded_are_lost(project, start, evicted):
     v1, v2, a, b = start
     late = add(a, v1.Album(title="Live", year="1974", guest="Joni", artist=v1.Artist(name="Tom")))
@@ -105,7 +102,7 @@ def test_a_newcomer_restores_it_though_all_who_upgraded_are_lost(project, start,
         c.trash()[0].restore()
     c.evict("a")
     c.evict("b")
-    c = restart(project, c, v2)
+    c = project.restart(c, v2)
     if evicted == "before the restore":
         c.trash()[0].restore()
     assert BLUE in values(c, ALBUMS) and c.check() == []
@@ -122,6 +119,7 @@ def test_a_newcomer_shows_it_whole_without_waiting_for_anyone(project, start):
     assert values(c, ALBUMS) == [BLUE]
 
 
+@pytest.mark.large
 def test_emptying_leaves_nothing_of_it_or_of_its_old_values(project, start):
     _, v2, a, b = start
     a, b = project.upgrade(a, v2), project.upgrade(b, v2)
@@ -135,6 +133,7 @@ def test_emptying_leaves_nothing_of_it_or_of_its_old_values(project, start):
         assert query(replica, "SELECT count(*) FROM _ro_object") == [(1,)]
 
 
+@pytest.mark.large
 def test_a_value_that_did_not_convert_is_kept_for_a_mended_revision(project, start):
     v1, v2, a, b = start
     tom = v1.Artist(name="Tom")
@@ -143,11 +142,39 @@ def test_a_value_that_did_not_convert_is_kept_for_a_mended_revision(project, sta
     settle(a, b)
     b.trash()[1].restore()
     settle(a, b)
-    b = restart(project, b, v2)
+    b = project.restart(b, v2)
     assert "that upgrade logs which value is in the way" in " ".join(b.status().warnings)
     mended = "op.execute(\"UPDATE album SET year = '-1' WHERE year = 'unknown'\")"
     project.revise(mended + REVISION, "r2", "r1")
-    b = restart(project, b, v2)
+    b = project.restart(b, v2)
     settle(a, b)
     assert values(a, "SELECT name, year FROM album") == [("Undated", -1)]
     assert not a.status().warnings and not b.status().warnings
+
+
+def test_an_upgrade_leaves_nothing_in_the_trash_without_a_required_ref(project, start):
+    _, _, a, _ = start
+    project.revise('op.add_ref("album", "payee", "artist", required=True)', "r2", "r1")
+    a = project.reopen(a)
+    with pytest.raises(SchemaMismatch, match="1 of its objects in the trash would have no target"):
+        a.upgrade(project.ini)
+    a.empty_trash()
+    a.upgrade(project.ini)
+
+
+@pytest.mark.large
+def test_a_group_comes_back_without_the_model_that_was_dropped(project, start):
+    v1, _, a, b = start
+    remove(a, v1.Album, add(a, v1.Album(title="x", year="1", artist=v1.Artist(name="Tom"))))
+    project.revise('op.drop_table("album")', "r2", "r1")
+    v2 = project.models(ARTIST[: ARTIST.index("class Album")])
+    a, b = project.upgrade(a, v2), project.upgrade(b, v2)
+    settle(a, b)
+    for deletion in b.trash():
+        deletion.restore()
+    a, b = project.restart(a, v2), project.restart(b, v2)
+    settle(a, b)
+    settle(a, b)
+    assert_agree(a, b)
+    assert values(a, "SELECT name FROM artist") == ["Joni", "Tom"]
+    assert query(a, "SELECT count(*) FROM _ro_object") == [(2,)]

@@ -127,7 +127,7 @@ class Comparison:
         for field in new.fields:
             before = have.get(field.name)
             if field.merged != (before and before.merged):
-                self._gap(before and bridging.merging_gap(new.name, before, field))
+                self._gap(bridging.merging_gap(new.name, before or field, field))
                 phase = _ALTER if before else _ADD if old else _CREATE
                 self._emit(phase, "set_merged", new.name, field.name, field.merged)
 

@@ -6,14 +6,15 @@ has the rules for plain fields, and `additions` those for references and inserte
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from msgspec.structs import replace
 
 from refobjects.engine.deferred import Write
+from refobjects.engine.merging import finishing
 from refobjects.engine.writer import Writer
 from refobjects.errors import SchemaMismatch
-from refobjects.evolution import backfill_queue, reshape, rewriting
+from refobjects.evolution import backfill_queue, passed_over, reshape, rewriting
 from refobjects.generators import edits
 from refobjects.migrations.backfills.additions import Additions
 from refobjects.migrations.backfills.dataflow import Key
@@ -83,6 +84,8 @@ class Backfill:
         linked = backfill_queue.perform(self._writer, work)
         for (table, ref), some in unset.items():
             self._require_targets(table, ref, some)
+            if (table.key, ref.key, self._revision) in schema.required:
+                self._require_restorable(table, ref, work)
         sources = {key: results.sources(*key) for key in filled}
         return Outcome(bool(writes or work), linked, writes, withheld, sources)
 
@@ -113,6 +116,18 @@ class Backfill:
             shown = [one for one in objects.by_numbers(store, sources) if one.shown]
             self._writer.applier.projection.park(shown)
 
+    def _require_restorable(self, table: Table, ref: Reference, work: backfill_queue.Work) -> None:
+        """What is in the trash could never show again without a Ref that is now required."""
+        store, key, hidden = self._store, (table.key, ref.key), self._workspace.hidden
+        subjects = self._past.find(table.key, hidden) if store.format > 1 else {}
+        given = {one.source.hex() for one in work.pointers if (one.model, one.field) == key}
+        due = {subjects[id].number: id for id in hidden & subjects.keys() - given}
+        lacking = finishing.held_by_trash(store, due) - passed_over.numbers(store)
+        field = store.catalog.number(*key)
+        lacking -= {one.source for one in outrefs.of(store, lacking, field) if one.target}
+        if missed := sorted(due[n] for n in lacking if not subjects[due[n]].is_done):
+            self._refuse(table, ref, missed, "objects in the trash")
+
     def _require_targets(self, table: Table, ref: Reference, unset: list[str]) -> None:
         """Refuses to hide what the user sees. What a later revision left without is just parked."""
         subjects = self._past.find(table.key, unset)
@@ -125,12 +140,13 @@ class Backfill:
                 lacking.pop(outref.source, None)
         left = self._workspace.unconverted.get((table.key, ref.key), {})  # Those are refused later.
         if missed := [id for id in lacking.values() if not (subjects[id].is_done or id in left)]:
-            error = self._workspace.refusal(
-                f"{table.name}.{ref.name} is required, and {len(missed):,} of its objects would "
-                f"have no target or a deleted one. Have the revision set {ref.place}, as with "
-                'op.execute("UPDATE ..."), or make the Ref optional'
-            )
-            labels = [
-                self._store.catalog.label(table.key, bytes.fromhex(id)) for id in missed[:100]
-            ]
-            raise MissingTargets(str(error), objects=labels)
+            self._refuse(table, ref, missed, "objects")
+
+    def _refuse(self, table: Table, ref: Reference, missed: list[str], what: str) -> NoReturn:
+        error = self._workspace.refusal(
+            f"{table.name}.{ref.name} is required, and {len(missed):,} of its {what} would "
+            f"have no target or a deleted one. Have the revision set {ref.place}, as with "
+            'op.execute("UPDATE ..."), or make the Ref optional'
+        )
+        labels = [self._store.catalog.label(table.key, bytes.fromhex(id)) for id in missed[:100]]
+        raise MissingTargets(str(error), objects=labels)
