@@ -10,6 +10,7 @@
     transaction the operations of one commit; `operations` picks them at random
     world       the steps that a history is made of; `healing` ends it
     histories   random histories, which `player` plays, and how a failing one is shortened
+    merging/    a second family of histories, whose models keep both people's work
     stage       named histories
     mutants     the product with one rule taken out
 

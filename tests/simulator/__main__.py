@@ -20,7 +20,7 @@ def _execute(seed):
     done, cancelled = result.deletions or (0, 0)
     tally = Counter(executions=1, events=len(history.events), done=done, cancelled=cancelled)
     tally["seconds"] = time.process_time() - began
-    tally["rejoins"] = sum(" rejoins " in line for line in result.story)
+    tally["rejoins"] = sum(" rejoins " in line or " merges into " in line for line in result.story)
     tally["dissolved"] = not result.rule and result.deletions is None
     return seed, result.rule, tally
 

@@ -14,7 +14,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.simulator.models import TABLES
+from tests.simulator.models import REFERENCES, TABLES
 
 
 class Backfill(NamedTuple):
@@ -47,12 +47,16 @@ class Level:
     """The slot of the labels' texts, if they were made from a column."""
     ended: frozenset = frozenset()
     """The slots that an app at an earlier level must no longer be given objects without."""
+    features: frozenset = frozenset()
+    """Those of `merging.apps` that it has turned on."""
+    tables = TABLES
+    references = REFERENCES
 
     def table(self, model):
         return self.note if model == "note" else model
 
     def slots(self, model):
-        fixed = {name: name for name in TABLES[model].columns}
+        fixed = {name: name for name in self.tables[model].columns}
         return fixed | self.columns if model == "note" else fixed
 
 
@@ -104,7 +108,7 @@ _ON_RELEASE_1 = ("convert", "convert_by_row", "convert_some", "loosen", "rename"
 def scripted(*kinds):
     """An app with a revision of each of these kinds, all on its first column."""
     app = App(scratch_folder())
-    _write(app, FIRST, None, _first_revision())
+    write_release(app, FIRST, None, _first_revision())
     for kind in kinds:
         _revise(app, app.levels[-1], kind, list(app.levels[-1].columns))
     return app
@@ -132,7 +136,7 @@ def _revise(app, level, kind, columns):
     revision = _Revision(app, level, f"r{len(app.levels) + 1}", columns)
     getattr(revision, kind)()
     app.levels.append(revision.level)
-    _write(app, revision.level, level.name, revision.lines, revision.prelude)
+    write_release(app, revision.level, level.name, revision.lines, revision.prelude)
     told = "; ".join(revision.prelude + revision.lines)
     app.story.append(f"{revision.name}, after {level.name}: {told}")
     return revision.level
@@ -156,7 +160,7 @@ def _branch(app, rng):
         ended=sides[0].ended | sides[1].ended,
     )
     app.levels.append(merged)
-    _write(app, merged, tuple(side.name for side in sides), ["pass"])
+    write_release(app, merged, tuple(side.name for side in sides), ["pass"])
     app.story.append(f"{name} merges {sides[0].name} and {sides[1].name}")
 
 
@@ -351,7 +355,7 @@ COUNTING = (
 )
 
 
-def _write(app, level, previous, lines, prelude=()):
+def write_release(app, level, previous, lines, prelude=(), models=""):
     """Each release has a folder, with its models and just the revisions that it ships."""
     versions = app.folder / level.name / "versions"
     versions.mkdir(parents=True)
@@ -362,7 +366,7 @@ def _write(app, level, previous, lines, prelude=()):
         _write_revision(versions, f"before_{level.name}", previous, prelude)
         previous = f"before_{level.name}"
     _write_revision(versions, level.name, previous, lines)
-    (versions.parent / "models.py").write_text(_models(level))
+    (versions.parent / "models.py").write_text(models or _models(level))
 
 
 def _write_revision(versions, name, previous, lines):
@@ -383,7 +387,12 @@ def _first_revision():
         columns = [f'sa.Column("{c}", sa.String(), nullable=False)' for c in FIRST.slots(model)]
         listed = ", ".join(columns + extra.get(model, []))
         lines.append(f'op.create_model("{model}", {listed}, lifetime="{table.lifetime}")')
-    for model, table in TABLES.items():
+    return lines + adding_references(TABLES)
+
+
+def adding_references(tables):
+    lines = []
+    for model, table in tables.items():
         for ref in table.references:
             head = f'"{model}", "{ref.key}", "{ref.target}", on_delete="{ref.on_delete}"'
             single = f"op.add_ref({head}, required={ref.required})"
@@ -416,6 +425,12 @@ _EXTRA = {
 }
 
 
+def declaring(ref, *options):
+    target = ref.target.title() + " | None" * (not ref.required and not ref.many)
+    listed = ", ".join([f'on_delete="{ref.on_delete}"', *options])
+    return f'{ref.key}: {"RefSet" if ref.many else "Ref"}["{target}"] = ref({listed})'
+
+
 def _models(level):
     source = _HEADER
     if level.label:
@@ -424,10 +439,7 @@ def _models(level):
         lines = [f'__tablename__ = "{level.table(model)}"']
         for name in level.slots(model):
             lines.append(f"{name}: Mapped[str{' | None' * (name in level.optional)}]")
-        for ref in table.references:
-            target = ref.target.title() + " | None" * (not ref.required and not ref.many)
-            kind = "RefSet" if ref.many else "Ref"
-            lines.append(f'{ref.key}: {kind}["{target}"] = ref(on_delete="{ref.on_delete}")')
+        lines += map(declaring, table.references)
         if model == "note" and level.label:
             lines.append(f"label: Ref[Label{' | None' * (level.label == 'optional')}]")
         lines.append(_EXTRA.get(model, ""))

@@ -8,6 +8,9 @@ from tests.simulator.view import Violation, cascade, describe
 
 
 class Audit:
+    merged = ()
+    """The slots that another oracle judges."""
+
     def __init__(self, ledger, final, backfills, clocks_agree):
         self.ledger = ledger
         self.final = final
@@ -112,12 +115,15 @@ class Audit:
             if deletion.kind != "sweep" or made_again
         ]
         if not takers:
-            raise Violation("no write is lost", f"{spell(id)} is gone")
+            raise Violation(self.why_not_gone(id), f"{spell(id)} is gone")
         if made_again or any(deletion.kind != "delete" for deletion in takers):
             return
         reasons = [self.why_spared(creation, deletion) for deletion in takers]
         if all(reasons):
             raise Violation(reasons[0], f"{spell(id)} is gone")
+
+    def why_not_gone(self, id):
+        return "no write is lost"
 
     def why_spared(self, creation, deletion):
         """The rule by which a deletion may not take an object of its group, if there is one."""
@@ -156,9 +162,11 @@ class Audit:
         column, family = Column(self.backfills, writes), self.ledger.family(id)
         for slot in self.final.level.slots(self.final.model[id]).values():
             value = shown[id, slot]
+            if slot in self.merged:
+                continue
             if fault := self._fault(id, slot, value, column, family):
                 raise Violation(self._rule(id, slot), f"{spell(id)} has {value!r}, {fault}")
-        if self.final.model[id] == "folder":
+        if (id, COMPOSITE[0]) in shown:
             price = [shown[id, name] for name in COMPOSITE]
             written = zip(*(family[name] for name in COMPOSITE), strict=True)
             if price not in [[write.value for write in pair] for pair in written]:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import refobjects
 from tests.releases import installing
-from tests.simulator import apps, program, view
-from tests.simulator.program import Outside, Program
+from tests.simulator import apps, program
+from tests.simulator.program import Outside
 
 _idle = []
 
@@ -57,7 +57,7 @@ class Device:
         self.passive = False
         """Its file was synced without its models, and so may hold more than they can show."""
         self._world = world
-        self._program = (_idle.pop() if _idle else Remote()) if old else Program()
+        self._program = (_idle.pop() if _idle else Remote()) if old else world.Program()
         self.db = None
         self.forget()
 
@@ -66,7 +66,7 @@ class Device:
 
     @property
     def program(self):
-        Outside.time = self._world.time + self._world.skews.get(self.name, 0)
+        Outside.time = self._world.clock(self)
         return self._program
 
     @property
@@ -88,7 +88,7 @@ class Device:
 
     def update_library(self):
         self.release()
-        self.old, self._program = False, Program()
+        self.old, self._program = False, self._world.Program()
 
     def load(self, content):
         """Replaces the file, as restoring a backup does."""
@@ -115,7 +115,7 @@ class Device:
 
     def peek(self, before=None):
         """Reads the replica, and holds it against nothing that the ledger has yet to learn."""
-        found, branches = view.read(self.query, self.level, before), self._world.branches
+        found, branches = self._world.read(self.query, self.level, before), self._world.branches
         for device in self._world.devices:
             if device.branch and device.db:
                 branches.note(device.branch, device.db)

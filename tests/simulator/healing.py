@@ -1,7 +1,6 @@
 """The end of a history: every device comes back, and then the group is judged."""
 
 from tests.simulator import local_sql
-from tests.simulator.audit import Audit
 from tests.simulator.ledger import covers
 from tests.simulator.models import spell
 from tests.simulator.view import Violation
@@ -34,7 +33,7 @@ def heal(world):
     for device in apps:
         if device.level is not latest:
             world.upgrade(device, latest)
-    if not apps or not _come_to_rest(world):
+    if not apps or not _unite(world) or not _come_to_rest(world):
         return None
     if len(world.app.levels) > 1:
         # An app upgrades at every start, which is when it converts what a lost device left.
@@ -44,7 +43,20 @@ def heal(world):
             if world.troubled:
                 world.upgrade(device, latest)
                 _come_to_rest(world)
+    while world.wind_up(apps[0]):
+        _come_to_rest(world)
     return _verify(world, apps)
+
+
+def _unite(world):
+    """The installs that are still apart merge into one group."""
+    while members := [device for device in world.devices if device.look().active]:
+        apart = [device for device in world.devices if device.view.group != members[0].view.group]
+        if not apart:
+            return True
+        if not world.rejoin(apart[0], members[0]):
+            raise Violation("liveness", f"{apart[0]} cannot merge into {members[0]}")
+    return False
 
 
 def _come_to_rest(world):
@@ -105,7 +117,8 @@ def _verify(world, apps):
     first, changed = apps[0], len(world.app.levels) > 1
     for device in world.devices:
         ours, theirs = device.look(), first.look()
-        if ours.shared() != theirs.shared():
+        alike = ours.level.features == theirs.level.features  # Or only one may hide a cycle.
+        if ours.shared() != theirs.shared() or (alike and ours.cells != theirs.cells):
             raise Violation("convergence", f"{device} and {first} differ")
         if device.hub and changed:  # It keeps what the revisions have added or dropped.
             continue
@@ -118,7 +131,7 @@ def _verify(world, apps):
             raise Violation("liveness", f"{device} still has rows in {rows}")
         if local_sql.search_is_wrong(device.db):
             raise Violation("full-text triggers go on working", f"the index of {device} is wrong")
-    outcomes = Audit(world.ledger, first.view, world.app.backfills, not world.skews).run()
+    outcomes = world.audit(first.view).run()
     device = world.rng.choice(world.devices)
     other = world.rng.choice(world.devices)
     against = () if other is device or device.old else (other.path,)

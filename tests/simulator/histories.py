@@ -10,8 +10,11 @@ from contextlib import closing
 from functools import cache
 from typing import NamedTuple
 
-from tests.simulator import apps, operations
+from tests.simulator import apps
 from tests.simulator.healing import heal
+from tests.simulator.merging import apps as merging_apps
+from tests.simulator.merging.player import MergingPlayer
+from tests.simulator.merging.world import MergingWorld
 from tests.simulator.player import Player
 from tests.simulator.view import Violation
 from tests.simulator.world import World
@@ -31,6 +34,16 @@ _THEMES = {
     "release 1": (0.08, {"update": 1}),
 }
 """What a history may be about as well: in which share of them, and with which events."""
+_MERGING = {"write": 30, "race": 9, "rewrite": 10, "rummage": 8, "hold": 4, "save": 4, "wait": 1.5}
+_MERGING |= {"collect": 0.5}
+_MERGING_THEMES = {
+    "revisions": (0.3, {"upgrade": 10, "visit": 1}),
+    "chosen ids": (0.2, {"choose": 18, "gossip": 6}),
+    "a hub": (0.2, {}),
+    "release 1": (0.08, {"update": 1, "upgrade": 8}),
+    "apart": (0.25, {"install": 5, "link": 6, "join": 3}),
+}
+"""Likewise for the histories of `merging/`, which have every third run of seeds."""
 _SEEDS_PER_APP = 20
 
 
@@ -59,11 +72,15 @@ class Result(NamedTuple):
 def generate(seed):
     rng = random.Random(seed)
     weights = rng.choices((_STEADY, _CHURN, _FORKS), (9, 8, 3))[0]
-    themes = [theme for theme, (share, _) in _THEMES.items() if rng.random() < share]
+    merging = seed // _SEEDS_PER_APP % 3 == 1
+    known = _MERGING_THEMES if merging else _THEMES
+    themes = [theme for theme, (share, _) in known.items() if rng.random() < share]
     if "release 1" in themes:  # It has faults of its own there, which no other member can mend.
         themes = [theme for theme in themes if theme not in ("chosen ids", "local SQL")]
+    weights = weights | _MERGING if merging else weights
     for theme in themes:
-        weights = weights | _THEMES[theme][1]
+        weights = weights | known[theme][1]
+    themes += ["merging"] * merging
     count = FEWEST_EVENTS + rng.choices((0, 5, 20), (16, 3, 1))[0]
     kinds = rng.choices(list(weights), list(weights.values()), k=count)
     events = [Event(kind, rng.getrandbits(32)) for kind in kinds]
@@ -72,28 +89,38 @@ def generate(seed):
 
 
 @cache
-def start(size, variant):
-    """A group at rest, with a few objects to fight over."""
-    with closing(World(f"start {variant}")) as world:
+def start(size, variant, features=None):
+    """A group at rest, with a few objects to fight over. `features` are a merging app's first."""
+    kind, player = _family(features is not None)
+    app = None if features is None else merging_apps.scripted(features)
+    with closing(kind(f"start {variant}", app=app)) as world:
         with world.write(world.devices[0]) as transaction:
-            operations.furnish(transaction)
+            player.operations.furnish(transaction)
         for _ in range(size - 1):
             world.join(world.rng.choice(world.devices))
         heal(world)
         return world.freeze()
 
 
+def _family(merging):
+    return (MergingWorld, MergingPlayer) if merging else (World, Player)
+
+
 def play(history):
-    themes = history.themes
-    number = history.seed // _SEEDS_PER_APP if "revisions" in themes else None
-    app = apps.generate(number, mixed=number is not None and "release 1" in themes)
+    themes, number = history.themes, history.seed // _SEEDS_PER_APP
+    revised, mixed, merging = (name in themes for name in ("revisions", "release 1", "merging"))
+    if merging:
+        app = merging_apps.generate(number if revised else None, mixed)
+    else:
+        app = apps.generate(number if revised else None, revised and mixed)
+    kind, player_kind = _family(merging)
     hubs = "B" * ("a hub" in themes and history.size > 2)
-    old = "ABC"[history.seed % 2 :: 2] * ("release 1" in themes)
-    frozen = start(history.size, history.seed % 4)
-    with closing(World(history.seed, frozen, app, hubs, old)) as world:
+    old = "ABC"[history.seed % 2 :: 2] * mixed
+    frozen = start(history.size, history.seed % 4, app.levels[0].features if merging else None)
+    with closing(kind(history.seed, frozen, app, hubs, old)) as world:
         if world.rng.random() < 0.6:
             world.skews = {name: world.rng.choice((0, 0, 0.03, -5, 1e6)) for name in "ABCDEFGH"}
-        player = Player(world, history.causal_share)
+        player = player_kind(world, history.causal_share)
         try:
             for event in history.events:
                 player.play(event)

@@ -56,7 +56,7 @@ TABLES = {table.key: table for table in _TABLES}
 REFERENCES = {(table.key, ref.key): ref for table in _TABLES for ref in table.references}
 COMPOSITE = ("amount", "currency")
 """A folder's price. A tag's `code` is unique, whatever its case, by way of a computed column."""
-_KINDS = [*TABLES, "label"]
+_KINDS = [*TABLES, "label", "draft"]
 
 
 def object_id(model, serial):

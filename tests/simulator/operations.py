@@ -15,7 +15,11 @@ def furnish(transaction):
 
 
 def several(transaction, rng):
-    for operation in rng.choices(*_WEIGHTED, k=rng.choice((1, 1, 1, 2, 3))):
+    several_of(transaction, rng, _WEIGHTED)
+
+
+def several_of(transaction, rng, weighted):
+    for operation in rng.choices(*weighted, k=rng.choice((1, 1, 1, 2, 3))):
         transaction.bulk = rng.random() < 0.2
         if rng.random() < 0.08:
             with transaction.savepoint(keep=rng.random() < 0.4):
@@ -24,7 +28,7 @@ def several(transaction, rng):
             operation(transaction, rng)
 
 
-def _pick(view, rng, model=None):
+def pick(view, rng, model=None):
     some = sorted(id for id in view.text if model in (None, view.model[id]))
     return rng.choice(some) if some else None
 
@@ -39,7 +43,7 @@ def create(transaction, rng, model=None, id=None, **given):
         for ref in TABLES[model].refs:
             if ref.key not in refs and (ref.required or rng.random() < 0.3):
                 new = [row[1] for row in rows if row[0] == ref.target]
-                old = _pick(view, rng, ref.target)
+                old = pick(view, rng, ref.target)
                 if len(rows) < 3 and rng.random() < 0.3:
                     refs[ref.key] = add(ref.target, {})
                 elif new and (not old or rng.random() < 0.5):
@@ -55,7 +59,7 @@ def create(transaction, rng, model=None, id=None, **given):
 
 def edit(transaction, rng, model=None):
     view = transaction.view
-    if id := _pick(view, rng, model) or _pick(view, rng):
+    if id := pick(view, rng, model) or pick(view, rng):
         column = rng.choice(list(view.level.slots(view.model[id])))
         if transaction.old and column in (*COMPOSITE, "code"):
             return create(transaction, rng)
@@ -79,7 +83,7 @@ def annotate(transaction, rng):
     view = transaction.view
     if view.labels and rng.random() < 0.25:
         transaction.relabel()
-    elif (note := _pick(view, rng, "note")) and rng.random() < 0.7:
+    elif (note := pick(view, rng, "note")) and rng.random() < 0.7:
         transaction.edit(note, rng.choice(list(view.level.columns)))
     else:
         create(transaction, rng, "note")
@@ -112,9 +116,9 @@ def move(transaction, rng, among=None):
 
 def merge(transaction, rng, kept=None):
     view = transaction.view
-    kept = kept or _pick(view, rng, rng.choice(("folder", "note", "tag")))
+    kept = kept or pick(view, rng, rng.choice(("folder", "note", "tag")))
     if kept and view.model[kept] in ("folder", "note", "tag") and not transaction.old:
-        gone = _pick(view, rng, view.model[kept])
+        gone = pick(view, rng, view.model[kept])
         if gone != kept:
             transaction.merge(gone, kept)
 
@@ -122,14 +126,14 @@ def merge(transaction, rng, kept=None):
 def refer(transaction, rng, target=None):
     """Points something at an object, and at times away again."""
     view = transaction.view
-    target = target or _pick(view, rng)
+    target = target or pick(view, rng)
     if target is None:
         return create(transaction, rng)
     fields = [key for key, ref in REFERENCES.items() if ref.target == view.model[target]]
     if not fields:
         return edit(transaction, rng)
     model, field = rng.choice(fields)
-    ref, source = REFERENCES[model, field], _pick(view, rng, model)
+    ref, source = REFERENCES[model, field], pick(view, rng, model)
     if ref.many:
         source = source or create(transaction, rng, model)
         transaction.add(source, field, target)
@@ -151,7 +155,7 @@ def _release(transaction, rng, source, field, target):
     if ref.many:
         transaction.remove(source, field, target)
     elif ref.required or rng.random() < 0.3:
-        transaction.assign(source, field, _pick(transaction.view, rng, ref.target))
+        transaction.assign(source, field, pick(transaction.view, rng, ref.target))
     else:
         transaction.assign(source, field, None)
 
@@ -159,13 +163,13 @@ def _release(transaction, rng, source, field, target):
 def delete(transaction, rng):
     """Mostly a deletion that can succeed: with its referrers, or after them."""
     view = transaction.view
-    named = [_pick(view, rng)]
+    named = [pick(view, rng)]
     if not view.text:
         return
     if rng.random() < 0.85:
         for _ in range(4):
             if view.model[named[0]] in ("desk", "blob"):
-                named = [_pick(view, rng)]
+                named = [pick(view, rng)]
         while blockers := _blockers(view, named):
             named += blockers
     if len(named) > 1 and rng.random() < 0.5 and not _blockers(view, named[-1:]):
@@ -189,7 +193,7 @@ def _blockers(view, named):
 def discard(transaction, rng):
     """Deletes a "referenced" object."""
     view = transaction.view
-    blob = _pick(view, rng, "blob")
+    blob = pick(view, rng, "blob")
     if blob and not _blockers(view, [blob]):
         transaction.delete(blob)
 

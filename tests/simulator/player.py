@@ -15,6 +15,8 @@ _RIVALS = (operations.refer, operations.move, operations.merge)
 class Player:
     """Has a method for each kind of event. An event that cannot happen just now is a write."""
 
+    operations = operations
+
     def __init__(self, world, causal_share):
         self.world = world
         self.causal_share = causal_share
@@ -29,6 +31,7 @@ class Player:
         if not members:
             return
         device = members[0]
+        order = [other for other in order if other.view.group == device.view.group]
         side = device.name in self.cut_off
         peers = [p for p in order if p is not device and (p.name in self.cut_off) == side]
         others = [other for other in order if other is not device]
@@ -46,13 +49,13 @@ class Player:
         return self.rng.choice((1, 150, 300, 500)) if self.rng.random() < 0.4 else WHOLE
 
     def write(self, device, peers, others):
-        self._commit(device, operations.several)
+        self._commit(device, self.operations.several)
 
     def annotate(self, device, peers, others):
         self._commit(device, operations.annotate)
 
     def choose(self, device, peers, others):
-        self._commit(device, operations.choose)
+        self._commit(device, self.operations.choose)
 
     def collect(self, device, peers, others):
         self.world.collect(device)

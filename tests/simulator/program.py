@@ -60,10 +60,13 @@ def _uuid(id):
 
 class Program:
     replica = models = session = held = None
+    discarded = None
+    """Of the latest `SyncReport`."""
 
     def call(self, method, *arguments, **options):
         """Any method of the replica. Only bytes, numbers and lists come back."""
         result = getattr(self.replica, method)(*arguments, **options)
+        self.discarded = getattr(result, "discarded", self.discarded)
         return result if isinstance(result, bytes | int | list) else None
 
     def open(self, path, models=None):
@@ -94,7 +97,7 @@ class Program:
             if next(taken, None) is None:
                 raise Cut
 
-        self.replica.sync(getattr(peer, "replica", peer), progress)
+        self.call("sync", getattr(peer, "replica", peer), progress)
 
     def _session(self, *arguments, **options):
         session = self.replica.session(*arguments, **options)
@@ -185,10 +188,10 @@ class Program:
         if detached:
             session.close()
 
-    def save_held(self, text):
+    def save_held(self, values):
         session, found = self.held
         try:
-            found.text = text
+            found.text = values["text"]
             if found not in session:
                 session.merge(found)
             session.commit()

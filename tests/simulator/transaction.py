@@ -9,9 +9,8 @@ from refobjects import (
     StillReferenced,
     Unreachable,
 )
-from tests.simulator import view
 from tests.simulator.ledger import Write
-from tests.simulator.models import COMPOSITE, REFERENCES, TABLES, object_id, spell
+from tests.simulator.models import COMPOSITE, object_id, spell
 from tests.simulator.view import Violation, cascade, cascading
 
 REFUSALS = (StillReferenced, NotYetStable, RootObject, Unreachable, DuplicateValue)
@@ -21,6 +20,7 @@ class Transaction:
     def __init__(self, world, device):
         self._world = world
         self._device = device
+        self._level = device.level
         self._program = device.program
         self._view = self._before = device.look()
         self.writes = []
@@ -30,7 +30,7 @@ class Transaction:
     @property
     def view(self):
         if self._view is None:
-            self._view = view.read(self._program.query, self._device.level, self._before)
+            self._view = self._world.read(self._program.query, self._level, self._before)
         return self._view
 
     @property
@@ -63,7 +63,7 @@ class Transaction:
 
     def create_all(self, rows):
         """Creates (model, id, refs) objects at once. They may refer to each other."""
-        made, writes, told, level = [], [], [], self._device.level
+        made, writes, told, level = [], [], [], self._level
         for model, id, refs in rows:
             mark, slots = self._world.mark(), level.slots(model)
             values = {name: f"{name}{mark}" for name in slots}
@@ -104,7 +104,7 @@ class Transaction:
             values = {name: shown[id, name] for name in COMPOSITE} | values
             if self._world.rng.random() < 0.3:
                 values = {name: f"{name}{self._world.mark()}" for name in COMPOSITE}
-        slots = self._device.level.slots(model)
+        slots = self._level.slots(model)
         writes = [Write("edit", id, slots[name], value) for name, value in values.items()]
         told = ", ".join(f"{spell(id)}.{name} = {value!r}" for name, value in values.items())
         others = {v.lower() for (other, slot), v in shown.items() if slot == "code" and other != id}
@@ -133,7 +133,10 @@ class Transaction:
 
     def _link(self, kind, sign, source, field, target, dropped):
         model = self.view.model[source]
-        ref, told = REFERENCES[model, field], f"{spell(source)}.{field} {sign} {spell(target)}"
+        ref, told = (
+            self._level.references[model, field],
+            f"{spell(source)}.{field} {sign} {spell(target)}",
+        )
         writes = [Write(kind, source, field, target), *self._moves(source, ref, dropped)]
         self._run(told, writes, "link", kind, model, source, field, ref.target, target, self.bulk)
 
@@ -155,7 +158,7 @@ class Transaction:
         refs = dict(before.refs)
         for (source, field), targets in before.refs.items():
             if gone in targets and source in before.text and source != gone:
-                ref = REFERENCES[before.model[source], field]
+                ref = self._level.references[before.model[source], field]
                 refs[source, field] = targets - {gone} | {kept}
                 writes += self._moves(source, ref, {gone})
                 writes.append(Write("remove", source, field, gone))
@@ -174,14 +177,14 @@ class Transaction:
         group = cascade(edges, named)
         if before.text.keys() - self.view.text.keys() != group:
             raise Violation("a deletion hides its cascade, and no more", told)
-        certain = all(TABLES[before.model[id]].lifetime == "referenced" for id in group)
+        certain = all(self._level.tables[before.model[id]].lifetime == "referenced" for id in group)
         (id,) = self.view.pending - before.pending
         deletion = Write(
             "collect" if certain else "delete", id, "", group, named=named, edges=edges
         )
         for (source, field), targets in refs.items():
             for target in sorted(targets & group) if source in self.view.text else ():
-                if REFERENCES[before.model[source], field].on_delete != "set_null":
+                if self._level.references[before.model[source], field].on_delete != "set_null":
                     raise Violation("a referrer refuses a deletion", f"{told}; {spell(source)}")
                 self.writes.append(Write("remove", source, field, target, cause=deletion))
         self.writes.append(deletion)

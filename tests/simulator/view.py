@@ -6,7 +6,7 @@ These checks use none of the product's queries.
 from collections import defaultdict
 from functools import lru_cache
 
-from tests.simulator.models import REFERENCES, TABLES, spell
+from tests.simulator.models import spell
 
 
 class Violation(Exception):
@@ -18,9 +18,10 @@ class Violation(Exception):
 
 
 @lru_cache(maxsize=64)
-def _statements(note, columns, label):
+def _statements(tables, note, columns, label):
     cells = []
-    for model, table in TABLES.items():
+    for table in tables:
+        model = table.key
         name = note if model == "note" else model
         plain = [*((c, c) for c in table.columns), *(columns if model == "note" else ())]
         cells += [f"SELECT id, 1, '{slot}', {column} FROM {name}" for column, slot in plain]
@@ -30,13 +31,13 @@ def _statements(note, columns, label):
             cells.append(
                 f"SELECT {ends[0]}, 0, '{ref.key}', {ends[1]} FROM {place} WHERE {ends[1]} NOTNULL"
             )
-    cells.append("SELECT id, 1, 'tally', tally FROM desk")
+        cells += ["SELECT id, 1, 'tally', tally FROM desk"] * (model == "desk")
     if label:
         text = "(SELECT text FROM label WHERE id = label_id)"
         cells.append(f"SELECT id, 1, 'label', {text} FROM {note}")
     reference = "source, field, target, author, counter"
     return [
-        "SELECT member, dismissed FROM _ro_identity, _ro_state",
+        "SELECT group_id, member, dismissed FROM _ro_identity, _ro_state",
         "SELECT id, counter, hash, stable, cut ISNULL FROM _ro_member",
         "SELECT number, model, field FROM _ro_key",
         "SELECT number, id, model, author, counter FROM _ro_object",
@@ -51,8 +52,9 @@ def _statements(note, columns, label):
 
 
 class View:
-    def __init__(self, level, me, dismissed, members):
+    def __init__(self, level, group, me, dismissed, members):
         self.level = level
+        self.group = group
         self.me = me
         self.vector = {id: counter for id, counter, *_ in members if counter}
         self.hashes = {id: hash for id, _, hash, *_ in members}
@@ -72,6 +74,8 @@ class View:
         """The (source, field, target) references in the application's tables."""
         self.refs = defaultdict(set)
         """By (source, field), the targets of the outrefs."""
+        self.breaks = set()
+        """The (source, field) of the acyclic references that have a target, and show None."""
         self.labels = []
         self.pending = set()
         self.cancelled = set()
@@ -92,11 +96,12 @@ class View:
     def shared(self):
         """What replicas with the same entries agree on, whatever their revisions and purges."""
         refs = {key: targets for key, targets in self.refs.items() if key[0] in self.text}
-        return self.text, self.cells, refs, self.cancelled, self.members
+        return self.text, refs, self.cancelled, self.members
 
 
 def read(query, level, before):
-    statements = _statements(level.note, tuple(level.columns.items()), bool(level.label))
+    tables, columns = tuple(level.tables.values()), tuple(level.columns.items())
+    statements = _statements(tables, level.note, columns, bool(level.label))
     [own], members, keys, objects, cells, deletions, hidings, inrefs, outrefs, labels = query(
         statements
     )
@@ -105,7 +110,7 @@ def read(query, level, before):
     ids, settled = {0: None}, set()
     for number, id, model, author, counter in objects:
         ids[number] = id
-        if table := TABLES.get(keys[model][0]):
+        if table := level.tables.get(keys[model][0]):
             view.model[id] = table.key
             if table.lifetime == "referenced" and counter <= view.frontier.get(author, 0):
                 settled.add(number)
@@ -133,6 +138,7 @@ def read(query, level, before):
 
 
 def _read_references(view, ids, keys, inrefs, outrefs):
+    references = view.level.references
     live = {row[:5] for row in inrefs if row[5] is None}
     for row in outrefs:
         if row[0] not in ids or row[2] not in ids:
@@ -145,7 +151,7 @@ def _read_references(view, ids, keys, inrefs, outrefs):
         view.refs[source, field].add(target)
         if target is None:
             continue
-        if view.model[source] != model or view.model[target] != REFERENCES[model, field].target:
+        if view.model[source] != model or view.model[target] != references[model, field].target:
             raise Violation("a target has the right type", describe(source, field, target))
         if source in view.text and target not in view.text:
             raise Violation("no dangling reference", describe(source, field, target))
@@ -177,8 +183,8 @@ def cascading(view, refs):
     return {
         (source, target)
         for (source, field), targets in refs.items()
-        if len(targets) == 1 and source in view.text
-        if REFERENCES[view.model[source], field].on_delete == "cascade"
+        if len(targets) == 1 and source in view.text and (source, field) not in view.breaks
+        if view.level.references[view.model[source], field].on_delete == "cascade"
         for target in targets
     }
 

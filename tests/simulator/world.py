@@ -20,11 +20,12 @@ from refobjects import (
     WriteRefused,
 )
 from refobjects.membership import rejoin as replaying
-from tests.simulator import apps, local_sql, program
+from tests.simulator import apps, local_sql, program, view
+from tests.simulator.audit import Audit
 from tests.simulator.branches import Branches
 from tests.simulator.devices import Device
 from tests.simulator.ledger import Ledger, Span, Write
-from tests.simulator.models import TABLES, is_chosen, spell
+from tests.simulator.models import is_chosen, spell
 from tests.simulator.program import Cut, Outside
 from tests.simulator.transaction import REFUSALS, Transaction
 from tests.simulator.values import Column
@@ -35,11 +36,14 @@ _YEAR = 3e7
 
 
 class Rejected(Exception):
-    """A device's own trigger or index refused one of its own writes."""
+    """A device's own trigger or index, or a tree, refused one of its own writes."""
 
 
 class World:
     """Each step is checked as it is taken, and told in `story`."""
+
+    Program, Transaction, Ledger = program.Program, Transaction, Ledger
+    read = staticmethod(view.read)
 
     def __init__(self, seed=0, start=None, app=None, hubs="", old=""):
         self.rng = random.Random(seed)
@@ -62,8 +66,9 @@ class World:
         self._cleanup.callback(shutil.rmtree, self.folder)
         self._cleanup.enter_context(program.seeded())
         self.time, self.serial, self.marks, writes, files = start or (1.8e9, 0, 0, (), {"A": None})
-        self.ledger = Ledger(writes)
-        self.devices = [Device(self, name, apps.FIRST, name in hubs, name in old) for name in files]
+        self.ledger = self.Ledger(writes)
+        first = self.app.levels[0]
+        self.devices = [Device(self, name, first, name in hubs, name in old) for name in files]
         for device in self.devices:
             if files[device.name]:
                 device.load(files[device.name])
@@ -93,9 +98,19 @@ class World:
         self.marks += 1
         return self.marks
 
+    def clock(self, device):
+        return self.time + self.skews.get(device.name, 0)
+
     def tell(self, line):
         self.time += 0.01
         self.story.append(line)
+
+    def audit(self, final):
+        return Audit(self.ledger, final, self.app.backfills, not self.skews)
+
+    def wind_up(self, device):
+        """Takes a last step in a group that is at rest, if one is left. Returns whether it did."""
+        return False
 
     def inspect(self, device, before):
         """No app shows a value in another revision's shape, nor a stand-in for a converted one."""
@@ -118,7 +133,7 @@ class World:
     @contextmanager
     def write(self, device, delivery="atomic"):
         self.tell(f"{device} commits{', pure causal' * (delivery == 'causal')}:")
-        transaction, commit = Transaction(self, device), False
+        transaction, commit = self.Transaction(self, device), False
         with self._writing(device, transaction.writes):
             device.program.begin(delivery)
             try:
@@ -163,7 +178,7 @@ class World:
                 writes += [Write(kind, found[0] if found else b"", value=group)] if group else []
             self.story[-1] += "".join(f" took {spell(id)};" for id in sorted(gone))
             for id in gone - before.hidden:
-                if TABLES[before.model[id]].lifetime != "referenced":
+                if device.level.tables[before.model[id]].lifetime != "referenced":
                     raise Violation("collect() takes only garbage", spell(id))
             return count
 
@@ -172,14 +187,20 @@ class World:
         device.program.hold(device.look().model[id], id, detached)
         device.held = id, self.ledger.lives(id, device.view.seen)
 
+    def _edit_held(self, device, id):
+        text = f"held {self.mark()}"
+        return {"text": text}, [Write("edit", id, "text", text)]
+
     def save_held(self, device):
-        (id, lives), now, text = device.held, device.look(), f"held {self.mark()}"
-        self.tell(f"{device} saves {spell(id)}.text = {text!r} through what it kept")
+        (id, lives), now = device.held, device.look()
+        values, writes = self._edit_held(device, id)
+        told = ", ".join(f"{spell(id)}.{name} = {value!r}" for name, value in values.items())
+        self.tell(f"{device} saves {told} through what it kept")
         there = id in now.text and not lives.isdisjoint(self.ledger.lives(id, now.seen))
         device.held = None
         try:
-            with self._writing(device, [Write("edit", id, "text", text)]):
-                device.program.save_held(text)
+            with self._writing(device, writes):
+                device.program.save_held(values)
         except ObjectDeleted:
             self.story[-1] += ": refused"
             if there:
@@ -233,12 +254,12 @@ class World:
         """Writes what `receiver` lacks. The message may arrive at any time, anywhere, or never."""
         self.tell(f"{sender} writes message {len(self.in_flight)} for {receiver}{_part(limit)}")
         with self._talking():
-            self.in_flight.append((sender.look().me, _changes(sender, receiver, limit)))
+            self.in_flight.append((sender.look(), _changes(sender, receiver, limit)))
             return len(self.in_flight) - 1
 
     def deliver(self, message, receiver):
-        author, data = self.in_flight[message]
-        if author != receiver.look().me:
+        sender, data = self.in_flight[message]
+        if sender.me != receiver.look().me and sender.group == receiver.view.group:
             self.tell(f"{receiver} gets message {message}")
             with self._talking(receiver):
                 receiver.program.call("apply", data)
@@ -330,9 +351,7 @@ class World:
         level, name = level or sponsor.level, self._new_name()
         if sponsor.old or self.converted_in_place:
             level = self.app.levels[-1] if sponsor.hub else sponsor.level
-        self.tell(
-            f"{name} joins through {sponsor}{f', at {level.name}' * (level is not apps.FIRST)}"
-        )
+        self.tell(f"{name} joins through {sponsor}{f', at {level.name}' * (level.name != 'r1')}")
         device = Device(self, name, level)
         device.passive = sponsor.passive
         with self._talking_to(sponsor, device):
@@ -399,11 +418,11 @@ class World:
         self._fork(device, original.look(), original.content())
         return device
 
-    def _fork(self, device, view, content):
+    def _fork(self, device, was, content):
         if device.old:
             device.update_library()
         device.load(content)
-        device.level, device.branch = view.level, self.branches.fork(view)
+        device.level, device.branch = was.level, self.branches.fork(was)
         self._start(device)
 
     def rejoin(self, device, sponsor):
@@ -412,7 +431,8 @@ class World:
             self.update_library(device)
         if self.converted_in_place and not device.hub and self.app.above(device.level):
             self.upgrade(device, self.app.levels[-1])
-        self.tell(f"{device} rejoins through {sponsor}")
+        apart = device.look().group != sponsor.look().group
+        self.tell(f"{device} {'merges into' if apart else 'rejoins through'} {sponsor}")
         self.troubled = True
         if device.held and is_chosen(device.held[0]):
             device.held = None
@@ -440,7 +460,7 @@ class World:
         with self._talking_to(sponsor, device), patch.object(replaying, "rejoin", replay_and_look):
             sponsor.passive |= sponsor.old
             peer = sponsor.path if sponsor.old else sponsor.program.replica
-            device.program.call("rejoin", peer)
+            device.program.call("merge_into" if apart else "rejoin", peer)
         device.look()
         self._keep_up(sponsor)
         return outcomes[0] if outcomes else None

@@ -1,0 +1,165 @@
+"""The first family's audit, with the lines for merged fields, restores, duplicates and lists."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from tests.simulator.audit import Audit
+from tests.simulator.merging.apps import KINDS
+from tests.simulator.merging.fields import Cell
+from tests.simulator.models import is_chosen, spell
+from tests.simulator.view import Violation, describe
+
+
+class MergingAudit(Audit):
+    """`final` may be any view. Then only `check_step` applies."""
+
+    merged = KINDS
+
+    def __init__(self, world, final):
+        super().__init__(world.ledger, final, {}, not world.skews)
+        self.world = world
+        self.restores = [write for write in self.spans if write.kind == "restored"]
+        self.claims += self.restores
+        self.healed = False
+
+    def check_step(self):
+        for id in self.final.text:
+            self.check_merged(id)
+        back = set().union(*(one.value for one in self.deletions if self.is_cancelled(one)))
+        for creation in self.creations:
+            if creation.subject in back and creation.subject not in self.final.text:
+                self.explain_absence(creation)
+
+    def run(self):
+        self.healed = True
+        self.check_step()
+        for restore in self.restores:
+            self.check_restore(restore)
+        self.check_duplicates()
+        return super().run()
+
+    def check_merged(self, id):
+        for column, writes in self.ledger.cells(id).items():
+            writes = [w for w in writes if w in self.spans and w not in self.outlived]
+            certain = [write for write in writes if self.is_certain(write, writes)]
+            Cell(self.ledger, writes, certain, self).check(self.final, id, column)
+
+    def is_certain(self, write, writes):
+        """Whether a write to a merged field must have had its effect here."""
+        if write not in self.whole or KINDS[write.field] in self.final.level.lapsed:
+            return False
+        if self.world.troubled and self.ledger.is_reused(write.subject):
+            return False
+        if write in self.ledger.waiting:
+            members = {device.view.author for device in self.world.devices if device.view}
+            return self.healed and self.ledger.waiting[write] in members
+        # It takes an entry to make one object of two creations.
+        return self.healed or write.kind == "edit" or sum(w.kind == "create" for w in writes) == 1
+
+    def why_not_gone(self, id):
+        cancelled = any(id in one.value for one in self.deletions)
+        return "nothing is restored in part" if cancelled else super().why_not_gone(id)
+
+    def explain_absence(self, creation):
+        if not any(twin < creation.subject for twin in self.twins[creation.subject]):
+            super().explain_absence(creation)
+
+    def why_spared(self, creation, deletion):
+        reason = super().why_spared(creation, deletion)
+        return "an edit outlives a deletion" if reason == "a merge keeps its survivor" else reason
+
+    def check_restore(self, restore):
+        id, first_id = restore.subject, self.ledger.first_id
+        if (
+            not restore.field
+            or restore not in self.whole
+            or first_id(id) in map(first_id, self.final.text)
+        ):
+            return
+        if self.twins[id] or any(
+            first_id(id) in map(first_id, deletion.value)
+            for deletion in self.deletions
+            if not (self.follows(restore, deletion) or self.is_cancelled(deletion))
+        ):
+            return
+        raise Violation("a restore beats a concurrent emptying", f"{spell(id)} is gone")
+
+    @cached_property
+    def twins(self):
+        """By tag, those that it may have become one with, directly or not."""
+        found, by_code = defaultdict(set), defaultdict(set)
+        if any("duplicates" in level.features for level in self.world.app.levels):
+            for write in self.creations:
+                for code in self.ledger.family(write.subject)["code"]:
+                    by_code[code.value].add(write.subject)
+        for same in by_code.values():
+            if len(joined := same.union(*(found[id] for id in same))) > 1:
+                found.update(dict.fromkeys(joined, joined))
+        return found
+
+    def check_duplicates(self):
+        codes = [value for (_, column), value in self.final.values.items() if column == "code"]
+        if "duplicates" in self.final.level.features and len(set(codes)) < len(codes):
+            raise Violation("no duplicates are left", f"the tags' codes are {sorted(codes)}")
+
+    def check_references(self, source, field, writes):
+        targets = self.final.refs.get((source, field), set())
+        if not any(self.twins[id] for id in targets | {write.value for write in writes}):
+            return super().check_references(source, field, writes)
+
+        def heirs(id):
+            return self.twins[id] or {id}
+
+        made = [write for write in writes if write.kind != "remove"]
+        for target in targets.difference(*(heirs(write.value) for write in made)):
+            raise Violation("no write is lost", f"{describe(source, field, target)} is new")
+        for write in made:
+            rivals = [w for w in writes if w.kind == "assign" or w.value in heirs(write.value)]
+            if (
+                write in self.whole
+                and targets.isdisjoint(heirs(write.value))
+                and not any(self.may_follow(rival, write) for rival in rivals)
+            ):
+                told = f"{describe(source, field, write.value)} is gone"
+                raise Violation("a merged duplicate's referrers stay", told)
+
+    def check_deletion(self, deletion):
+        """A merge of duplicates claims the one that it keeps, and nobody tells the ledger."""
+        if not (any(self.twins[id] for id in deletion.value) and self.is_given_up(deletion)):
+            super().check_deletion(deletion)
+
+    def is_given_up(self, deletion):
+        return deletion.subject in self.final.cancelled or not self.as_written(deletion)
+
+
+def check_discarded(world, device, before, reported):
+    """`reported` has the ids in the `SyncReport.discarded` of what has just reached a device."""
+    view, ledger = device.look(), world.ledger
+    own = [
+        write
+        for write in ledger.writes
+        if write.kind in ("create", "edit", "assign", "add", "copy")
+        if any(span.author == view.author for span in ledger.spans[write])
+    ]
+    for id in reported:
+        if (id in view.text and not is_chosen(id)) or not (
+            world.branches.count or any(write.subject == id for write in own)
+        ):
+            raise Violation("only lost edits are reported", f"{device} reports {spell(id)}")
+    new = [
+        one
+        for one in ledger.writes
+        if one.kind == "delete" and one.span.whole(view.seen) and not one.span.whole(before.seen)
+        if one.subject and one.subject not in view.cancelled
+    ]
+    for write in (w for w in own if w.kind == "edit" and w.span.author == view.author):
+        id, rivals = write.subject, ledger.values[write.subject][write.field]
+        if id in reported or id not in before.text or is_chosen(id):
+            continue
+        stands = getattr(write, "merges", False) or all(
+            other.order <= write.order and ledger.holds(write.past, other)
+            for other in rivals
+            if ledger.may_hold(view.seen, other)
+        )
+        if stands and any(id in one.value and not ledger.may_hold(one.past, write) for one in new):
+            raise Violation("a lost edit is reported", f"{device} is not told of {spell(id)}")

@@ -1,0 +1,54 @@
+"""The app's calls that release 1 lacks. Like the others, they use public names alone."""
+
+from uuid import UUID
+
+import sqlalchemy as sa
+
+import refobjects
+from tests.simulator.program import Program
+
+
+class MergingProgram(Program):
+    def increase(self, model, id, column, amount, bulk):
+        """By an expression, which SQLite works out."""
+        cls = self._class(model)
+        more = getattr(cls, column) + amount
+        if bulk:
+            self.session.execute(
+                sa.update(cls).where(cls.id == UUID(bytes=id)).values({column: more})
+            )
+        else:
+            setattr(self._get(model, id), column, more)
+            self.session.flush()
+
+    def erase(self, named):
+        refobjects.delete(*(self._get(*one) for one in named), trash=False)
+
+    def trash(self):
+        return {deletion.id.bytes for deletion in self.replica.trash()}
+
+    def restore(self, id):
+        self.replica.deletion(UUID(bytes=id)).restore()
+
+    def empty(self, ids):
+        return self.replica.empty_trash(*(self.replica.deletion(UUID(bytes=id)) for id in ids))
+
+    def conflicts(self, kind):
+        return [one for one in self.replica.conflicts() if one.kind == kind]
+
+    def hold(self, model, id, detached):
+        self.let_go()
+        session = self._session()
+        self.held = session, session.get_one(self._class(model), UUID(bytes=id))
+        if detached:
+            session.close()
+
+    def save_held(self, values):
+        session, found = self.held
+        try:
+            for name, value in values.items():
+                setattr(found, name, value)
+            session.add(found)
+            session.commit()
+        finally:
+            self.let_go()
