@@ -76,6 +76,8 @@ class Device:
     def open(self, with_models=True):
         self.close()
         self.program.open(self.path, self.models if with_models else None)
+        if not self.old:  # Two replicas take part in a sync, each with its own clock.
+            self._program.replica._database.context.now = partial(self._world.clock, self)
         self.db, self._version = sqlite3.connect(self.path, isolation_level=None), None
         return self
 

@@ -89,9 +89,13 @@ class World:
             while self.devices:
                 self.devices.pop().release()
 
+    @property
+    def next_name(self):
+        return chr(ord("A") + self.named)
+
     def _new_name(self):
-        self.named += 1
-        return chr(ord("A") + self.named - 1)
+        name, self.named = self.next_name, self.named + 1
+        return name
 
     def mark(self):
         """A number that makes a value unlike any other."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from tests.simulator.audit import Audit
 from tests.simulator.merging.apps import KINDS
-from tests.simulator.merging.fields import Cell
+from tests.simulator.merging.fields import Cell, shown
 from tests.simulator.models import is_chosen, spell
 from tests.simulator.view import Violation, describe
 
@@ -42,11 +42,28 @@ class MergingAudit(Audit):
         for column, writes in self.ledger.cells(id).items():
             writes = [w for w in writes if w in self.spans and w not in self.outlived]
             certain = [write for write in writes if self.is_certain(write, writes)]
+            if KINDS[column] in self.final.level.lapsed:
+                if not self.healed and not self.final.values[id, column]:
+                    continue  # A stand-in, until an older app's value has been carried over.
+                certain = self.after_lapse(writes, certain)
             Cell(self.ledger, writes, certain, self).check(self.final, id, column)
+
+    def after_lapse(self, writes, certain):
+        """A field that has stopped merging has all that was merged, unless it is written whole."""
+        lapse = next(one for one in self.world.app.levels if KINDS[writes[0].field] in one.lapsed)
+        if not self.healed:
+            return []
+        if not any(lapse.name in write.level for write in writes):
+            return certain
+        last, value = writes[-1], shown(self.final, writes[-1].subject, writes[-1].field)
+        plain = last in certain and lapse.name in last.level and not last.origin
+        if plain and value != last.value and all(self.follows(last, w) for w in writes[:-1]):
+            raise Violation("no write is lost", f"{spell(last.subject)} has {value!r}")
+        return []
 
     def is_certain(self, write, writes):
         """Whether a write to a merged field must have had its effect here."""
-        if write not in self.whole or KINDS[write.field] in self.final.level.lapsed:
+        if write not in self.whole:
             return False
         if self.world.troubled and self.ledger.is_reused(write.subject):
             return False

@@ -64,7 +64,8 @@ class Typist:
 
 def edits(view, id, column, loaded, value):
     """The writes that it means to give a column a value."""
-    merges = KINDS[column] in view.level.features or (id, column) in view.states
+    kind, level = KINDS[column], view.level
+    merges = kind in level.features or ((id, column) in view.states and kind not in level.lapsed)
     return [Edit("edit", id, column, value, loaded=loaded, merges=merges), *claims(view, id)]
 
 

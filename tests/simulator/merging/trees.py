@@ -24,9 +24,9 @@ def check(view, listed):
         if is_under(shown, parent, id):
             raise Violation("no cycle is shown", f"{spell(id)} is under itself")
     for (id, field), targets in view.refs.items():
-        if field == "parent" and id in view.text and id not in shown.keys() | listed.keys():
-            if None not in targets:
-                raise Violation("a hidden move is a listed conflict", spell(id))
+        moved = field == "parent" and id in view.text and None not in targets
+        if moved and id not in shown and id not in listed:
+            raise Violation("a hidden move is a listed conflict", spell(id))
     for id, target in listed.items():
         made = target in view.refs.get((id, "parent"), ())
         if id in shown or not made or not is_under(shown, target, id):

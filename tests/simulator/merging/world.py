@@ -110,9 +110,32 @@ class MergingWorld(World):
         if device.view.trashed != before.trashed - named:
             raise Violation("empty_trash() empties what it is given", "; ".join(groups))
 
+    def upgrade(self, device, level):
+        """A release that uses a feature ships with a library that has it."""
+        if device.old and level is not device.level:
+            self.update_library(device)
+        super().upgrade(device, level)
+
     def set_ahead(self, device, seconds):
         self.tell(f"the clock of {device} goes {seconds / apps.DAY:.0f} days ahead")
         self.skews[device.name] = self.skews.get(device.name, 0) + seconds
+
+    def _share_clock(self, *names):
+        """Whoever opens a file does so by their own clock, which must then be its device's too."""
+        if self.skews:
+            self.skews |= dict.fromkeys(names, max(self.skews.get(name, 0) for name in names))
+
+    def visit(self, caller, peer):
+        self._share_clock(caller.name, peer.name)
+        super().visit(caller, peer)
+
+    def join(self, sponsor, level=None):
+        self._share_clock(sponsor.name, self.next_name)
+        return super().join(sponsor, level)
+
+    def copy(self, original):
+        self._share_clock(original.name, self.next_name)
+        return super().copy(original)
 
     def reopen(self, device):
         device.look()
