@@ -43,9 +43,10 @@ class Transaction:
 
     def _run(self, told, writes, call, *arguments):
         self._world.story[-1] += f" {told}{' (bulk)' * self.bulk};"
-        getattr(self._program, call)(*arguments)
+        result = getattr(self._program, call)(*arguments)
         self.writes += writes
         self._view = None
+        return result
 
     @contextmanager
     def savepoint(self, keep):

@@ -10,5 +10,6 @@ It has the first family's devices, steps and oracle, and adds to each.
     fields      what a sum, a text and a JSON object may show
     trash       when a trashed deletion may be emptied, and be done
     trees       what an acyclic reference may show
-    audit       those after every step, and lists, duplicates and restores at the end
+    lists       what an ordered list may show
+    audit       those after every step, and duplicates and restores at the end
 """

@@ -43,7 +43,7 @@ _OPTIONS = {
     "duplicates": (("tag",), "merge_duplicates", "True", "False"),
 }
 """By feature: the models, their keyword, and its values for on and for off."""
-_FLAGS = {"acyclic": ("folder", "parent")}
+_FLAGS = {"acyclic": ("folder", "parent"), "ordered": ("note", "folder")}
 ALL = frozenset([*KINDS.values(), *_OPTIONS, *_FLAGS])
 NONE = frozenset()
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import cached_property
 
 from tests.simulator.audit import Audit
+from tests.simulator.merging import lists
 from tests.simulator.merging.apps import KINDS
 from tests.simulator.merging.fields import Cell, shown
 from tests.simulator.models import is_chosen, spell
@@ -36,6 +37,7 @@ class MergingAudit(Audit):
         for restore in self.restores:
             self.check_restore(restore)
         self.check_duplicates()
+        self.check_lists()
         return super().run()
 
     def check_merged(self, id):
@@ -43,21 +45,23 @@ class MergingAudit(Audit):
             writes = [w for w in writes if w in self.spans and w not in self.outlived]
             certain = [write for write in writes if self.is_certain(write, writes)]
             if KINDS[column] in self.final.level.lapsed:
-                if not self.healed and not self.final.values[id, column]:
+                if not self.healed and not shown(self.final, id, column):
                     continue  # A stand-in, until an older app's value has been carried over.
                 certain = self.after_lapse(writes, certain)
             Cell(self.ledger, writes, certain, self).check(self.final, id, column)
 
     def after_lapse(self, writes, certain):
-        """A field that has stopped merging has all that was merged, unless it is written whole."""
+        """A field that has stopped merging is a plain one: a write that saw all others stays."""
         lapse = next(one for one in self.world.app.levels if KINDS[writes[0].field] in one.lapsed)
         if not self.healed:
             return []
+        *earlier, last = writes
+        if last not in certain or last.origin or not all(self.follows(last, w) for w in earlier):
+            return []
         if not any(lapse.name in write.level for write in writes):
             return certain
-        last, value = writes[-1], shown(self.final, writes[-1].subject, writes[-1].field)
-        plain = last in certain and lapse.name in last.level and not last.origin
-        if plain and value != last.value and all(self.follows(last, w) for w in writes[:-1]):
+        value = shown(self.final, last.subject, last.field)
+        if lapse.name in last.level and value != last.value:
             raise Violation("no write is lost", f"{spell(last.subject)} has {value!r}")
         return []
 
@@ -84,6 +88,15 @@ class MergingAudit(Audit):
     def why_spared(self, creation, deletion):
         reason = super().why_spared(creation, deletion)
         return "an edit outlives a deletion" if reason == "a merge keeps its survivor" else reason
+
+    def check_lists(self):
+        if "ordered" in self.final.level.features:
+            apps = [device for device in self.world.devices if not device.hub]
+            lists.check_alike(apps, self.final)
+        # To part items that have one position, or none, a device moves more than it is asked to.
+        ordered = all("ordered" in level.features for level in self.world.app.levels)
+        if ordered and not self.world.branches.count:
+            lists.check_moves(self)
 
     def check_restore(self, restore):
         id, first_id = restore.subject, self.ledger.first_id

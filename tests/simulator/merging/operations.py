@@ -68,6 +68,24 @@ def refer(transaction, rng, target=None):
         transaction.add(_any(transaction, rng, "note", "draft"), "tags", target)
 
 
+def place(transaction, rng, folder=None):
+    """Moves a note, mostly within its list, or inserts a new one."""
+    if "ordered" not in transaction.view.level.features:
+        return edit(transaction, rng)
+    note = _any(transaction, rng, "note")
+    if folder is None:
+        (own,) = (t for s, field, t in transaction.view.cells if (s, field) == (note, "folder"))
+        folder = own if rng.random() < 0.7 else _any(transaction, rng, "folder")
+    elif folder not in transaction.view.text:
+        return None
+    if rng.random() < 0.3:
+        note = transaction.create("note", folder=folder)
+    index = rng.randint(0, len({*transaction.view.lists.get(folder, ())} - {note}))
+    transaction.place(
+        note, folder, index, rng.choice(("insert", "remove", "move_before", "assign"))
+    )
+
+
 def nest(transaction, rng, source, target):
     if {source, target} <= transaction.view.text.keys():
         transaction.assign(source, "parent", target)
@@ -110,4 +128,4 @@ def choose(transaction, rng):
         create(transaction, rng, model, id)
 
 
-_WEIGHTED = (create, edit, tag, refer, release, delete), (2, 7, 3, 3, 1.5, 2.5)
+_WEIGHTED = (create, edit, tag, refer, place, release, delete), (2, 7, 3, 3, 3, 1.5, 2.5)

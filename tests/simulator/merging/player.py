@@ -26,7 +26,12 @@ class MergingPlayer(Player):
             self._commit(rival, operation, self.rng.choice(gone))
 
     def rewrite(self, device, peers, others):
-        """Two devices edit one field."""
+        """Two devices edit one field, or one list."""
+        if device.view.lists and self.rng.random() < 0.3:
+            folder = self.rng.choice(sorted(device.view.lists))
+            for side in (device, *others[:1]):
+                self._commit(side, operations.place, folder)
+            return None
         cells = sorted(cell for cell in device.view.values if cell[1] in KINDS)
         if not cells:
             return False

@@ -21,6 +21,28 @@ class MergingProgram(Program):
             setattr(self._get(model, id), column, more)
             self.session.flush()
 
+    def place(self, note, folder, index, way):
+        """Returns the list as it is then, and as it is loaded afresh."""
+        note, folder = self._get("note", note), self._get("folder", folder)
+        others = [one for one in folder.notes if one is not note]
+        if way == "move_before" and index < len(others):
+            note.move_before(others[index])
+        elif way == "assign":
+            folder.notes = [*others[:index], note, *others[index:]]
+        else:
+            if way == "remove":
+                note.folder.notes.remove(note)
+            folder.notes.insert(index, note)
+        self.session.flush()
+        before = [one.id.bytes for one in folder.notes]
+        self.session.expire(folder)
+        return before, [one.id.bytes for one in folder.notes]
+
+    def lists(self):
+        with self._session() as session:
+            folders = session.scalars(sa.select(self.models.Folder))
+            return {one.id.bytes: [note.id.bytes for note in one.notes] for one in folders}
+
     def erase(self, named):
         refobjects.delete(*(self._get(*one) for one in named), trash=False)
 

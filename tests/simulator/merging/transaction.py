@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from refobjects import WriteRefused
 from tests.simulator.ledger import Write
-from tests.simulator.merging import fields, trees
+from tests.simulator.merging import fields, lists, trees
 from tests.simulator.merging.apps import KINDS, TRASHED
 from tests.simulator.merging.ledger import Edit
 from tests.simulator.models import spell
@@ -145,6 +145,27 @@ class MergingTransaction(Transaction):
                     Write("assign", *cell),
                     *self._moves(cell[0], ref, before.refs[cell]),
                 ]
+
+    def place(self, note, folder, index, way="insert"):
+        """Puts a note at an index of a folder's list."""
+        before, writes = self.view, []
+        expected = [id for id in before.lists.get(folder, ()) if id != note]
+        expected.insert(index, note)
+        if expected == before.lists.get(folder):
+            return
+        if (note, "folder", folder) not in before.cells:
+            ref, left = self._level.references["note", "folder"], before.refs[note, "folder"]
+            writes += [Write("assign", note, "folder", folder)]
+            writes += self._moves(note, ref, left - {folder})
+        was = before.lists.get(folder, [])
+        if note in was and abs(was.index(note) - index) == 1:  # Either of the two may be moved.
+            writes.append(Write("place", was[index], value=(folder, [])))
+        writes.append(Write("place", note, value=(folder, expected)))
+        told = f"{spell(folder)}.notes[{index}] is {spell(note)} ({way})"
+        for items in self._run(told, writes, "place", note, folder, index, way):
+            lists.check_once(items)
+            if items != expected:
+                raise Violation("a write shows as it was written", f"{told}: {lists.told(items)}")
 
     def _link(self, kind, sign, source, field, target, dropped):
         kept = claims(self.view, source)

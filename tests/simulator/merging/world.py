@@ -25,6 +25,7 @@ _FORMAT_2 = [
     JOIN _ro_key k ON k.number = m.field""",
     "SELECT o.id FROM _ro_cycle c JOIN _ro_object o ON o.number = c.source",
 ]
+_LISTS = "SELECT folder_id, id FROM note ORDER BY folder_position, id"
 
 
 class MergingWorld(World):
@@ -40,12 +41,15 @@ class MergingWorld(World):
 
     @staticmethod
     def read(query, level, before):
-        """A view also has the deletions in the trash, and the (id, column) cells that merge."""
+        """A view also has the trashed deletions, the cells that have a state, and the lists."""
         view = views.read(query, level, before)
         [[(format,)]] = query(["SELECT count(*) FROM sqlite_master WHERE name = '_ro_trash'"])
         trashed, states, breaks = query(_FORMAT_2) if format else ((), (), ())
         view.trashed, view.states = {id for (id,) in trashed}, set(states)
         view.breaks = {(id, "parent") for (id,) in breaks if id in view.text}
+        view.lists = {}
+        for folder, note in query([_LISTS])[0] if "ordered" in level.features else ():
+            view.lists.setdefault(bytes.fromhex(folder), []).append(bytes.fromhex(note))
         return view
 
     def audit(self, final):
@@ -136,6 +140,10 @@ class MergingWorld(World):
     def copy(self, original):
         self._share_clock(original.name, self.next_name)
         return super().copy(original)
+
+    def restore(self, device, backup):
+        self.trash.note_time(device, backup[0])
+        super().restore(device, backup)
 
     def reopen(self, device):
         device.look()
