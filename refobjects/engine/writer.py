@@ -44,6 +44,8 @@ class Context:
     """The members that still write under a key from before a rewrite, with their counters then."""
     untidy: bool = True
     """Whether there may be cleared references to put back, or duplicates to merge."""
+    awaits_sources: bool = False
+    """Whether some of those references wait for a hidden source to show, or to be purged."""
     opening: tuple[Dot, int] = ((0, 0), 0)
     """The latest entry that had a total in a sum, and the name of that total."""
     listeners: list[Callable[[], None]] = field(default_factory=list)
@@ -215,7 +217,8 @@ class Writer:
             feed.end_lease(self.store)
         self.store.commit()
         self.context.has_written |= local
-        if self.footprint.cancelled or self.footprint.duplicates:
+        awaited = self.context.awaits_sources and self.footprint.notable
+        if self.footprint.cancelled or self.footprint.duplicates or awaited:
             self.context.untidy = True
 
     def _log_drafts(self, keep: bool) -> None:

@@ -34,6 +34,8 @@ def run(database: Database) -> None:
                 trash_generator.empty_expired(writer)
                 put_back.perform(writer)
         if untidy:
+            with database.read() as store:
+                context.awaits_sources = any(put_back.records(store))
             _merge_duplicates(database)
     except BaseException:
         context.untidy |= untidy

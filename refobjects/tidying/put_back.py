@@ -31,20 +31,24 @@ class Due(NamedTuple):
     """What remains of the record."""
 
 
+def records(store: Store) -> Iterator[tuple[int, Object, list[cleared.Sources]]]:
+    """Those of the targets that are not hidden, each with its field and its target."""
+    for field, (_, key) in store.catalog.all_keys().items():
+        if key.startswith(CLEARED):
+            values = {n: value for n, value in fields.parked_column(store, field).items() if value}
+            for one in objects.by_numbers(store, values.keys() - deletions.hidden(store, values)):
+                yield field, one, cleared.decode(values[one.number])
+
+
 def due(store: Store) -> Iterator[Due]:
-    for field, (model, key) in store.catalog.all_keys().items():
-        if not key.startswith(CLEARED):
-            continue
-        values = {n: value for n, value in fields.parked_column(store, field).items() if value}
-        for target in objects.by_numbers(store, values.keys() - deletions.hidden(store, values)):
-            record = cleared.decode(values[target.number])
-            pointers, rest = _sort(store, target, record)
-            if rest != record:
-                seen = fields.stamps(store, field, [target.number])[target.number].stamp
-                stamp = clocks.weak_stamp(seen)
-                yield Due(
-                    pointers, deferred.Write(model, key, target.number, cleared.encode(rest), stamp)
-                )
+    for field, target, record in records(store):
+        pointers, rest = _sort(store, target, record)
+        if rest != record:
+            seen = fields.stamps(store, field, [target.number])[target.number].stamp
+            (model, key), stamp = store.catalog.key(field), clocks.weak_stamp(seen)
+            yield Due(
+                pointers, deferred.Write(model, key, target.number, cleared.encode(rest), stamp)
+            )
 
 
 def _sort(
