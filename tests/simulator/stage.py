@@ -51,6 +51,12 @@ class Actor:
     def rejoins(self, sponsor):
         return self.world.rejoin(self.device, sponsor.device)
 
+    def restores(self, deletion):
+        self.world.restore_deletion(self.device, deletion)
+
+    def empties(self, *deletions):
+        self.world.empty(self.device, *deletions)
+
     def is_lost(self):
         self.world.lose(self.device)
 

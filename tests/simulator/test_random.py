@@ -36,8 +36,8 @@ def test_histories_are_long_and_varied():
     assert min(len(history.events) for history in generated) >= 20
     assert {history.size for history in generated} == {2, 3, 4, 5, 6}
     assert {event.kind for history in generated for event in history.events} == {
-        name for name in vars(histories.Player) if name[0] != "_" and name != "play"
-    }
+        name for name in dir(histories.MergingPlayer) if name[0] != "_"
+    } - {"play", "operations"}
 
 
 def simulate(*arguments, **environment):

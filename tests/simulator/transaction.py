@@ -148,11 +148,12 @@ class Transaction:
         return [Write(kind, source, value=parent) for parent in sorted(dropped - {None})]
 
     def delete(self, *named):
+        """Returns the deletion's id."""
         before, pairs = self.view, [(self.view.model[id], id) for id in named]
         bulk = self.bulk and len({model for model, _ in pairs}) == 1
         told = f"delete {', '.join(map(spell, named))}"
         self._run(told, [], "delete", pairs, bulk)
-        self._note_deletion(told, before, before.refs, named)
+        return self._note_deletion(told, before, before.refs, named)
 
     def merge(self, gone, kept):
         before, writes = self.view, [Write("keep", kept, value=kept)]
@@ -189,3 +190,4 @@ class Transaction:
                     raise Violation("a referrer refuses a deletion", f"{told}; {spell(source)}")
                 self.writes.append(Write("remove", source, field, target, cause=deletion))
         self.writes.append(deletion)
+        return id

@@ -12,4 +12,5 @@ It has the first family's devices, steps and oracle, and adds to each.
     trees       what an acyclic reference may show
     lists       what an ordered list may show
     audit       those after every step, and duplicates and restores at the end
+    mutants     the product with one rule of the trash taken out
 """

@@ -19,6 +19,7 @@ class MergingAudit(Audit):
     def __init__(self, world, final):
         super().__init__(world.ledger, final, {}, not world.skews)
         self.world = world
+        self.levels = world.app.levels
         self.restores = [write for write in self.spans if write.kind == "restored"]
         self.claims += self.restores
         self.healed = False
@@ -26,6 +27,11 @@ class MergingAudit(Audit):
     def check_step(self):
         for id in self.final.text:
             self.check_merged(id)
+        for write in self.restores:
+            taken = write.named[0] not in self.final.cancelled
+            if taken and self.as_written(write):
+                told = f"the deletion of {spell(write.subject)} stands"
+                raise Violation("a restore cancels its deletion", told)
         back = set().union(*(one.value for one in self.deletions if self.is_cancelled(one)))
         for creation in self.creations:
             if creation.subject in back and creation.subject not in self.final.text:
@@ -44,15 +50,18 @@ class MergingAudit(Audit):
         for column, writes in self.ledger.cells(id).items():
             writes = [w for w in writes if w in self.spans and w not in self.outlived]
             certain = [write for write in writes if self.is_certain(write, writes)]
-            if KINDS[column] in self.final.level.lapsed:
+            lapse = next((one for one in self.levels if KINDS[column] in one.lapsed), None)
+            if lapse and lapse.name not in self.final.level.revisions:
+                if any(lapse.name in write.level for write in writes):
+                    continue  # A file without its models holds values that it has no column for.
+            elif lapse:
                 if not self.healed and not shown(self.final, id, column):
                     continue  # A stand-in, until an older app's value has been carried over.
-                certain = self.after_lapse(writes, certain)
+                certain = self.after_lapse(lapse, writes, certain)
             Cell(self.ledger, writes, certain, self).check(self.final, id, column)
 
-    def after_lapse(self, writes, certain):
+    def after_lapse(self, lapse, writes, certain):
         """A field that has stopped merging is a plain one: a write that saw all others stays."""
-        lapse = next(one for one in self.world.app.levels if KINDS[writes[0].field] in one.lapsed)
         if not self.healed:
             return []
         *earlier, last = writes
@@ -94,7 +103,7 @@ class MergingAudit(Audit):
             apps = [device for device in self.world.devices if not device.hub]
             lists.check_alike(apps, self.final)
         # To part items that have one position, or none, a device moves more than it is asked to.
-        ordered = all("ordered" in level.features for level in self.world.app.levels)
+        ordered = all("ordered" in level.features for level in self.levels)
         if ordered and not self.world.branches.count:
             lists.check_moves(self)
 
@@ -118,7 +127,7 @@ class MergingAudit(Audit):
     def twins(self):
         """By tag, those that it may have become one with, directly or not."""
         found, by_code = defaultdict(set), defaultdict(set)
-        if any("duplicates" in level.features for level in self.world.app.levels):
+        if any("duplicates" in level.features for level in self.levels):
             for write in self.creations:
                 for code in self.ledger.family(write.subject)["code"]:
                     by_code[code.value].add(write.subject)
@@ -168,7 +177,7 @@ def check_discarded(world, device, before, reported):
     own = [
         write
         for write in ledger.writes
-        if write.kind in ("create", "edit", "assign", "add", "copy")
+        if write.kind in ("create", "edit", "assign", "add", "copy", "place")
         if any(span.author == view.author for span in ledger.spans[write])
     ]
     for id in reported:

@@ -22,7 +22,7 @@ class MergingProgram(Program):
             self.session.flush()
 
     def place(self, note, folder, index, way):
-        """Returns the list as it is then, and as it is loaded afresh."""
+        """Returns the list as it is before the flush, after it, and loaded afresh."""
         note, folder = self._get("note", note), self._get("folder", folder)
         others = [one for one in folder.notes if one is not note]
         if way == "move_before" and index < len(others):
@@ -33,10 +33,11 @@ class MergingProgram(Program):
             if way == "remove":
                 note.folder.notes.remove(note)
             folder.notes.insert(index, note)
+        seen = [list(folder.notes)] if way != "move_before" else []
         self.session.flush()
-        before = [one.id.bytes for one in folder.notes]
+        seen.append(list(folder.notes))
         self.session.expire(folder)
-        return before, [one.id.bytes for one in folder.notes]
+        return [[one.id.bytes for one in notes] for notes in (*seen, folder.notes)]
 
     def lists(self):
         with self._session() as session:

@@ -175,17 +175,18 @@ class MergingTransaction(Transaction):
     def delete(self, *named):
         models = {self.view.model[id] for id in named}
         super().delete(*named)
-        self._note_trash("trash" in self._level.features and not models.isdisjoint(TRASHED))
+        return self._note_trash("trash" in self._level.features and not models.isdisjoint(TRASHED))
 
     def erase(self, id):
         """Deletes, and skips the trash."""
         before, told = self.view, f"delete {spell(id)} for good"
         self._run(told, [], "erase", [(before.model[id], id)])
         self._note_deletion(told, before, before.refs, (id,))
-        self._note_trash(False)
+        return self._note_trash(False)
 
     def _note_trash(self, trashed):
         deletion = self.writes[-1]
         deletion.field = "trash" * trashed
         if trashed != (deletion.subject in self.view.trashed):
             raise Violation("a deletion goes to its model's trash", spell(deletion.named[0]))
+        return deletion.subject

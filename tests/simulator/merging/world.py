@@ -93,14 +93,15 @@ class MergingWorld(World):
                     raise Violation("what is in the trash can be restored", told) from None
                 return
             after = device.peek()
+            for id in due - after.text.keys():
+                if not self.audit(after).twins[id]:
+                    raise Violation("nothing is restored in part", f"{spell(id)} is not back")
             for cancelled in after.cancelled - before.cancelled:
                 for id in sorted(before.groups.get(cancelled, ())):
-                    writes.append(Write("restored", id, "shown" * (id in after.text), id))
+                    shown = "shown" * (id in after.text)
+                    writes.append(Write("restored", id, shown, id, named=(cancelled,)))
         if not due:
             raise Violation("what was seen emptied is not restored", told)
-        for id in due - after.text.keys():
-            if not self.audit(after).twins[id]:
-                raise Violation("nothing is restored in part", f"{spell(id)} is not back")
 
     def empty(self, device, *deletions):
         before = device.look()
