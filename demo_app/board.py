@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
+from sqlalchemy.orm.attributes import set_committed_value
 
 from demo_app.form import Form, Invalid, M
 from demo_app.models import Attachment, Base, Comment, Label, Person, Project, Status, Task, Team
@@ -20,6 +21,8 @@ NAMED: dict[str, type[Team | Project | Person | Label]] = {
     "label": Label,
 }
 DELETABLE: dict[str, type[Base]] = {**NAMED, "task": Task, "comment": Comment}
+STATUSES = dict(Status.__members__)
+LONGEST_TEXT = 5000
 
 
 def added(session: Session, new: M) -> M:
@@ -47,7 +50,7 @@ def add_task(session: Session, form: Form) -> Task:
 
 def add_comment(session: Session, form: Form) -> Comment:
     task, author = form.one(session, Task, "task"), form.one_or_none(session, Person, "author")
-    text = form.text("comment", longest=5000)
+    text = form.text("comment", longest=LONGEST_TEXT)
     return added(session, Comment(text=text, author=author, task=task))
 
 
@@ -63,9 +66,9 @@ def edit_task(session: Session, form: Form) -> Task:
     if "title" in form:
         task.title = form.text("title")
     if "notes" in form:
-        task.notes = form.text("notes", longest=5000, required=False)
+        describe(task, form)
     if "status" in form:
-        task.status = form.choice("status", dict(Status.__members__))
+        task.status = form.choice("status", STATUSES)
     if "project" in form:
         task.project = form.one(session, Project, "project")
     if "assignee" in form:
@@ -76,6 +79,34 @@ def edit_task(session: Session, form: Form) -> Task:
         if blocker is task:
             raise Invalid("A task cannot be blocked by itself.")
         task.blocked_by = blocker
+    return task
+
+
+def describe(task: Task, form: Form) -> None:
+    """The edit counts from the text that the form had loaded, so what has synced since stays."""
+    loaded = form.verbatim("loaded") if "loaded" in form else task.notes
+    typed = form.verbatim("notes")
+    if len(typed) > max(LONGEST_TEXT, len(loaded)):  # Merging can make a longer one.
+        raise Invalid(f"The description can have at most {LONGEST_TEXT} characters.")
+    set_committed_value(task, "notes", loaded)
+    task.notes = typed
+
+
+def move_task(session: Session, form: Form) -> Task:
+    """Puts it before another task, or last. Each column shows its part of the project's list."""
+    task = form.one(session, Task)
+    task.status = form.choice("status", STATUSES)
+    other = session.get(Task, form.id("before")) if "before" in form else None
+    if other is task:
+        raise Invalid("A task cannot go before itself.")
+    # A sync may just have deleted the other task, or moved it to another project.
+    task.move_before(other if other and other.project_id == task.project_id else None)
+    return task
+
+
+def vote(session: Session, form: Form) -> Task:
+    task = form.one(session, Task)
+    task.votes += 1
     return task
 
 
@@ -125,7 +156,7 @@ def merge_labels(session: Session, form: Form) -> Label:
 def delete(session: Session, form: Form) -> Base:
     """The models' delete rules do the rest, or raise `StillReferenced` or `RootObject`."""
     doomed = form.one(session, form.choice("kind", DELETABLE))
-    doomed.delete()
+    doomed.delete(trash="trash" not in form or form.flag("trash"))
     return doomed
 
 
@@ -139,6 +170,8 @@ ACTIONS: dict[str, Action] = {
         add_comment,
         rename,
         edit_task,
+        move_task,
+        vote,
         label_task,
         copy_task,
         detach,

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from uuid import UUID
 
 from demo_app import view
-from demo_app.form import Invalid
+from demo_app.board import DELETABLE, Action
+from demo_app.form import Form, Invalid
 from demo_app.models import Attachment, Base
 from refobjects import (
     BadMessage,
@@ -39,6 +41,9 @@ class Device:
             self.replica = open_upgraded(path)
         else:
             self.replica = Replica.join(hub, path, Base, name=self.name, token=invitation())
+        self._mentions = view.mentions(self.replica)
+        self._discarded: dict[UUID, str] = {}
+        """What was edited here while another device deleted it: the table, by id."""
         self.replica.subscribe(self._changed)
         self.sync = self.replica.sync_in_background(
             hub, on_state=self._sync_changed, paused=self._offline.exists()
@@ -48,10 +53,27 @@ class Device:
         self.changes += 1
 
     def _sync_changed(self, state: SyncState) -> None:
+        if state.phase == "synced" and state.report:
+            self._discarded.update({id: table for table, id in state.report.discarded})
         self._changed(state)
         if state.phase == "synced":
             # News of the others may prove that nobody can reach an attachment any more.
             self.replica.collect()
+
+    def commit(self, action: Action, form: Form) -> UUID:
+        # With the lock taken first, sync cannot change what the action has just read.
+        with self.replica.begin(lock=True) as session:
+            changed = action(session, form)
+            self._mentions[changed.id] = view.mention(changed)
+            return changed.id
+
+    def empty_trash(self, ids: set[UUID]) -> None:
+        if chosen := [one for one in self.replica.trash() if one.id in ids]:
+            self.replica.empty_trash(*chosen)
+
+    def dismiss(self, discarded: UUID) -> None:
+        self._discarded.pop(discarded, None)
+        self._changed(discarded)
 
     def set_online(self, online: bool) -> None:
         if online:
@@ -92,8 +114,21 @@ class Device:
                 for one in self.replica.deletions()
                 if one.table != Attachment.__tablename__
             ],
+            "trash": [view.trashed(one) for one in self.replica.trash()],
+            "discarded": self._lost_edits(),
             **view.board(self.replica),
         }
+
+    def _lost_edits(self) -> list[view.Json]:
+        """Forgets those whose object is back."""
+        with self.replica.session() as session:
+            for id, table in self._discarded.copy().items():
+                if table not in DELETABLE or session.get(DELETABLE[table], id) is not None:
+                    self._discarded.pop(id, None)
+        return [
+            {"table": table, "id": id, **self._mentions.get(id, {})}
+            for id, table in self._discarded.copy().items()
+        ]
 
     def close(self) -> None:
         self.replica.close()

@@ -24,12 +24,15 @@ class Form:
     def __contains__(self, key: str) -> bool:
         return key in self._values
 
-    def text(self, key: str, *, longest: int = 200, required: bool = True) -> str:
+    def verbatim(self, key: str) -> str:
         value = self._values.get(key, "")
         if not isinstance(value, str) or any(c == "\0" or "\ud800" <= c <= "\udfff" for c in value):
             raise Invalid(f"The {key} must be text.")
-        value = value.strip()
-        if required and not value:
+        return value
+
+    def text(self, key: str, *, longest: int = 200) -> str:
+        value = self.verbatim(key).strip()
+        if not value:
             raise Invalid(f"The {key} cannot be empty.")
         if len(value) > longest:
             raise Invalid(f"The {key} can have at most {longest} characters.")
@@ -46,12 +49,21 @@ class Form:
             raise Invalid(f"The {key} must be one of: {', '.join(options)}.")
         return options[value]
 
-    def one(self, session: Session, model: type[M], key: str = "id") -> M:
-        """The object with the id given under `key`."""
+    def id(self, key: str = "id") -> UUID:
         try:
-            found = session.get(model, UUID(self.text(key)))
+            return UUID(self.text(key))
         except ValueError:
             raise Invalid(f"The {key} is not a valid id.") from None
+
+    def ids(self, key: str) -> set[UUID]:
+        values = self._values.get(key)
+        if not isinstance(values, list):
+            raise Invalid(f"The {key} must be a list.")
+        return {Form({"id": value}).id() for value in values}
+
+    def one(self, session: Session, model: type[M], key: str = "id") -> M:
+        """The object with the id given under `key`."""
+        found = session.get(model, self.id(key))
         if found is None:
             raise Invalid(f"That {model.__tablename__} has been deleted.")
         return found

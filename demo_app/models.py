@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from uuid import UUID
 
 from sqlalchemy.orm import Mapped, mapped_column
 
-from refobjects import Backrefs, Model, Ref, RefSet, backrefs, ref
+from refobjects import Backrefs, Model, Ref, RefSet, backrefs, merged, ref
+
+IN_THE_TRASH = timedelta(days=30)
 
 
 class Base(Model, migrations="../alembic"):
@@ -35,7 +37,7 @@ class Person(Base):
     name: Mapped[str]
 
 
-class Project(Base):
+class Project(Base, trash=IN_THE_TRASH):
     name: Mapped[str]
     team: Ref[Team]
     tasks: Backrefs[Task] = backrefs("project")
@@ -54,14 +56,17 @@ class Attachment(Base, lifetime="referenced"):
     content: Mapped[bytes] = mapped_column(deferred=True)
 
 
-class Task(Base):
+class Task(Base, trash=IN_THE_TRASH):
     title: Mapped[str]
-    notes: Mapped[str] = mapped_column(default="")
+    # Of two concurrent titles one wins. Concurrent edits of the description all stay, as do votes.
+    notes: Mapped[str] = merged("text", default="")
+    votes: Mapped[int] = merged("sum", default=0)
     status: Mapped[Status] = mapped_column(default=Status.todo)
     created: Mapped[datetime] = mapped_column(default=now)
 
-    # It goes with its project. After concurrent moves, reading it gives the later one.
-    project: Ref[Project] = ref(on_delete="cascade", on_conflict="latest")
+    # It goes with its project, and has a place in `Project.tasks`. After concurrent moves,
+    # reading it gives the later one.
+    project: Ref[Project] = ref(on_delete="cascade", on_conflict="latest", ordered=True)
     # The defaults: an assignee cannot be deleted, and concurrent choices are a conflict.
     assignee: Ref[Person | None]
     blocked_by: Ref[Task | None] = ref(on_delete="set_null", on_conflict="latest")
@@ -69,8 +74,9 @@ class Task(Base):
     attachments: RefSet[Attachment]
     comments: Backrefs[Comment] = backrefs("task")
 
-    # Each Ref makes such a column. Naming it here only tells type checkers so.
+    # The Refs make these columns. Naming them here only tells type checkers so.
     project_id: Mapped[UUID]
+    project_position: Mapped[str]
     blocked_by_id: Mapped[UUID | None]
 
 

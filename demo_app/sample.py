@@ -5,6 +5,7 @@ from sqlalchemy.orm import Session
 from demo_app.models import Attachment, Comment, Label, Person, Project, Status, Task, Team
 
 CHECKLIST = b"Sample attachment\n\n[ ] Works in flight mode\n[ ] Syncs on landing\n"
+NOTES = "Say what is new.\nKeep it short."
 
 
 def fill(session: Session) -> None:
@@ -18,13 +19,12 @@ def fill(session: Session) -> None:
     crash = Task(title="Fix the crash at start-up", status=Status.doing, assignee=engineer)
     crash.labels.add(bug)
     tasks = [
-        Task(title="Write the release notes", labels={docs}),
-        Task(title="Test in flight mode", blocked_by=crash, attachments={checklist}),
+        Task(title="Write the release notes", notes=NOTES, labels={docs}),
+        Task(title="Test in flight mode", blocked_by=crash, attachments={checklist}, votes=2),
         crash,
         Task(title="Draw the icon", status=Status.done, assignee=designer, labels={design}),
     ]
-    for task in tasks:
-        task.project = launch
+    launch.tasks.extend(tasks)
     session.add_all(tasks)
     session.add(Task(title="Sketch the home page", project=site, assignee=designer))
     session.add(Comment(task=crash, author=engineer, text="It only happens on the first run."))

@@ -1,11 +1,12 @@
 """What the page shows of one replica, as JSON."""
 
 from typing import Any
+from uuid import UUID
 
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session, selectinload
 
-from demo_app.models import Attachment, Label, Person, Project, Task, Team
+from demo_app.models import Attachment, Base, Label, Person, Project, Task, Team
 from refobjects import Conflict, Deletion, MemberStatus, Referrer, RejoinReport, Replica
 
 Json = dict[str, Any]
@@ -17,12 +18,13 @@ def board(replica: Replica) -> Json:
         tasks = select(Task).options(
             selectinload(Task.labels), selectinload(Task.attachments), selectinload(Task.comments)
         )
+        in_order = tasks.order_by(Task.project_position, Task.id)
         return {
             "teams": _named(session, Team),
             "projects": _named(session, Project),
             "people": _named(session, Person),
             "labels": _named(session, Label),
-            "tasks": [_task(t) for t in session.scalars(tasks.order_by(Task.created, Task.id))],
+            "tasks": [_task(t) for t in session.scalars(in_order)],
             "files": session.scalar(select(func.count()).select_from(Attachment)),
         }
 
@@ -37,6 +39,7 @@ def _task(task: Task) -> Json:
         "id": task.id,
         "title": task.title,
         "notes": task.notes,
+        "votes": task.votes,
         "status": task.status,
         "project": task.project_id,
         "assignees": [person and person.id for person in task.candidates("assignee")],
@@ -58,6 +61,20 @@ def _task(task: Task) -> Json:
     }
 
 
+def mention(one: Base) -> Json:
+    """Enough to speak of an object once it is deleted, when no query finds it any more."""
+    return {
+        "name": getattr(one, "name", None) or getattr(one, "title", None),
+        "project": getattr(one, "project_id", None),
+    }
+
+
+def mentions(replica: Replica) -> dict[UUID, Json]:
+    with replica.session() as session:
+        models: list[type[Base]] = [Project, Person, Label, Task]
+        return {one.id: mention(one) for model in models for one in session.scalars(select(model))}
+
+
 def conflict(one: Conflict) -> Json:
     return {
         "kind": one.kind,
@@ -69,7 +86,7 @@ def conflict(one: Conflict) -> Json:
 
 
 def deletion(one: Deletion) -> Json:
-    # While it is pending the object is hidden from queries, and its name comes from `values`.
+    # A pending or trashed object is hidden from queries, and its name comes from `values`.
     status, cause, values = one.status, one.cancelled_by, one.values
     return {
         "id": one.id,
@@ -88,6 +105,11 @@ def deletion(one: Deletion) -> Json:
             "target": cause.target_id,
         },
     }
+
+
+def trashed(one: Deletion) -> Json:
+    expires = one.expires
+    return {**deletion(one), "size": one.size, "expires": expires and expires.isoformat()}
 
 
 def referrer(one: Referrer) -> Json:

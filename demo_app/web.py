@@ -2,7 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -93,6 +94,14 @@ def act(device: Device, name: str, form: Form, hub: Replica | None) -> view.Json
         return commit(device, board.ACTIONS[name], form)
     if name == "online":
         device.set_online(form.flag("online"))
+    elif name == "restore":
+        with as_a_member():
+            device.replica.deletion(form.id()).restore()
+    elif name == "empty_trash":
+        with as_a_member():
+            device.empty_trash(form.ids("ids"))
+    elif name == "dismiss":
+        device.dismiss(form.id())
     elif name == "evict":
         device.evict(form.text("name"))
     elif name == "rejoin":
@@ -104,10 +113,14 @@ def act(device: Device, name: str, form: Form, hub: Replica | None) -> view.Json
 
 
 def commit(device: Device, action: board.Action, form: Form) -> view.Json:
+    with as_a_member():
+        return {"id": device.commit(action, form)}
+
+
+@contextmanager
+def as_a_member() -> Iterator[None]:
     try:
-        # With the lock taken first, sync cannot change what the action has just read.
-        with device.replica.begin(lock=True) as session:
-            return {"id": action(session, form).id}
+        yield
     except NotAMember:
         raise Invalid("This device was evicted. It must rejoin first.") from None
 

@@ -1,6 +1,7 @@
-// A project's tasks, in one column for each status.
+// A project's tasks in their order, in one column for each status.
 
 import { h, icon } from "./dom.js";
+import { moveByKey, moveByPointer } from "./moving.js";
 import { STATUSES, adder, avatar, count, hue, select } from "./widgets.js";
 
 export function boardView(panel) {
@@ -39,39 +40,60 @@ export function boardView(panel) {
           STATUSES.map((status) => column(panel, status, own)),
         )
       : h("p.empty", {}, h("strong", {}, "No tasks yet"), "Add one above. It works offline too."),
+    h("p.unseen", { role: "status" }, panel.spoken),
   );
 }
 
 function column(panel, status, tasks) {
   const own = tasks.filter((task) => task.status === status.id);
-  const type = `text/x-task-${panel.name}`.toLowerCase();
-  const dropping = {
-    ondragover: (event) => void (event.dataTransfer.types.includes(type) && event.preventDefault()),
-    ondrop: (event) =>
-      panel.act("edit_task", { id: event.dataTransfer.getData(type), status: status.id }),
-  };
+  const place = panel.drag?.place;
+  const marker = (before) =>
+    place?.status === status.id && place.before === before && h("div.marker", {});
   return h(
     `div.column.${status.id}`,
-    { key: status.id, role: "group", "aria-label": status.name, ...dropping },
+    { key: status.id, role: "group", "aria-label": status.name, "data-status": status.id },
     h("h3", {}, status.name, h("span.count", {}, own.length)),
-    own.map((task) => card(panel, task, type)),
+    own.map((task) => [marker(task.id), card(panel, task)]),
+    marker(undefined),
   );
 }
 
-function card(panel, task, type) {
+function card(panel, task) {
+  const { id, title } = task;
+  const grip = {
+    id: panel.id(`grip-${id}`),
+    "aria-label": `Move ${title}`,
+    title: "Drag it, or press the arrow keys",
+    onkeydown: (event) => moveByKey(event, panel, id),
+  };
+  return h(
+    panel.drag?.id === id ? "div.card.lifted" : "div.card",
+    { key: id, "data-task": id, onpointerdown: (event) => moveByPointer(event, panel, id) },
+    summary(panel, task),
+    voteButton(panel, task),
+    h("button.grip.quiet", grip, icon("grip")),
+  );
+}
+
+export function voteButton(panel, { id, title, votes }) {
+  const attributes = {
+    id: panel.id(`vote-${id}`),
+    "aria-label": `Vote for ${title}, which has ${count(votes, "vote")}`,
+    title: "Add a vote",
+    onclick: () => panel.act("vote", { id }),
+  };
+  return h(votes ? "button.vote.quiet.voted" : "button.vote.quiet", attributes, icon("up"), votes);
+}
+
+function summary(panel, task) {
   const [assignee, ...rivals] = task.assignees;
   const blocker = panel.find("task", task.blocked_by);
   const fact = (name, label, text) =>
     h("span.fact", { role: "img", "aria-label": label, title: label }, icon(name), text);
   const { attachments, comments } = task;
   return h(
-    "button.card",
-    {
-      id: panel.id(task.id),
-      draggable: "true",
-      ondragstart: (event) => event.dataTransfer.setData(type, task.id),
-      onclick: () => panel.openTask(task.id),
-    },
+    "button.summary",
+    { id: panel.id(task.id), onclick: () => panel.openTask(task.id) },
     h("span.title", {}, task.title),
     h(
       "span.facts",

@@ -6,6 +6,7 @@ import { labelsView, peopleView, projectsView } from "./lists.js";
 import { membersView } from "./members.js";
 import { notices } from "./notices.js";
 import { taskView } from "./task.js";
+import { trashView } from "./trash.js";
 import { count, deviceIcon } from "./widgets.js";
 
 const TABS = {
@@ -13,11 +14,12 @@ const TABS = {
   Projects: projectsView,
   People: peopleView,
   Labels: labelsView,
+  Trash: trashView,
   Devices: membersView,
 };
 
 export function deviceView(panel) {
-  const { name, link } = panel.data;
+  const { name, link, trash } = panel.data;
   const online = link !== "offline";
   const toggle = () => panel.act("online", { online: !online });
   const tab = (title) =>
@@ -29,6 +31,7 @@ export function deviceView(panel) {
         onclick: () => panel.show({ tab: title, task: null }),
       },
       title,
+      title === "Trash" && trash.length > 0 && h("span.count", {}, trash.length),
     );
   return h(
     `section.device.${link}`,

@@ -69,9 +69,15 @@ function patch(old, fresh) {
   }
   for (const name in { ...old.handlers, ...fresh.handlers }) old[name] = fresh.handlers[name];
   old.handlers = fresh.handlers;
-  const draft = old.value;
+  const { value: draft, selectionStart, selectionEnd } = old;
   patchChildren(old, [...fresh.childNodes]);
   const wanted = isDraft ? draft : value;
   if (value !== null && old.value !== wanted) old.value = wanted;
+  if (old === document.activeElement && selectionStart != null && wanted !== draft) {
+    // The caret stays with its word, whether the text has changed after it or before it.
+    const shifted = (at) =>
+      wanted.startsWith(draft.slice(0, at)) ? at : Math.max(0, at + wanted.length - draft.length);
+    old.setSelectionRange(shifted(selectionStart), shifted(selectionEnd));
+  }
   return old;
 }

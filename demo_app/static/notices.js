@@ -2,14 +2,16 @@
 
 import { h, icon } from "./dom.js";
 import { rejoin } from "./members.js";
+import { restoreButton, trashed } from "./trash.js";
 import { iconButton, listed } from "./widgets.js";
 
 const FIELDS = { blocked_by: "blocker", labels: "label" };
 const MOST_CANCELLED = 3;
 
 export function notices(panel) {
-  const { conflicts, deletions, link, problem } = panel.data;
-  const cancelled = deletions
+  const { conflicts, deletions, discarded, link, problem } = panel.data;
+  const latest = new Map(deletions.map((one) => [one.object, one]));
+  const cancelled = [...latest.values()]
     .filter((one) => one.cause && !panel.isDismissed(one.id))
     .filter((one) => one.table === "comment" || panel.find(one.table, one.object))
     .slice(-MOST_CANCELLED);
@@ -20,8 +22,9 @@ export function notices(panel) {
     link === "failing" && notice("link", "warning", "alert", "Cannot sync just now", problem),
     panel.message && message(panel, panel.message),
     conflicts.map((one) => (one.kind === "unique" ? twins : rivals)(panel, one)),
+    discarded.map((one) => lostEdit(panel, one)),
     cancelled.map((one) => cancellation(panel, one)),
-    deletions.filter((one) => one.status === "pending").map(pending),
+    deletions.filter((one) => one.status === "pending").map((one) => pending(panel, one)),
   );
 }
 
@@ -105,27 +108,46 @@ function twins(panel, { ids }) {
 
 const subject = (table, name) => (name ? `“${name}”` : `a ${table}`);
 
-function pending(deletion) {
-  const text = `Waiting to hear from ${listed(deletion.waiting_for) || "the others"}.`;
-  return notice(
-    deletion.id,
-    "warning",
-    "clock",
-    `Deleting ${subject(deletion.table, deletion.name)}`,
-    text,
-  );
+function pending(panel, { id, table, name, waiting_for }) {
+  const title = `Deleting ${subject(table, name)}`;
+  if (waiting_for.length || !panel.data.trash.length) {
+    const text = `Waiting to hear from ${listed(waiting_for) || "the others"}.`;
+    return notice(id, "warning", "clock", title, text);
+  }
+  // This can last as long as the trash does.
+  const text = "Something in the trash refers to it. Restoring that brings it back too.";
+  const key = `${id}-held`;
+  const dismiss = () => panel.dismiss(key);
+  return !panel.isDismissed(key) && notice(id, "warning", "clock", title, text, { dismiss });
+}
+
+function lostEdit(panel, { table, id, name, project }) {
+  const deletion = trashed(panel, id, project);
+  const fate = deletion ? "It is in the trash, with your edit." : "It is gone for good.";
+  const title = `You edited ${subject(table, name)}`;
+  return notice(id, "warning", "trash", title, `Meanwhile another device deleted it. ${fate}`, {
+    buttons: deletion && restoreButton(panel, deletion),
+    dismiss: () => panel.act("dismiss", { id }),
+  });
 }
 
 function cancellation(panel, deletion) {
-  const { author, table, source, field, target } = deletion.cause;
-  const used = target === deletion.object ? "chosen" : "a part of it was chosen";
-  const text = [
-    `Deleted on ${deletion.author}, but meanwhile ${used} on ${author} as `,
-    role(panel, table, source, field),
-    ".",
-  ];
+  const { author, field, table, source } = deletion.cause;
+  const restored = field === "(restored)";
+  const company = source !== deletion.object && [" with ", mention(panel, table, source)];
+  const how = restored
+    ? [`and restored on ${author}`, company]
+    : ["but meanwhile ", use(panel, deletion)];
+  const text = [`Deleted on ${deletion.author}, `, how, "."];
   const dismiss = () => panel.dismiss(deletion.id);
-  const name = panel.nameOf(deletion.table, deletion.object);
-  const title = `Deletion cancelled: ${subject(deletion.table, name)} is back`;
+  const what = subject(deletion.table, panel.nameOf(deletion.table, deletion.object));
+  const title = `${restored ? "Restored" : "Deletion cancelled"}: ${what} is back`;
   return notice(deletion.id, "info", "undo", title, text, { dismiss });
+}
+
+/** What cancelled a deletion, in words. */
+function use(panel, { object, cause: { author, table, source, field, target } }) {
+  if (field === "(moved)") return [mention(panel, table, source), ` was moved on ${author}`];
+  const used = target === object ? "chosen" : "a part of it was chosen";
+  return [`${used} on ${author} as `, role(panel, table, source, field)];
 }

@@ -10,6 +10,8 @@ const CONSEQUENCES = {
   label: "It comes off every task.",
   person: "Their comments stay, without a name.",
 };
+const HAVE_A_TRASH = ["project", "task"];
+const FOR_GOOD = "Delete for good";
 
 export class Panel {
   tab = "Board";
@@ -18,6 +20,13 @@ export class Panel {
   author = null;
   /** The outcome of the last request, if there is something to say: {tone, title, ...}. */
   message = null;
+  /** The descriptions that are not saved yet, by task: {loaded, typed}. */
+  drafts = new Map();
+  /** The card that is being dragged: {id, place}. */
+  drag = null;
+  /** Where the last move put its card, for a screen reader. */
+  spoken = "";
+  #turn = Promise.resolve();
 
   constructor(name, draw) {
     this.name = name;
@@ -62,6 +71,11 @@ export class Panel {
     return localStorage.getItem(this.id(deletion)) !== null;
   }
 
+  /** Runs `job` after the earlier ones, so that it sees what they did. */
+  inTurn(job) {
+    return (this.#turn = this.#turn.then(job).catch(reportError));
+  }
+
   /** Resolves to the server's answer, or to null after showing why it failed. */
   async act(path, body, failure = "That did not work") {
     try {
@@ -78,8 +92,12 @@ export class Panel {
   async remove(kind, id) {
     const name = this.nameOf(kind, id);
     const what = name ? `“${name}”` : `this ${kind}`;
-    const text = `${CONSEQUENCES[kind] ?? ""} There is no undo.`;
-    const sure = await ask({ title: `Delete ${what}?`, text, action: "Delete", danger: true });
-    return sure && this.act("delete", { kind, id }, `Cannot delete ${what}`);
+    const [undo, choices] = HAVE_A_TRASH.includes(kind)
+      ? ["Any device can restore it from the trash.", { action: "Move to trash", or: FOR_GOOD }]
+      : ["There is no undo.", { action: "Delete", danger: true }];
+    const text = `${CONSEQUENCES[kind] ?? ""} ${undo}`;
+    const answer = await ask({ title: `Delete ${what}?`, text, ...choices });
+    const trash = answer !== FOR_GOOD;
+    return answer && this.act("delete", { kind, id, trash }, `Cannot delete ${what}`);
   }
 }

@@ -156,7 +156,7 @@ export class Stage {
     this.dismissCancellations();
     for (const [key, kind] of Object.entries({ project: "project", X: "person", Y: "person" })) {
       if (!this.panels.get("laptop").find(kind, this.ids[key])) continue;
-      await post("laptop", "delete", { kind, id: this.ids[key] }).catch((error) => {
+      await post("laptop", "delete", { kind, id: this.ids[key], trash: false }).catch((error) => {
         if (!error.answer.referrers) throw error;
       });
     }

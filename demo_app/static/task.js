@@ -1,7 +1,10 @@
 // One task, open for editing. Each field is saved by itself.
 
 import { address } from "./api.js";
+import { voteButton } from "./board.js";
+import { description, saveDraft, unsaved } from "./description.js";
 import { h, icon } from "./dom.js";
+import { restoreButton, trashed } from "./trash.js";
 import { STATUSES, adder, editable, hue, iconButton, select } from "./widgets.js";
 
 export function taskView(panel) {
@@ -9,10 +12,7 @@ export function taskView(panel) {
   const task = panel.find("task", id);
   const close = () => panel.show({ task: null }, task ? id : "tab-Board");
   const back = h("button.quiet", { id: panel.id("back"), onclick: close }, icon("back"), "Board");
-  if (!task) {
-    const gone = h("p.empty", {}, h("strong", {}, "This task was deleted"), "It is off the board.");
-    return h("div.view", { key: id }, h("div.actions", {}, back), gone);
-  }
+  if (!task) return h("div.view.narrow", { key: id }, h("div.actions", {}, back), gone(panel, id));
   const set = (field) => (value) => panel.act("edit_task", { id, [field]: value });
   async function copy() {
     const made = await panel.act("copy_task", { id });
@@ -28,16 +28,31 @@ export function taskView(panel) {
       "div.actions",
       {},
       back,
+      voteButton(panel, task),
       iconButton("copy", "Duplicate task", copy),
       iconButton("trash", "Delete task", remove),
     ),
     editable("input.inline.heading", { "aria-label": "Title" }, task.title, set("title")),
     fields(panel, task, set),
-    labelled("Notes", editable("textarea", { id: panel.id("notes") }, task.notes, set("notes"))),
+    description(panel, task),
     labels(panel, task),
     attachments(panel, task),
     comments(panel, task),
   );
+}
+
+function gone(panel, id) {
+  const deletion = trashed(panel, id, panel.project);
+  return [
+    h(
+      "div.empty",
+      {},
+      h("strong", {}, "This task was deleted"),
+      h("p", {}, deletion ? "It is in the trash." : "It is off the board."),
+      deletion && restoreButton(panel, deletion, () => saveDraft(panel, id)),
+    ),
+    unsaved(panel, id),
+  ];
 }
 
 function fields(panel, task, set) {

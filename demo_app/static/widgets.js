@@ -41,7 +41,6 @@ export function select(attributes, options, chosen, choose, none) {
 
 /** Text that is saved on Enter or on leaving it. Escape takes the edit back. */
 export function editable(selector, attributes, text, save) {
-  const isArea = selector.startsWith("textarea");
   const handlers = {
     async onchange({ target }) {
       const typed = target.value;
@@ -56,8 +55,7 @@ export function editable(selector, attributes, text, save) {
       event.stopPropagation();
     },
   };
-  const all = { maxlength: isArea ? 5000 : 200, ...attributes, ...handlers };
-  return isArea ? h(selector, all, text) : h(selector, { ...all, value: text });
+  return h(selector, { maxlength: 200, ...attributes, ...handlers, value: text });
 }
 
 /** A one-line form. If `add` fails, the text comes back. */
@@ -78,13 +76,16 @@ export function adder(label, add, maxlength = 200) {
   );
 }
 
-/** Asks before a step that has no undo. Resolves to false, or to true or the text of `input`. */
-export function ask({ title, text, action, danger, input }) {
+/**
+ * Asks before a grave step. Resolves to false, or to the text of `input` or of the button pressed.
+ * `or` is a more drastic choice than `action`.
+ */
+export function ask({ title, text, action, or, danger, input }) {
   const dialog = document.getElementById("dialog");
   const field = input && h("input", { required: true, autocomplete: "off", spellcheck: "false" });
   const onsubmit = (event) => {
     event.preventDefault();
-    dialog.close("yes");
+    dialog.close(action);
   };
   render(dialog);
   render(
@@ -99,6 +100,7 @@ export function ask({ title, text, action, danger, input }) {
         "div.buttons",
         {},
         h("button", { type: "button", onclick: () => dialog.close() }, "Cancel"),
+        or && h("button.drastic", { type: "button", onclick: () => dialog.close(or) }, or),
         h(danger ? "button.danger" : "button.primary", {}, action),
       ),
     ),
@@ -106,6 +108,6 @@ export function ask({ title, text, action, danger, input }) {
   dialog.returnValue = "";
   dialog.showModal();
   return new Promise((resolve) => {
-    dialog.onclose = () => resolve(dialog.returnValue === "yes" && (field?.value ?? true));
+    dialog.onclose = () => resolve(dialog.returnValue !== "" && (field?.value ?? dialog.returnValue));
   });
 }

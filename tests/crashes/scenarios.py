@@ -279,7 +279,7 @@ class Upgrade(Scenario):
 
     def finish(self, a, b, acknowledged):
         reached = a.status().revision
-        assert reached in (("0004",) if acknowledged else ("0001", "0004"))
+        assert reached in (("0005",) if acknowledged else ("0001", "0005"))
         for replica in (a, b):
             replica.upgrade(ALEMBIC)
         a.sync(b)

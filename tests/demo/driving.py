@@ -47,6 +47,10 @@ class Api(httpx.Client):
     def id(self, name, device="laptop"):
         return self.find(name, device)["id"]
 
+    def titles(self, project, device="laptop"):
+        id = self.id(project, device)
+        return [task["title"] for task in self.devices()[device]["tasks"] if task["project"] == id]
+
     def switch(self, online, *devices):
         for device in devices:
             self.act(device, "online", online=online)
@@ -83,7 +87,23 @@ class Screen:
         return self.root.get_by_label(label, exact=True)
 
     def card(self, title):
-        return self.root.locator(".card").filter(has=self.page.get_by_text(title, exact=True))
+        return self.root.locator(".summary").filter(has=self.page.get_by_text(title, exact=True))
+
+    def titles(self, column):
+        return self.field(column).locator(".title")
+
+    def votes(self, title):
+        return self.root.get_by_role("button", name=f"Vote for {title},")
+
+    def hold(self, title, over):
+        """Drags a card to the upper edge of another card, or of a column, and keeps hold of it."""
+        self.card(title).hover()
+        self.page.mouse.down()
+        self.page.mouse.move(*point(over, down=0.1), steps=3)
+
+    def drag(self, title, to):
+        self.hold(title, to)
+        self.page.mouse.up()
 
     def tab(self, name):
         self.root.get_by_role("navigation").get_by_role("button", name=name).click()
@@ -106,6 +126,11 @@ class Screen:
         self.field("Assignee").select_option(label=person)
         self.tab("Board")
         self.card(title).get_by_role("img", name=person).wait_for()
+
+
+def point(element, down=0.5):
+    box = element.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] * down
 
 
 def screens(page):

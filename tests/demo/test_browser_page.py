@@ -32,19 +32,20 @@ def test_the_keyboard_is_enough_and_live_updates_leave_it_alone(page, app):
     expect(laptop.card("Renamed")).to_be_focused()
 
     keys.press("Enter")
-    laptop.field("Notes").focus()
+    laptop.field("Description").focus()
+    keys.press("ControlOrMeta+a")
     keys.type("My dra")
     app.settle()
-    app.act("phone", "edit_task", id=task, notes="Theirs", title="Renamed again")
+    app.act("phone", "edit_task", id=task, title="Renamed again")
     expect(laptop.field("Title")).to_have_value("Renamed again")
     keys.type("ft")
     keys.press("Tab")
     keys.press("Escape")
     expect(laptop.card("Renamed again")).to_be_focused()
     phone.card("Renamed again").click()
-    expect(phone.field("Notes")).to_have_value("My draft")
+    expect(phone.field("Description")).to_have_value("My draft")
 
-    phone.field("Notes").focus()
+    phone.field("Description").focus()
     app.act("laptop", "delete", kind="task", id=task)
     expect(phone.root).to_contain_text("This task was deleted")
     expect(phone.root).to_be_focused()
@@ -78,6 +79,10 @@ def test_users_text_stays_text_and_fits_a_narrow_screen(page, app, tmp_path):
     expect(page.locator("main img")).to_have_count(0)
     too_wide = """() => [...document.querySelectorAll("html, .view, .notices")]
         .filter((one) => one.scrollWidth > one.clientWidth).map((one) => one.className)"""
+    assert page.evaluate(too_wide) == []
+    phone.confirm("Delete task", "Move to trash")
+    laptop.tab("Trash")
+    expect(laptop.root.locator(".rows strong")).to_have_text(text)
     assert page.evaluate(too_wide) == []
 
 

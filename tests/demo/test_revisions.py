@@ -59,7 +59,7 @@ def test_a_replica_of_the_first_revision_upgrades_whole_and_leaves_nothing_to_do
     assert "No new upgrade operations" in run("alembic", "-x", f"db={old.path}", "check")
 
     with Replica.open(old.path, Base) as replica, Replica.create(tmp_path / "new.db", Base) as new:
-        assert replica.status().revision == new.status().revision == "0004"
+        assert replica.status().revision == new.status().revision == "0005"
         assert statuses(replica) == {"Open": Status.todo, "Shipped": Status.done}
         with replica.begin() as session:
             task, shipped = session.scalars(select(Task).order_by(Task.title))
