@@ -15,6 +15,16 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1 << 20)
 
 
+def cap_megabytes(more):
+    """From now on, asking for more than that fails. Only Linux has the means."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        import resource
+
+        most = (int(status.read_text().split("VmSize:")[1].split()[0]) << 10) + (more << 20)
+        resource.setrlimit(resource.RLIMIT_AS, (most, most))
+
+
 def child(module, *arguments):
     """Runs a module of the tests, and returns the JSON that it prints."""
     done = subprocess.run(
@@ -23,5 +33,5 @@ def child(module, *arguments):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stderr[-6000:]
+    assert done.returncode == 0 and "panicked" not in done.stderr, done.stderr[-6000:]
     return json.loads(done.stdout)

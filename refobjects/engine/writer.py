@@ -13,7 +13,7 @@ from refobjects.engine.footprint import Footprint
 from refobjects.errors import NotAMember, StorageError, WriteRefused
 from refobjects.protocol import causal, clocks, entries, ids, limits
 from refobjects.protocol.clocks import Dot, Vector
-from refobjects.protocol.effectors import Effector
+from refobjects.protocol.effectors import Effector, Merge
 from refobjects.protocol.entries import Head, Origin
 from refobjects.store import feed, held, inrefs, log
 from refobjects.store.connecting import lock_wait
@@ -157,9 +157,14 @@ class Writer:
     def _encode(self, effector: Effector) -> bytes:
         block = entries.block(effector)
         self._size += len(block)
-        if len(block) > limits.EFFECTOR or (
-            len(block) > limits.DENSE_EFFECTOR and not entries.is_sparse(memoryview(block)[4:])
-        ):
+        dense = len(block) > limits.DENSE_EFFECTOR and not entries.is_sparse(memoryview(block)[4:])
+        if dense and isinstance(effector, Merge):
+            raise WriteRefused(
+                f"A change to {effector.model}.{effector.field} takes {len(block):,} bytes, and "
+                f"has over {limits.SPARSE_VALUES:,} parts. At most {limits.DENSE_EFFECTOR:,} such "
+                "bytes can sync. Split the value over several objects, or make the field plain."
+            )
+        if dense or len(block) > limits.EFFECTOR:
             raise WriteRefused(
                 f"One row or one deletion takes {len(block):,} bytes, and at most "
                 f"{limits.EFFECTOR:,} can sync. Split it, or keep large files outside the database."

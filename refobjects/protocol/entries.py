@@ -6,6 +6,7 @@ The dot and the hash are not in the bytes. They follow from the entry's place in
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Annotated
@@ -16,7 +17,8 @@ from msgspec import Meta
 from refobjects.errors import BadMessage, WriteRefused
 from refobjects.protocol import ids, limits
 from refobjects.protocol.clocks import MAX_TIME, Vector
-from refobjects.protocol.effectors import Counter, Effector, MemberId, Record, on_wire
+from refobjects.protocol.effectors import Counter, Effector, MemberId, Merge, Record, on_wire
+from refobjects.protocol.merging import cells
 
 Revision = Annotated[str, Meta(max_length=limits.REVISION)]
 
@@ -49,6 +51,7 @@ class Origin:
 _encode = msgspec.msgpack.Encoder().encode
 _decode_head = msgspec.msgpack.Decoder(Head).decode
 _decode_effector = msgspec.msgpack.Decoder(Effector).decode
+_decode_merge = msgspec.msgpack.Decoder(Merge).decode
 _decode_shallow = msgspec.msgpack.Decoder(
     Annotated[list[msgspec.Raw], Meta(max_length=limits.SPARSE_VALUES)]
 ).decode
@@ -139,7 +142,7 @@ def _take(rest: bytearray, size: int) -> bytearray:
 
 
 def is_sparse(data: bytes | bytearray | memoryview) -> bool:
-    """Whether a MessagePack array holds few values, found without building them."""
+    """Whether an effector holds few values, found without building them."""
     level, count = [memoryview(data)], 0
     for _ in range(limits.NESTING):
         below: list[memoryview] = []
@@ -153,4 +156,15 @@ def is_sparse(data: bytes | bytearray | memoryview) -> bool:
                 return False
             below += (view for item in items if (view := memoryview(item))[0] in _ARRAY_TAGS)
         level = below
-    return not level
+    return not level and _has_sparse_changes(data)
+
+
+def _has_sparse_changes(data: bytes | bytearray | memoryview) -> bool:
+    """A change to a merged field has values of its own, inside its bytes."""
+    left = limits.SPARSE_VALUES
+    with suppress(*UNREADABLE):  # It is no `Merge`, or is refused as soon as it is read.
+        merge = _decode_merge(data)
+        for change in merge.changes:
+            if (left := left - cells.size(merge.kind, change, left)) < 0:
+                return False
+    return True

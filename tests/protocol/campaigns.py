@@ -1,6 +1,8 @@
 """Seeded property tests, each run in a process of its own so that its memory can be measured.
 
 python -m tests.protocol.campaigns NAME DIRECTORY [EXAMPLES [SEED]]
+
+With "merging:" in front of its name, a campaign is about the effectors of format 2.
 """
 
 import json
@@ -15,9 +17,10 @@ from msgspec.msgpack import encode
 
 from refobjects import BadMessage, NotAMember, ReplicaForked
 from refobjects.protocol import limits, messages
+from refobjects.protocol.merging import cells
 from tests.memory import peak_megabytes
-from tests.protocol import forging
-from tests.protocol.target import Target
+from tests.protocol import changes, forging
+from tests.protocol.target import MergingTarget, Target
 
 
 def _random(data):
@@ -96,6 +99,18 @@ def effectors(target, data):
     target.feed(forging.with_entries(header, spans, datas))
 
 
+def merged_changes(target, data):
+    """One change inside a `Merge` made up, or altered."""
+    header, spans = forging.opened(target.message)
+    contents, random = forging.entries_of(spans), _random(data)
+    merges = [one for span in contents for entry in span for one in entry[1:] if one[0] == 8]
+    *_, kind, _, some = random.choice(merges)
+    honest = cells.decode(some[0])
+    some[0] = changes.forged(kind, random, honest, honest)
+    datas = [list(map(forging.entry_bytes, span)) for span in contents]
+    target.feed(forging.with_entries(header, spans, datas))
+
+
 def _array(count, item):
     return b"\xdd" + count.to_bytes(4) + item * count
 
@@ -147,7 +162,8 @@ def oversized(target, data):
 
 
 def run(name, directory, examples="200", seed_value="1"):
-    target = Target(Path(directory))
+    merging, _, name = name.rpartition(":")
+    target = (MergingTarget if merging else Target)(Path(directory))
     before = peak_megabytes()
 
     @seed(int(seed_value))

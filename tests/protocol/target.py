@@ -9,23 +9,26 @@ from refobjects import BadMessage, NotAMember, Replica, ReplicaForked, SchemaMis
 from refobjects.engine.inbox import Dismissed
 from refobjects.protocol import messages
 from tests.helpers import add, contents, edit, remove, settle
+from tests.merging import models as merging
 from tests.music import Album, Artist, Band, Base, Cover, Genre, Musician, Playlist, Track
 
 _PROBE = "written afterwards"
 
 
 class Target:
-    """`message` is sound and not yet applied. It holds every kind of effector, by two authors."""
+    """`message` is sound and not yet applied. It holds format 1's effectors, by two authors."""
+
+    base, probed = Base, Artist
 
     def __init__(self, directory):
         self.path, self.pristine = directory / "phone.db", directory / "pristine.db"
         self.outcomes = Counter()
         with (
-            Replica.create(directory / "laptop.db", Base) as laptop,
+            Replica.create(directory / "laptop.db", self.base) as laptop,
             laptop.clone(self.path) as phone,
             laptop.clone(directory / "tablet.db") as tablet,
         ):
-            self.ids = _write(laptop, phone, tablet, directory)
+            self.ids = self.write(laptop, phone, tablet, directory)
             self.summary = phone.summary()
             self.message = laptop.changes(since=self.summary)
         shutil.copy(self.path, self.pristine)
@@ -34,8 +37,11 @@ class Target:
         self.expected = contents(self.replica)
         self._restore()
 
+    def write(self, *replicas_and_directory):
+        return _write(*replicas_and_directory)
+
     def _open(self):
-        self.replica = Replica.open(self.path, Base)
+        self.replica = Replica.open(self.path, self.base)
         self._before = self._dump()
 
     def _restore(self):
@@ -76,7 +82,7 @@ class Target:
             self._require_sound()
             return SchemaMismatch
         messages.decode(self.replica.summary())
-        add(self.replica, Artist(name=_PROBE))
+        add(self.replica, self.probed(name=_PROBE))
         self._require_sound()
         return None
 
@@ -84,9 +90,39 @@ class Target:
         problems = self.replica.check()
         assert problems == [], problems
         self.applied = contents(self.replica)
-        self.applied["artist"] = [row for row in self.applied["artist"] if _PROBE not in row]
+        table = self.probed.__table__.name
+        self.applied[table] = [row for row in self.applied[table] if _PROBE not in row]
         self.replica.status(), self.replica.conflicts(), self.replica.deletions()
         self._restore()
+
+
+class MergingTarget(Target):
+    """Its message holds those of format 2: for fields with and without a state, shown and not."""
+
+    base, probed = merging.Base, merging.Folder
+
+    def write(self, laptop, phone, tablet, directory):
+        note, folder = merging.Note, merging.Folder
+        tag, outer, inner = merging.Tag(name="t"), folder(name="outer"), folder(name="inner")
+        notes = [note(body="one 😀 two", settings={"a": 1}, tag=tag) for _ in range(4)]
+        add(laptop, *(shared := [tag, outer, inner, *notes]))
+        edited, fresh, restored, emptied = (one.id for one in notes)
+        edit(laptop, note, edited, body="one two three", views=1, settings={"a": {"b": 2}})
+        trashed = [remove(laptop, note, id) for id in (restored, emptied)]
+        settle(laptop, phone, tablet)
+
+        edit(phone, note, edited, body="one 2 three", views=5)
+        edit(phone, folder, outer.id, parent_id=inner.id)
+        remove(phone, note, fresh)
+
+        for id in (edited, fresh):
+            edit(tablet, note, id, body="two", views=3, settings={"c": [1]})
+        tablet.deletion(trashed[0].id).restore()
+        laptop.empty_trash(*trashed)
+        laptop.sync(tablet)
+        edit(laptop, folder, inner.id, parent_id=outer.id)
+        remove(laptop, merging.Tag, tag.id)
+        return [one.id.bytes for one in (*shared, *trashed)]
 
 
 def _without_commit_count(cursor, row):

@@ -167,12 +167,14 @@ def _table_rules(store: Store, table: Table) -> Iterator[tuple[str, str]]:
         f"(SELECT object FROM _ro_parked WHERE field IN ({plain}))",
     )
     if not store.catalog.schema.revision and not _is_mixed(store):
+        merged = "(object, field) IN (SELECT object, field FROM _ro_merged)"
+        merged = merged if store.format > 1 else "0"  # Its state says what it should be.
         for required in (field for field in table.fields if field.required):
             yield (
                 f"a parked object has no value for {required.name}",
                 f"{mine} AND NOT shown AND NOT EXISTS (SELECT 1 FROM _ro_parked WHERE "
                 f"object = o.number AND field = {number(table.key, required.key)} "
-                "AND value NOT NULL)",
+                f"AND (value NOT NULL OR {merged}))",
             )
     excuses = ["o.number IN (SELECT object FROM _ro_hidden)"]
     for reference in table.references:

@@ -59,6 +59,13 @@ decode = msgspec.msgpack.Decoder(State).decode
 encode = msgspec.msgpack.Encoder().encode
 
 
+def size(kind: Merging, change: bytes, most: int) -> int:
+    """About how many values reading a change would build, or some number over `most`."""
+    if kind == "text":
+        return text.size(decode(change).parts, most)
+    return len(change) // 8 if kind == "sum" else sum(map(change.count, b"[{,"))
+
+
 def _base_value(kind: Merging, state: State) -> Value:
     return state.base.value if state.base else "" if kind == "text" else None
 

@@ -98,7 +98,9 @@ def join(parts: bytes, more: bytes) -> bytes:
     writes = _read(parts)
     for path, write in _read(more).items():
         if write[1] != _REMOVED and (path or write[1] != _NULL):
-            json.loads(write[1])
+            whole = json.loads(write[1])
+            if isinstance(whole, dict) and write[1] != _OBJECT and len(path) < _DEEPEST:
+                raise ValueError("an object is written whole, and not key by key")
         writes[path] = max(write, writes.get(path, write))
     return _written(writes)
 

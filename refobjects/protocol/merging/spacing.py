@@ -3,6 +3,9 @@
 Two rewrites of "100" would read "150200". So each edit is stored between two seams, which are no
 part of the text. Nobody edits inside a word, so a seam with a letter on both sides comes from a
 merge, and shows as a space. So do two seams between a sentence's end and a word.
+
+A character that would be taken for a seam is stored as an escape. So is a *wide* one, such as an
+emoji: Yjs counts it as two, and an update that cut it in half would spoil the text for good.
 """
 
 from __future__ import annotations
@@ -16,6 +19,9 @@ from refobjects.protocol.merging.words import LETTER, Hunk, joined
 
 _SEAM, _ESCAPE = "\x1f", "\x1e"
 _ESCAPED = str.maketrans({_SEAM: f"{_ESCAPE}s", _ESCAPE: f"{_ESCAPE}e"})
+_WIDE = re.compile("[\U00010000-\U0010ffff]")
+_ESCAPED_WIDE = re.compile(f"{_ESCAPE}((?:0[1-9a-f]|10)[0-9a-f]{{4}})")
+_ANY_ESCAPED = re.compile(f"{_ESCAPE}[se]|{_ESCAPED_WIDE.pattern}")
 _SEAMS = re.compile(f"({_SEAM}+)")
 _AFTER_WORD = f"(?<={LETTER.pattern}{_SEAM})(?<!{_ESCAPE}[se]{_SEAM}){_SEAM}*"
 _AFTER_SENTENCE = f"(?<=[.,;:!?]{_SEAM}){_SEAM}+"
@@ -24,11 +30,20 @@ _SPACE = re.compile(f"{_SEAM}(?:{_AFTER_WORD}|{_AFTER_SENTENCE})(?={LETTER.patte
 
 
 def seamed(text: str) -> str:
-    return f"{_SEAM}{text.translate(_ESCAPED)}{_SEAM}" if text else _SEAM
+    escaped = _WIDE.sub(lambda wide: f"{_ESCAPE}{ord(wide[0]):06x}", text.translate(_ESCAPED))
+    return f"{_SEAM}{escaped}{_SEAM}" if text else _SEAM
+
+
+def seams_in(data: bytes) -> int:
+    return data.count(_SEAM.encode())
 
 
 def shown(stored: str) -> str:
-    return _unescaped(_SPACE.sub(" ", stored).replace(_SEAM, ""))
+    return _unescaped(_SPACE.sub(" ", _widened(stored)).replace(_SEAM, ""))
+
+
+def _widened(stored: str) -> str:
+    return _ESCAPED_WIDE.sub(lambda found: chr(int(found[1], 16)), stored)
 
 
 def _unescaped(text: str) -> str:
@@ -39,7 +54,9 @@ class Spaced:
     """A stored text, and how it shows."""
 
     def __init__(self, stored: str) -> None:
-        pieces = _SEAMS.split(stored)
+        pieces = self._pieces = _SEAMS.split(stored)
+        if _ESCAPE in stored:
+            pieces = _SEAMS.split(stored := _widened(stored))
         places = list(accumulate(map(len, pieces), initial=0))
         spaces = [bisect_left(places, seams.start()) for seams in _SPACE.finditer(stored)]
         parts = [""] * len(pieces)
@@ -47,7 +64,7 @@ class Spaced:
         for at in spaces:
             parts[at] = " "
         self._starts = list(accumulate(map(len, parts), initial=0))
-        self._offsets = list(accumulate(map(len, map(str.encode, pieces)), initial=0))
+        self._offsets = list(accumulate(map(len, map(str.encode, self._pieces)), initial=0))
         """Where each piece begins: in the shown characters, and in the stored bytes."""
         self._spaces = {self._starts[at] for at in spaces}
         self.text = "".join(parts)
@@ -68,5 +85,10 @@ class Spaced:
             yield Hunk(self._offset(first, start), self._offset(last, stop), seamed(text))
 
     def _offset(self, piece: int, position: int) -> int:
-        within = self.text[self._starts[piece] : position]
-        return self._offsets[piece] + len(within.translate(_ESCAPED).encode())
+        length = position - self._starts[piece]
+        stored = self._pieces[piece] if length else ""
+        for found in _ANY_ESCAPED.finditer(stored):
+            if found.start() >= length:
+                break
+            length += len(found[0]) - 1
+        return self._offsets[piece] + len(stored[:length].encode())

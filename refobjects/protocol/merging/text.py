@@ -11,8 +11,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from refobjects.protocol import limits
 from refobjects.protocol.effectors import Value
 from refobjects.protocol.merging import spacing, words, yjs
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from pycrdt import Doc, Text
 
 CLIENT_BITS = 53
+_MOST_COPIED = 32 * limits.MiB
 
 
 def _open(*updates: bytes, client: int = 0) -> tuple[Doc[Any], Text]:
@@ -71,12 +74,21 @@ def join(parts: bytes, more: bytes) -> bytes:
         stop > expected.get(client, 0) for client, stop in outline.names.items()
     ):
         raise ValueError("a text update builds on text that is not here")
+    affordable = _MOST_COPIED // (len(parts) + len(more))
+    if 2 * outline.parts > affordable and yjs.needless_cuts(parts, more) > affordable:
+        raise ValueError("a text update cuts the text at many places, and puts nothing there")
     with _refusing():
         doc.apply_update(more)
         joined = doc.get_update()
         if yjs.clocks(_open(joined)[0].get_state()) != expected:
             raise ValueError("a text update builds on itself")
     return joined
+
+
+def size(parts: bytes, most: int) -> int:
+    """How many insertions, deleted stretches and seams it has, or some number over `most`."""
+    pieces = sum(1 for _ in islice(yjs.read(parts), most + 1)) if parts else 0
+    return max(pieces, spacing.seams_in(parts) // 2)
 
 
 def beyond(parts: bytes, other: bytes) -> bytes:

@@ -7,8 +7,10 @@ silently keeps back what builds on unknown characters. So only one that passes h
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 ROOT = "t"
 """The name of a document's one text."""
@@ -16,6 +18,28 @@ _DELETED, _STRING = 1, 4
 _HAS_LEFT, _HAS_RIGHT = 0x80, 0x40
 _CLIENTS, _CLOCKS = 1 << 53, 1 << 31
 _NUMBER = re.compile(rb"[\x80-\xff]*[\x00-\x7f]")
+Place = tuple[int, int]
+"""Between two characters: a client, and how many of its characters come before."""
+
+
+class Insertion(NamedTuple):
+    client: int
+    start: int
+    stop: int
+    left: Place | None
+    right: Place | None
+    """After the character that its author had on its left, and before the one on its right."""
+    deleted: bool
+
+    def continues(self, before: Insertion) -> bool:
+        joins = self.left == (self.client, self.start) == (before.client, before.stop)
+        return joins and (self.right, self.deleted) == (before.right, before.deleted)
+
+
+class Deleted(NamedTuple):
+    client: int
+    start: int
+    stop: int
 
 
 @dataclass
@@ -25,6 +49,8 @@ class Outline:
     adds: dict[int, range] = field(default_factory=dict)
     names: dict[int, int] = field(default_factory=dict)
     """How far the characters reach that it builds on, or deletes."""
+    parts: int = 0
+    """Its insertions and its deleted stretches."""
 
     def name(self, client: int, stop: int) -> None:
         self.names[client] = max(stop, self.names.get(client, 0))
@@ -70,35 +96,79 @@ def _number(data: bytes) -> int:
     return _Reader(data).number(_CLIENTS)
 
 
-def outline(update: bytes) -> Outline:
+def read(update: bytes) -> Iterator[Insertion | Deleted]:
     """Raises `ValueError` unless it is whole, and only inserts and deletes plain text."""
-    reader, found = _Reader(update), Outline()
+    reader, clients = _Reader(update), set()
     for _ in range(reader.number()):
-        count, client, start = reader.number(), reader.number(_CLIENTS), reader.number()
-        stop = start + sum(_item(reader, found) for _ in range(count))
-        if client in found.adds or not start < stop < _CLOCKS:
-            raise ValueError("a text update repeats a client, or gives it no sound length")
-        found.adds[client] = range(start, stop)
-        found.name(client, stop)
+        count, client, clock = reader.number(), reader.number(_CLIENTS), reader.number()
+        if not count or client in clients:
+            raise ValueError("a text update repeats a client, or gives it nothing")
+        clients.add(client)
+        for _ in range(count):
+            yield (insertion := _insertion(reader, client, clock))
+            clock = insertion.stop
     for _ in range(reader.number()):
         client = reader.number(_CLIENTS)
         for _ in range(reader.number()):
-            found.name(client, reader.number() + reader.number())
+            start = reader.number()
+            yield Deleted(client, start, start + reader.number())
     reader.finish()
-    return found
 
 
-def _item(reader: _Reader, found: Outline) -> int:
-    """Reads one insertion, and returns its length."""
+def _insertion(reader: _Reader, client: int, start: int) -> Insertion:
     (info,) = reader.take(1)
     content = info & ~(_HAS_LEFT | _HAS_RIGHT)
     if content not in (_DELETED, _STRING):
         raise ValueError("a text update holds something that is no text")
-    for _ in range((info & (_HAS_LEFT | _HAS_RIGHT)).bit_count()):
-        found.name(reader.number(_CLIENTS), reader.number() + 1)
+    left = (reader.number(_CLIENTS), reader.number() + 1) if info & _HAS_LEFT else None
+    right = (reader.number(_CLIENTS), reader.number()) if info & _HAS_RIGHT else None
     if info == content and (reader.number() != 1 or reader.text() != ROOT):
         raise ValueError("a text update is for another text")
-    length = reader.number() if content == _DELETED else len(reader.text().encode("utf-16-le")) // 2
-    if not length:
-        raise ValueError("a text update inserts nothing")
-    return length
+    if content == _DELETED:
+        length = reader.number()
+    elif (length := len(text := reader.text())) * 2 != len(text.encode("utf-16-le")):
+        raise ValueError("a text update holds a character that could be cut in half")
+    if not start < start + length < _CLOCKS:
+        raise ValueError("a text update inserts nothing, or too much")
+    return Insertion(client, start, start + length, left, right, content == _DELETED)
+
+
+def outline(update: bytes) -> Outline:
+    found = Outline()
+    for part in read(update):
+        found.parts += 1
+        found.name(part.client, part.stop)
+        if isinstance(part, Insertion):
+            first = found.adds[part.client].start if part.client in found.adds else part.start
+            found.adds[part.client] = range(first, part.stop)
+            if part.left:
+                found.name(*part.left)
+            if part.right:
+                found.name(part.right[0], part.right[1] + 1)
+    return found
+
+
+def needless_cuts(document: bytes, update: bytes) -> int:
+    """At how many places an update cuts a run of characters, and leaves nothing between the two.
+
+    No edit does that. pycrdt joins them again, with a copy of the whole run for each.
+    """
+    apart: set[Place | None] = {None}
+    known: dict[int, int] = {}
+    for part in read(document) if document else ():
+        if isinstance(part, Insertion):
+            apart.update([(part.client, part.start), (part.client, part.stop)])
+            known[part.client] = part.stop
+    cuts: set[Place | None] = set()
+    last: Insertion | None = None
+    for part in read(update):
+        start, stop = (part.client, part.start), (part.client, part.stop)
+        if isinstance(part, Deleted):
+            (apart if start < stop else cuts).update([start, stop])
+        elif part.stop > known.get(part.client, 0):
+            cuts.update([part.left, part.right])
+            if part.start >= known.get(part.client, 0):
+                apart.add(part.left if part.left == part.right else None)
+                apart.add(None if last and part.continues(last) else start)
+            known[part.client], last = part.stop, part
+    return len(cuts - apart - set(known.items()))
