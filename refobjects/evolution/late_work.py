@@ -71,11 +71,10 @@ def _passed_over(store: Store, records: Records) -> Iterator[str]:
     owed = {one.number for one in objects.by_ids(store, list(records.owed))}
     if not (back := owed - deletions.hidden(store, owed)):
         return
-    catalog, lacking = (
-        store.catalog,
-        {o.number for o in objects.by_numbers(store, back) if not o.shown},
-    )
-    for marked in fields.stand_ins(store, catalog.fields).values():
+    catalog = store.catalog
+    lacking = {one.number for one in objects.by_numbers(store, back) if not one.shown}
+    backfilled = [number for number, field in catalog.fields.items() if field.backfilled]
+    for marked in fields.stand_ins(store, backfilled).values():
         lacking.update(one.number for one in marked if one.number in back)
     kept = {catalog.key(field) for _, field in fields.parked(store, lacking)}
     yield from (one.revision for one in catalog.schema.retired if (one.model, one.field) in kept)
