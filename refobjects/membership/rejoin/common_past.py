@@ -20,6 +20,7 @@ from refobjects.store.store import Store
 
 AuthorsRun = tuple[int, int, int, int]
 """An author, and then a `log.Run` of its."""
+_MOST_CLAIMS = 10_000
 
 
 class Replayed(Struct, array_like=True):
@@ -35,6 +36,8 @@ class Replayed(Struct, array_like=True):
     """In a merge, the old group's frontier. Its other members have all that lies under it."""
     claims: dict[bytes, Vector] = {}
     """By object, the claims above that frontier. They object only to deletions that missed them."""
+    met: Vector = {}
+    """In a merge, the group's entries until then. Equal ids have made one object."""
 
 
 class CommonPast:
@@ -92,6 +95,13 @@ class CommonPast:
         note = self._merges[theirs[0]]
         return covers(self.delivered, join(note.settled or {}, note.claims.get(id, {})))
 
+    def have_met(self, ours: Dot, theirs: Dot) -> bool:
+        """Whether a merge brought one creation to a group that had the other already."""
+        return any(
+            theirs[1] <= note.met.get(theirs[0], 0) and self.is_replay_of(ours, (member, REPLAY))
+            for member, note in self._merges.items()
+        )
+
     def is_replay_of(self, ours: Dot, theirs: Dot) -> bool:
         """Whether an entry of either side replays one of the other's, or both replay the same."""
         if (ours, theirs) not in self._replays:
@@ -127,6 +137,9 @@ class CommonPast:
         note = Replayed(counter, runs, sorted(inherited), copies)
         if self._old.group.id != self._new.group.id:
             note.settled, note.claims = self._old.group.frontier, _unstable_claims(self._old)
+            note.met = self._new.group.vector
+            if len(note.claims) > _MOST_CLAIMS:  # Then each objects, as after a rejoin.
+                note.settled, note.claims = self._old.group.vector, {}
         return msgspec.msgpack.encode(note)
 
 

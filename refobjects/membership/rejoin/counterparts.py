@@ -63,6 +63,8 @@ class Counterparts:
         delivered = {dot for dot in own if not past.is_undelivered(*dot)}
         if delivered & others or any(past.is_replay_of(a, b) for a in own for b in others):
             return Kind.SAME
+        if any(past.have_met(a, b) for a in delivered for b in others):
+            return Kind.SAME
         seen = all(past.had_seen(*dot) for dot in others)
         if delivered:  # Release 1 merged two creations without leaving a mark.
             return Kind.SAME if seen else None

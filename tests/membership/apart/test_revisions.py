@@ -6,7 +6,7 @@ import pytest
 
 from refobjects import Replica, SchemaMismatch
 from tests.files import dump
-from tests.helpers import add, assert_agree, settle
+from tests.helpers import add, assert_agree, column, edit, settle
 from tests.migrations.project import MUSIC, Project, values
 from tests.sync.http.network import served
 
@@ -106,3 +106,20 @@ def test_another_application_is_refused(project, tmp_path, stack):
     assert_refused(ours, nothing, "another application's data")
     with Replica.open(ours.path) as bare:
         assert_refused(bare, nothing, "another application's data")
+
+
+def test_a_row_that_a_revision_made_in_both_groups_is_one_for_followers_too(project):
+    v1 = project.release(MUSIC)
+    (home,), (a,) = project.group(v1, "home"), project.group(v1, "a")
+    project.revise(
+        "op.execute(\"INSERT INTO artist (id, name) VALUES (stable_id('v'), 'Various')\")"
+    )
+    home, a = (project.upgrade(one, v1) for one in (home, a))
+    b = project.keep(a.clone(project.root / "b.db"))
+    [id] = column(b, v1.Artist.id)
+    add(b, v1.Album(title="Hits", artist_id=id))
+    edit(b, v1.Artist, id, name="V.A.")
+    a.merge_into(home)
+    report = b.merge_into(home)
+    assert (report.recreated, report.skipped) == ({}, [])
+    assert (column(home, v1.Artist.name), column(home, v1.Album.artist_id)) == (["V.A."], [id])
