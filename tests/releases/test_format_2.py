@@ -5,7 +5,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
@@ -18,7 +18,10 @@ from tests.releases import updates
 from tests.releases.device import Device, Refused, hub
 from tests.releases.updates import COMPATIBLE, NEWER, assert_same
 from tests.sync import routes
+from tests.sync.conftest import stack
 from tests.sync.http.network import served, until
+
+__all__ = ["stack"]
 
 HERE = "SchemaMismatch: The message has format 2.*Upgrade refobjects on this device"
 KILLED = """
@@ -40,12 +43,6 @@ def _process(release_1):
     device = Device(release_1)
     yield device
     device.quit()
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
 
 
 @pytest.fixture

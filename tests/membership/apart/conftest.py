@@ -1,19 +1,12 @@
-from contextlib import ExitStack
-
 import pytest
 
 from refobjects import Replica
 from tests.helpers import settle
 from tests.merging.models import Base
 from tests.migrations.conftest import project
+from tests.sync.conftest import stack
 
-__all__ = ["project"]
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
+__all__ = ["project", "stack"]
 
 
 @pytest.fixture

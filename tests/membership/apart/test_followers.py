@@ -110,7 +110,9 @@ def test_a_duplicate_that_was_merged_meanwhile_merges_again(install):
 @pytest.mark.parametrize("at_once", [False, True])
 def test_two_followers_double_nothing_between_them(install, at_once):
     (home, spare), (a, b, c) = install("home", "spare"), install("a", "b", "c")
-    old, folder = shared([a, b, c], Note(body="old"), Folder(name="needed"))
+    old, folder = shared([a, b, c], Note(body="old"), Folder())
+    edit(a, Folder, folder, name="needed")
+    settle(a, b, c)
     a.merge_into(home)
     purge(home, Folder, folder)
     settle(home, spare, a)
@@ -123,14 +125,15 @@ def test_two_followers_double_nothing_between_them(install, at_once):
         for id in (old, new):
             append(one, id, one.name)
 
-    b.merge_into(home)
+    copy = b.merge_into(home).recreated[folder]
+    edit(home, Folder, copy, name="renamed")
     c.merge_into(spare if at_once else home)
 
     agree(home, spare, a, b, c)
     for id, word in ((old, "old"), (new, "new")):
         assert sorted(get(a, Note, id, "body").split()) == ["b", "both", "c", word]
     assert (column(a, Note.views), tags(a, new)) == ([0, 0, 3, 3], ["red"])
-    assert (column(a, Folder.name), a.conflicts()) == (["needed"], [])
+    assert (column(a, Folder.name), a.conflicts()) == (["renamed"], [])
 
 
 @pytest.mark.long
