@@ -4,7 +4,7 @@ from collections import defaultdict
 from functools import cached_property
 
 from tests.simulator.audit import Audit
-from tests.simulator.merging import lists
+from tests.simulator.merging import lists, trees
 from tests.simulator.merging.apps import KINDS
 from tests.simulator.merging.fields import Cell, shown
 from tests.simulator.models import is_chosen, spell
@@ -44,6 +44,8 @@ class MergingAudit(Audit):
             self.check_restore(restore)
         self.check_duplicates()
         self.check_lists()
+        if self.clocks_agree and not self.world.troubled:
+            trees.check_latest(self)
         return super().run()
 
     def check_merged(self, id):

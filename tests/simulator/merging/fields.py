@@ -50,10 +50,18 @@ class Cell:
             if other.kind == "edit" and not other.merges
         )
 
+    def _is_created_again(self, write):
+        births = [other for other in self.certain if other.kind == "create"]
+        return write in births and any(self._order.is_later(other, write) for other in births)
+
     def _sum(self, value):
         rest = value - sum(w.value - w.loaded for w in self.certain if w.merges)
         doubtful = [w.value - w.loaded for w in self.writes if w.merges and w not in self.certain]
-        bases = [w.value for w in self.writes if not w.merges and not self._is_replaced(w)]
+        bases = [
+            write.value
+            for write in self.writes
+            if not (write.merges or self._is_replaced(write) or self._is_created_again(write))
+        ]
         if not any(_is_sum_of_some(rest - base, doubtful) for base in bases):
             yield "no increment is lost or doubled", f"off by {[rest - base for base in bases]}"
 

@@ -5,10 +5,11 @@ import pytest
 from refobjects.engine.merging import discards, trees
 from refobjects.generators import edits, merged_edits, redirecting
 from refobjects.inspection import conflicts
+from refobjects.membership.rejoin import removed_work
 from refobjects.membership.rejoin.plain_values import PlainValues
 from refobjects.orm.declaring.ordered_list import OrderedList
 from refobjects.protocol.merging import keys, sums, words
-from refobjects.store import deletions, objects
+from refobjects.store import deletions, objects, outrefs
 from refobjects.store.merging import trash
 from refobjects.tidying import duplicates, put_back
 from tests.simulator.merging import apps
@@ -44,6 +45,7 @@ def an_install_merges(stage):
     apart = Actor(stage, stage.install(a.device.level))
     apart.edit(apart.create("draft"), "hours")
     apart.create("folder")
+    apart.delete(apart.create("folder"))
     apart.admits()
 
 
@@ -122,6 +124,11 @@ def rewrite_all(old, new):
     return [words.Hunk(0, len(old), new)] * (old != new)
 
 
+def earliest(store, field, starts):
+    found = trees.cycles(trees.ancestry(store, field, starts))
+    return {outrefs.of(store, cycle, field)[0].source for cycle in found}
+
+
 def drop_all(writer, model, field, sources, old, _):
     edits.remove(writer, model, field, [(source, old) for source in sources])
 
@@ -138,6 +145,7 @@ def insert_again(self, index, member, insert=OrderedList.insert):
 ONE_TOTAL = changed(sums.edit, lambda *head: (*head[:-1], 1))
 NOT_LOADED = changed(merged_edits.update, lambda *head: (*head[:-1], head[-1]._replace(loaded={})))
 HALF_THE_TIME = changed(trash.add, lambda store, one, period, now: (store, one, period // 2, now))
+FOR_GOOD = changed(removed_work.delete_again, lambda writer, group, *_: (writer, group))
 FAULTS = [
     (both_edit, sums, "edit", ONE_TOTAL, "no increment is lost"),
     (an_install_merges, PlainValues, "write", nothing, "no increment is lost or"),
@@ -147,9 +155,11 @@ FAULTS = [
     (both_edit, keys, "_DEEPEST", 0, "each key is a field of its own"),
     (an_editor_stays_open, merged_edits, "update", NOT_LOADED, "is lost|each key"),
     (an_install_merges, objects, "created_after", nothing, "no write is lost: folder2 is gone"),
+    (an_install_merges, removed_work, "delete_again", FOR_GOOD, "keeps what was in the trash"),
     (an_evicted_member_reorders, OrderedList, "insert", insert_again, "no item is twice"),
     (an_evicted_member_reorders, PlainValues, "write", nothing, "a move in a list stays"),
     (both_nest, trees, "breaks", lambda *_: set(), "no cycle is shown"),
+    (both_nest, trees, "breaks", earliest, "the latest move of a cycle is hidden"),
     (both_nest, conflicts, "_cycles", nothing, "a hidden move is a listed conflict"),
     (a_group_is_restored, deletions, "unhide", unhide_one, "nothing is restored in part"),
     (a_group_is_restored, put_back, "_sort", lambda *_: ([], []), "puts back what it cleared"),

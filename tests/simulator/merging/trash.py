@@ -14,6 +14,10 @@ def recoverable(view, deletion):
     return view.groups.get(deletion, set()).difference(*lost)
 
 
+def all_recoverable(view):
+    return set().union(*(recoverable(view, deletion) for deletion in view.trashed))
+
+
 class Trash:
     def __init__(self, world):
         self._world = world

@@ -17,6 +17,18 @@ def is_under(parents, id, top):
     return False
 
 
+def check_latest(audit):
+    """Of the moves that make a cycle, none that shows is later than the hidden one."""
+    final, shown = audit.final, parents(audit.final)
+    moves = {w.subject: w for w in audit.spans if w.kind == "assign" and w.field == "parent"}
+    for id, _ in final.breaks:
+        hidden, at = moves.get(id), moves[id].value if id in moves else None
+        while at in shown and is_under(shown, at, id):
+            if at in moves and moves[at].value == shown[at] and audit.is_later(moves[at], hidden):
+                raise Violation("the latest move of a cycle is hidden", f"{spell(id)}'s is")
+            at = shown[at]
+
+
 def check(view, listed):
     """`listed` has the conflicts of kind "cycle", as sources with their hidden targets."""
     shown = parents(view)

@@ -13,7 +13,7 @@ from tests.simulator.merging.audit import MergingAudit, check_discarded
 from tests.simulator.merging.ledger import MergingLedger
 from tests.simulator.merging.program import MergingProgram
 from tests.simulator.merging.transaction import MergingTransaction, Typist, claims, edits
-from tests.simulator.merging.trash import Trash, recoverable
+from tests.simulator.merging.trash import Trash, all_recoverable, recoverable
 from tests.simulator.models import spell
 from tests.simulator.view import Violation
 from tests.simulator.world import WHOLE, World
@@ -145,6 +145,19 @@ class MergingWorld(World):
     def restore(self, device, backup):
         self.trash.note_time(device, backup[0])
         super().restore(device, backup)
+
+    def rejoin(self, device, sponsor):
+        """What only the rejoiner had deleted, and could restore, can be restored afterwards."""
+        old, group = device.look(), sponsor.look()
+        if outcome := super().rejoin(device, sponsor):
+            new, copied = device.look(), outcome.recreated | outcome.discarded
+            lost = all_recoverable(old) - all_recoverable(new) - new.text.keys()
+            for id in sorted(lost - {was.bytes for was in copied}):
+                births = [write for write in self.ledger.values[id]["text"] if write.is_birth]
+                own = births and not any(self.ledger.may_hold(group.seen, one) for one in births)
+                if (own or id in group.text) and not self.audit(new).twins[id]:
+                    raise Violation("a rejoin keeps what was in the trash", spell(id))
+        return outcome
 
     def reopen(self, device):
         device.look()
