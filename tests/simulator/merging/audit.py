@@ -85,8 +85,10 @@ class MergingAudit(Audit):
         if write in self.ledger.waiting:
             members = {device.view.author for device in self.world.devices if device.view}
             return self.healed and self.ledger.waiting[write] in members
-        # It takes an entry to make one object of two creations.
-        return self.healed or write.kind == "edit" or sum(w.kind == "create" for w in writes) == 1
+        if write.kind == "edit" or sum(one.kind == "create" for one in writes) == 1:
+            return True
+        # It takes an entry to make one object of two creations, by a replica whose field merges.
+        return self.healed and all(KINDS[write.field] in level.features for level in self.levels)
 
     def why_not_gone(self, id):
         cancelled = any(id in one.value for one in self.deletions)

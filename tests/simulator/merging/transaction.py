@@ -78,7 +78,7 @@ def claims(view, id):
 class MergingTransaction(Transaction):
     def create(self, model, id=None, code=None, **refs):
         id, typist = id or self.new_id(model), Typist(self._world, self._world.rng)
-        values, writes = {}, [Write("assign", id, field, target) for field, target in refs.items()]
+        values, writes = {}, []
         for name in self._level.slots(model):
             given = code if name == "code" else None
             if name in KINDS:
@@ -86,6 +86,7 @@ class MergingTransaction(Transaction):
             else:
                 values[name] = given or f"{name}{self._world.mark()}"
             writes.append((Edit if name in KINDS else Write)("create", id, name, values[name]))
+        writes += [Write("assign", id, field, target) for field, target in refs.items()]
         told = [repr(value) for value in values.values()]
         told += [f"{field}={spell(target)}" for field, target in refs.items()]
         values |= {f"{field}_id": target for field, target in refs.items()}
