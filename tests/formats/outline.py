@@ -1,26 +1,42 @@
-"""The wire format as text, read off the types that decode it."""
+"""The formats as text, read off the types that decode them.
+
+    python -m tests.formats.outline
+
+writes the files directly in `schema/`, which describe the code as it is.
+"""
+
+from pathlib import Path
 
 from msgspec import Struct, inspect
 
 from refobjects.engine.deferred import Write
 from refobjects.engine.revisions import Carried, Record
 from refobjects.evolution.backfill_queue import Work
+from refobjects.generators.cleared import Sources
 from refobjects.membership.rejoin.common_past import Replayed
 from refobjects.protocol.effectors import Effector
 from refobjects.protocol.entries import Head
+from refobjects.protocol.merging.cells import State
 from refobjects.protocol.messages import MAGIC, VERSION, Header, Span
 from refobjects.protocol.schema import Schema
 from refobjects.store.deletions import Cause
+from refobjects.store.file_format import format_sql
 
+SCHEMA = Path(__file__).parents[2] / "schema"
 _BOUNDS = ("ge", "gt", "le", "lt", "min_length", "max_length")
 
 
 def wire():
-    return f"magic {MAGIC.decode()}, version {VERSION}\n" + _outline([Header, Span, Head, Effector])
+    return f"magic {MAGIC.decode()}, version {VERSION}\n" + _outline(
+        [Header, Span, Head, Effector, State]
+    )
 
 
 def values():
-    return _outline([Schema, Cause, Replayed, Record, Work, Carried, Write])
+    return _outline([Schema, Cause, Replayed, Record, Work, Carried, Write, Sources])
+
+
+DESCRIPTIONS = {"database.sql": format_sql, "values.txt": values, "wire.txt": wire}
 
 
 def _outline(roots):
@@ -61,3 +77,8 @@ def _struct(info, structs):
             lines.append(f"    {field.encode_name}: {_name(field.type, structs)}{default}")
         structs[name] = "\n".join(lines) + "\n"
     return name
+
+
+if __name__ == "__main__":
+    for name, describe in DESCRIPTIONS.items():
+        (SCHEMA / name).write_text(describe(), "utf-8")

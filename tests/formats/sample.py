@@ -7,7 +7,7 @@ writes `schema/N/` for the current format. It overwrites nothing: a released fol
 
 import shutil
 from contextlib import closing
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,7 +16,7 @@ from uuid import UUID
 from sqlalchemy import Numeric
 from sqlalchemy.orm import Mapped, mapped_column
 
-from refobjects import Model, Ref, RefSet, Replica, ref
+from refobjects import Model, Ref, RefSet, Replica, merged, ref
 from refobjects.engine.database import Database
 from refobjects.evolution import reshape
 from refobjects.orm.declaring import creation, describe
@@ -24,14 +24,14 @@ from refobjects.store import file_format
 from tests.formats import outline
 from tests.helpers import add, edit, remove, settle
 
-FOLDER = Path(__file__).parents[2] / "schema" / str(file_format.FORMAT)
+FOLDER = outline.SCHEMA / str(file_format.FORMAT)
 JONI, BOB, NEIL, NINA, ELLA, BLUE, HARVEST, REVIEW, MIX, HEJIRA = (
     UUID(int=n) for n in range(1, 11)
 )
 PRICE, RELEASED, ART = Decimal("9.99"), datetime(1971, 6, 22, 12, 30), b"\x00\xff"
 
 
-def models(newer):
+def models(newer, merging=False):
     """The sample file has the older models, and parks what only the newer ones have."""
 
     class Base(Model):
@@ -42,8 +42,8 @@ def models(newer):
         if newer:
             country: Mapped[str | None]
 
-    class Album(Base):
-        title: Mapped[str]
+    class Album(Base, trash=timedelta(days=30) if merging else None):
+        title: Mapped[str] = merged("text") if merging else mapped_column()
         price: Mapped[Decimal | None] = mapped_column(Numeric(10, 2))
         released: Mapped[datetime | None]
         art: Mapped[bytes | None]
@@ -103,9 +103,8 @@ def write_history(folder):
 
 def main():
     FOLDER.mkdir()
-    (FOLDER / "database.sql").write_text(file_format.format_sql())
-    (FOLDER / "values.txt").write_text(outline.values())
-    (FOLDER / "wire.txt").write_text(outline.wire())
+    for name, description in outline.DESCRIPTIONS.items():
+        (FOLDER / name).write_text(description(), "utf-8")
     with TemporaryDirectory() as folder:
         (FOLDER / "sample.message").write_bytes(write_history(Path(folder)))
         shutil.copy(Path(folder, "phone.db"), FOLDER / "sample.sqlite")
