@@ -10,12 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sqlalchemy import select
+from sqlalchemy.orm import Mapped, mapped_column
 
 from demo_app import models as board
-from refobjects import NotAMember, Replica, ReplicaForked
+from refobjects import Model, NotAMember, Replica, ReplicaForked, merged
 from tests.demo import first_models
 from tests.files import leftovers, members
+from tests.formats.sample import pour
 from tests.helpers import add, column, contents, edit, query, remove
+from tests.merging import models as notes
 from tests.music import Album, Artist, Base, Track
 from tests.sync.http.network import served
 
@@ -289,6 +292,81 @@ class Upgrade(Scenario):
         return reached
 
 
+def cards(merging):
+    class Base(Model):
+        pass
+
+    class Card(Base):
+        title: Mapped[str] = mapped_column(default="")
+        votes: Mapped[int] = merged("sum") if merging else mapped_column()
+
+    return Base, Card
+
+
+class Migrate(Scenario):
+    """A file takes format 2 as the first merged write reaches it."""
+
+    base, card = cards(merging=False)
+
+    def populate(self, a):
+        return add(a, self.card(votes=1))
+
+    def diverge(self, a, b):
+        base, card = cards(merging=True)
+        edit(a, self.card, self.first, title="edited")
+        b.close()
+        pour(b.path, base)
+        with Replica.open(b.path, base) as upgraded:
+            edit(upgraded, card, self.first, votes=3)
+
+    run = Sync.run
+
+    def finish(self, a, b, acknowledged):
+        [(version,)], [(votes,)] = (
+            query(a, "PRAGMA user_version"),
+            query(a, "SELECT votes FROM card"),
+        )
+        assert (version, votes) in [(2, 3), *[(1, 1)] * (not acknowledged)]
+        a.sync(b)
+        assert query(b, "SELECT title, votes FROM card") == [("edited", 3)]
+        return version
+
+
+class Restore(Scenario):
+    """A folder comes back with its notes, and then a tag with the references to it."""
+
+    base = notes.Base
+
+    def populate(self, a):
+        folder, self.tag = notes.Folder(), notes.Tag(name="tag")
+        some = [notes.Note(body="x" * 500, folder=folder, tag=self.tag) for _ in range(TRACKS)]
+        return add(a, folder, *some)
+
+    def diverge(self, a, b):
+        remove(a, notes.Tag, self.tag.id)
+        remove(a, notes.Folder, self.first)
+        a.sync(b)
+
+    def run(self, folder, begin):
+        with pair(folder) as (a, b):
+            begin()
+            for deletion in reversed(a.trash()):
+                deletion.restore()
+                yield deletion.table
+            a.sync(b)
+
+    def finish(self, a, b, acknowledged):
+        stages, counts = [(0, 0), (TRACKS, 0), (TRACKS, TRACKS)], "count(*), count(tag_id)"
+        reached = [stages.index(*query(one, f"SELECT {counts} FROM note")) for one in (a, b)]
+        assert reached[0] - len(acknowledged) in (0, 1)
+        assert [len(one.trash()) for one in (a, b)] == [2 - stage for stage in reached]
+        for deletion in b.trash():
+            deletion.restore()
+        a.sync(b)
+        assert query(a, f"SELECT {counts} FROM note") == stages[-1:]
+        return str(reached)
+
+
 class Folder(Scenario):
     """The shared folder is on a machine of its own, and starts empty."""
 
@@ -334,6 +412,8 @@ SCENARIOS = {
     "rejoin": Rejoin(),
     "join": Join(),
     "upgrade": Upgrade(),
+    "migrate": Migrate(),
+    "restore": Restore(),
     "folder": Folder(),
     "read": Read(),
 }

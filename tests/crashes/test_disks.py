@@ -9,7 +9,7 @@ from tests.files import dump, leftovers
 from tests.helpers import add, assert_agree, column
 from tests.music import Artist
 
-BETWEEN_FILES = ["commit", "sync", "clone", "purge", "rejoin"]
+BETWEEN_FILES = ["commit", "sync", "clone", "purge", "rejoin", "migrate"]
 
 
 def refusal(fate):

@@ -11,7 +11,7 @@ from tests.crashes.scenarios import WRITING
 from tests.files import leftovers
 
 KILLS_EACH = 200 // len(WRITING)
-STATES = {"commit": 4, "sync": 3, "clone": 3, "rejoin": 3, "join": 3, "folder": 3}
+STATES = {"commit": 4, "sync": 3, "clone": 3, "rejoin": 3, "join": 3, "restore": 3, "folder": 3}
 
 
 @pytest.mark.large
