@@ -11,11 +11,11 @@ from uuid import uuid4
 
 import click
 
-from benchmarks import data, growth, members, peers
+from benchmarks import data, growth, members, merging, peers
 from benchmarks.measuring import table
 from refobjects.protocol.ids import new_id
 
-PARTS = ("peers", "growth", "members")
+PARTS = ("peers", "growth", "members", "merging")
 
 
 @click.command()
@@ -56,6 +56,8 @@ def main(
         click.echo(table("Growth", "At 1x", growth.run(rows, make_id, list(scales))))
     if "members" in parts:
         click.echo(table("Group", "2 members", members.run(list(counts))))
+    if "merging" in parts:
+        click.echo(table("Merging", "Baseline", merging.run(5 * repeats)))
 
 
 if __name__ == "__main__":

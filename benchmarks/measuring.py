@@ -71,10 +71,15 @@ def size(value: float) -> str:
 
 
 def ratio(
-    work: str, ours: float, baseline: float, most: float, text: Callable[[float], str] = seconds
+    work: str,
+    ours: float,
+    baseline: float,
+    most: float | None = None,
+    text: Callable[[float], str] = seconds,
 ) -> Line:
     times = ours / baseline
-    return Line(work, text(ours), text(baseline), f"{times:.2f}x", f"≤ {most}x", times <= most)
+    target = ("", None) if most is None else (f"≤ {most}x", times <= most)
+    return Line(work, text(ours), text(baseline), f"{times:.2f}x", *target)
 
 
 def bounded(work: str, ours: float, most: float, baseline: float | None = None) -> Line:

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from benchmarks import data, measuring, members, models, peers
+from benchmarks import data, measuring, members, merging, models, peers
 from refobjects.protocol.ids import new_id
 
 
@@ -22,6 +22,12 @@ def test_the_targets_that_are_not_timings_hold():
     untimed = [line for line in lines if line.target and not line.ours.endswith("s")]
     assert len(untimed) == 7
     assert [line for line in untimed if not line.met] == []
+
+
+@pytest.mark.large
+def test_an_edit_of_a_long_text_and_a_move_in_a_long_list_send_little():
+    lines = merging.run(rounds=5, lengths=(10, 1000))
+    assert [line.met for line in lines if line.target and line.ours.endswith("B")] == [True] * 3
 
 
 def test_files_that_differ_stop_the_benchmark(tmp_path):
