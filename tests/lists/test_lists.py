@@ -47,6 +47,9 @@ CHANGES = [
     ("x.lane = todo; n.lane = todo; session.add(n); l.append(a)", "bcdexna", 3),
     ("x.lane_id = todo.id; l.append(n)", "abcdexn", 2),
     ("a.lane = todo", "abcde", 0),
+    ("a.lane_id = x.lane_id; a.lane = todo", "bcdea", 1),
+    ("b.lane_id = todo.id; l.remove(b); l.append(b)", "acdeb", 1),
+    ("x.lane_id = todo.id; x.lane = type(todo)(name='z')", "abcde", 1),
     ("l.remove(b); session.expire(todo, ['cards']); todo.cards.append(b)", "acdeb", 1),
     ("a.move_after(c); e.move_before(b); x.move_before(e)", "xebcad", 3),
 ]
@@ -130,7 +133,7 @@ def test_a_child_that_names_its_parent_goes_to_the_end(a):
         todo, x, y = lane(session), named(session, "x"), named(session, "y")
         y.lane = todo
         first, second = Card(name="m", lane=todo), Card(name="n", lane_id=todo.id)
-        x.lane_id = todo.id
+        x.lane_id = y.lane_id = todo.id
         session.add_all([second, first])
     assert shown(a) == "abcdeymnx"
     with a.begin() as session:

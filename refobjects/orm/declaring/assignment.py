@@ -201,6 +201,11 @@ def _instrument_ref(mapping: Mapping, name: str) -> None:
             compat.info(state).setdefault(REASSIGNED, set()).add(name)
 
     def on_object(state: State, value: Any, previous: object) -> None:
+        if mirrored and value is not None and compat.has_unflushed(state, column):
+            # SQLAlchemy takes it out of the saved target's Backrefs, not those of one given by id.
+            by_id = loaded(state, state.dict.get(column))
+            if by_id is not previous and by_id is not value:
+                _show(state, name, by_id, False)
         compat.set_column(state, column, None if value is None else value.__dict__.get("id"))
         if state.key:
             resolve(state)

@@ -89,7 +89,7 @@ class OrderedList(list[Any]):
     @_own
     def pop(self, index: SupportsIndex = -1) -> Any:
         member = self[index]
-        self._drop(operator.index(index), None)
+        self._drop(range(len(self))[index], None)
         return member
 
     @_own
@@ -188,8 +188,8 @@ class OrderedList(list[Any]):
         compat.tell_reordered(self)
         return member
 
-    def _find(self, member: Any) -> int:
-        hint = self._moved.get(id(member))
+    def _find(self, member: Any, hint: int | None = None) -> int:
+        hint = self._moved.get(id(member)) if hint is None else hint
         if hint is None:
             hint = bisect_left(self, self._sort_key(member), key=self._sort_key)
         at = self._near(id(member), hint)
@@ -223,6 +223,9 @@ class OrderedList(list[Any]):
         member = self[at]
         if self._copies[id(member)] == 1:
             compat.tell_removed(self, member, initiator)
+            if not self.holds(member):  # A listener may have changed the list.
+                return
+            at = self._find(member, at)
         list.__delitem__(self, at)
         self._count(member, -1)
 

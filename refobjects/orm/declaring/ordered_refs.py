@@ -17,7 +17,7 @@ from refobjects.orm import compat
 from refobjects.orm.compat import State
 from refobjects.orm.declaring import dataclass_fields, parsing
 from refobjects.orm.declaring.field_types import BackrefOptions
-from refobjects.orm.declaring.mapping import Mapping
+from refobjects.orm.declaring.mapping import Mapping, mapping_of
 from refobjects.orm.declaring.ordered_list import OrderedList
 
 _WISHES = "refobjects_wishes"
@@ -39,6 +39,8 @@ class Wish:
 
     turn: int = 0
     """When it was made, or last given a parent. Children arrive in this order."""
+    left: bool = False
+    """Whether it has had another parent since the last flush, even if it is back."""
     given: bool = False
     """Whether its position is the app's own."""
     moves: list[Move] = field(default_factory=list)
@@ -123,7 +125,7 @@ def _listed(mapping: Mapping, name: str, source: Mapping) -> str | None:
 def listen(mapping: Mapping) -> None:
     """Call it as the model is declared."""
     for name, position in mapping.positions.items():
-        event.listen(mapping.cls, "init", partial(_on_arrival, name), raw=True)
+        event.listen(mapping.cls, "init", partial(_on_init, name), raw=True)
         event.listen(mapping.cls, "expire", partial(_on_expire, name), raw=True)
         for attribute in (name, mapping.refs[name]):
             event.listen(
@@ -141,8 +143,16 @@ def instrument(mapping: Mapping) -> None:
             event.listen(attribute, "dispose_collection", partial(_on_replaced, name), raw=True)
 
 
-def _on_arrival(name: str, state: State, *_: object) -> None:
+def _on_init(name: str, state: State, *_: object) -> None:
     wish(state, name).turn = next_turn()
+
+
+def _on_arrival(name: str, state: State, value: Any, *_: object) -> None:
+    id = value.__dict__.get("id") if mapping_of(value) else value
+    had = state.dict.get(f"{name}_id", compat.UNSET)
+    if not (isinstance(id, UUID | None) and isinstance(had, UUID | None) and id == had):
+        found = wish(state, name)
+        found.turn, found.left = next_turn(), had is not compat.UNSET
 
 
 def _on_given(name: str, state: State, value: object, previous: object, _: object) -> None:

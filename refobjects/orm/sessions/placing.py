@@ -39,6 +39,8 @@ class _Changes:
     """The parent, if one of its lists has changed."""
     arriving: dict[str, State] = field(default_factory=dict)
     """The children that are new, or whose Ref is about to be written."""
+    returning: dict[str, State] = field(default_factory=dict)
+    """Those that have had another parent since the last flush, whatever the file says."""
     given: list[State] = field(default_factory=list)
     moves: list[tuple[Move, State]] = field(default_factory=list)
 
@@ -78,9 +80,8 @@ def place(session: BaseSession, flush: UOWTransaction) -> list[Callable[[], None
         placer = _Placer(session, placed_rows.siblings(session, root, name, parent), name, changes)
         used = placer.run(lists, new=bool(lists) and not instance_state(holder).key)
         placer.write(flush, root, parent)
-        exact = len(used) == 1 and not changes.given and not changes.moves
-        stale = [mirror for mirror in lists if not (exact and mirror in used)]
-        if stale and (placer.siblings.keys or changes.given):
+        stale = [mirror for mirror in lists if used != [mirror]]
+        if stale and (placer.siblings.keys or changes.given or changes.returning):
             afterwards.append(partial(session._expire_as_written, holder, stale))
     return afterwards
 
@@ -98,12 +99,13 @@ def _gather(session: BaseSession) -> dict[_Parent, _Changes]:
             column, wished = mapping.refs[name], wish(state, name)
             for move in wished.moves:
                 found[mapping.root, name, move.parent].moves.append((move, state))
-            wished.moves = []
+            left = wished.left and compat.has_unflushed(state, column)
+            wished.moves, wished.left = [], False
             arriving = not state.key or _is_written(state, column)
             assigned = not state.key or compat.has_unflushed(state, position)
             given = wished.given = wished.given and assigned
             emptied = assigned and state.dict.get(position) is None and _is_written(state, position)
-            if not (arriving or given or emptied):
+            if not (arriving or left or given or emptied):
                 continue
             parent = getattr(state.obj(), column)
             # One that SQL or a mapper's event has yet to supply is followed once it is written.
@@ -115,6 +117,8 @@ def _gather(session: BaseSession) -> dict[_Parent, _Changes]:
                     changes.moves.append((Move(wished.turn, parent, None, False), state))
                 if arriving:
                     changes.arriving[_id(state)] = state
+                if left:
+                    changes.returning[_id(state)] = state
     return found
 
 
@@ -150,7 +154,7 @@ class _Placer:
         self._done: set[str] = set()
 
     def run(self, lists: dict[str, OrderedList], new: bool) -> list[str]:
-        """Returns the names of the lists that had changes."""
+        """Returns the names of the lists that had changes, unless others came from elsewhere."""
         for state in self._changes.given:
             id, key = _id(state), state.dict[self._position]
             self._states[id] = state
@@ -160,14 +164,14 @@ class _Placer:
         used = []
         # One that only mirrors the changes of another comes last.
         for mirror, members in sorted(lists.items(), key=lambda item: not item[1].has_moves):
-            for state in self._changes.arriving.values():
+            for state in (self._changes.arriving | self._changes.returning).values():
                 members.note_arrival(state.obj())
             moved = members.take_moves()
             if moved := list(range(len(members))) if new else moved:
                 used.append(mirror)
                 self._follow_list(members, moved)
-        self._follow_children()
-        return used
+        from_children = self._follow_children()
+        return [] if from_children or self._changes.given else used
 
     def _follow_list(self, members: OrderedList, moved: list[int]) -> None:
         siblings, ids, stored = self.siblings, {}, {}
@@ -212,12 +216,18 @@ class _Placer:
         seen = place and Place.of(state.dict.get(self._position, place.key), place.id)
         return place if seen == place else None
 
-    def _follow_children(self) -> None:
-        siblings, arriving = self.siblings, self._changes.arriving
+    def _follow_children(self) -> bool:
+        """Returns whether anything was said there that no list had."""
+        siblings, arriving, returning = (
+            self.siblings,
+            self._changes.arriving,
+            self._changes.returning,
+        )
         last = [
             (Move(wish(state, self._name).turn, None, None, False), state)
-            for id, state in arriving.items()
-            if id not in self._done and not (state.key and siblings.place(id))
+            for id, state in (arriving | returning).items()
+            if id not in self._done
+            and id in (returning if state.key and siblings.place(id) else arriving)
         ]
         steps = sorted([*last, *self._changes.moves], key=lambda step: step[0].turn)
         ending: dict[str, None] = {}
@@ -234,6 +244,7 @@ class _Placer:
             beside = siblings.place(move.beside.hex) if move.beside else None
             siblings.put([id], beside, move.after and bool(beside or not move.beside))
         self._put_last(ending)
+        return bool(steps)
 
     def _stays(self, state: State, move: Move) -> bool:
         """Whether this is the parent that the session takes it to have."""
