@@ -1,18 +1,18 @@
 import pytest
 
-from refobjects import Replica
+from refobjects.testing.fixtures import replica_group  # noqa: F401
 from tests.lists.models import Base
 from tests.lists.steps import fill
 
 
 @pytest.fixture
-def a(tmp_path):
-    with Replica.create(tmp_path / "a.db", Base) as replica:
-        fill(replica, todo="abcde", done="xy")
-        yield replica
+def a(replica_group):  # noqa: F811
+    [replica] = replica_group(Base, "a")
+    fill(replica, todo="abcde", done="xy")
+    return replica
 
 
 @pytest.fixture
-def b(a, tmp_path):
-    with a.clone(tmp_path / "b.db") as replica:
+def b(a):
+    with a.clone("b") as replica:
         yield replica

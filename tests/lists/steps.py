@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 from sqlalchemy import select
 
-from tests.helpers import add, query
+from tests.helpers import add
 from tests.lists.models import Card, Lane
 
 
@@ -33,15 +33,20 @@ def shown(replica, name="todo"):
         return word(lane(session, name).cards)
 
 
+def rows(replica, *columns):
+    with replica.session() as session:
+        return set(map(tuple, session.execute(select(*columns))))
+
+
 def keys(replica):
-    return dict(query(replica, "SELECT name, lane_position FROM card"))
+    return dict(rows(replica, Card.name, Card.lane_position))
 
 
 @contextmanager
 def writing(replica, count):
     """The block gives exactly so many cards another place."""
-    places = "SELECT id, lane_id, lane_position FROM card"
-    before = query(replica, places)
+    places = Card.id, Card.lane_id, Card.lane_position
+    before = rows(replica, *places)
     yield
-    changed = set(query(replica, places)) - set(before)
+    changed = rows(replica, *places) - before
     assert len(changed) == count, changed

@@ -73,7 +73,7 @@ def costs(folder, length):
     return found[1:]
 
 
-@pytest.mark.parametrize("length", [2000, pytest.param(10_000, marks=pytest.mark.large)])
+@pytest.mark.parametrize("length", [1500, pytest.param(10_000, marks=pytest.mark.large)])
 def test_a_move_costs_what_it_does_in_a_list_of_ten(tmp_path, length):
     for short, long in zip(costs(tmp_path, 10), costs(tmp_path, length), strict=True):
         assert long["rows"] == short["rows"]

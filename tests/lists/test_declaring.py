@@ -11,7 +11,6 @@ from sqlalchemy.orm import DynamicMapped, Mapped, WriteOnlyMapped, mapped_column
 
 import refobjects
 from refobjects import Backrefs, DeclarationError, Model, Ref, RefTypeError, backrefs, ref
-from refobjects.testing.fixtures import replica_group  # noqa: F401
 from tests.helpers import add
 from tests.lists.steps import named, word
 from tests.orm.conftest import base  # noqa: F401
@@ -43,7 +42,7 @@ def test_a_wrong_declaration_names_the_remedy(base, card, lane, remedy):  # noqa
 
 
 @pytest.fixture
-def opened(replica_group):  # noqa: F811
+def opened(replica_group):
     return lambda models: replica_group(models, "one")[0]
 
 

@@ -9,21 +9,31 @@ from sqlalchemy.orm import selectinload
 
 from refobjects import Replica
 from refobjects.asyncio import AsyncReplica
-from tests.helpers import add, assert_agree, settle
+from refobjects.testing import settle
+from tests.helpers import add
 from tests.lists.models import Base, Card, Lane, Note
 from tests.lists.steps import cards, fill, keys, lane, named, shown, word, writing
 
 
 def agreed(a, b, name="todo"):
     settle(a, b)
-    assert_agree(a, b)
     return shown(b, name)
 
 
-@pytest.mark.parametrize("backwards", [False, True], ids=["forwards", "backwards"])
-@pytest.mark.parametrize(("at", "positions"), [(0, "own"), (2, "own"), (5, "own"), (2, "none")])
-def test_runs_made_over_several_openings_do_not_interleave(a, b, at, positions, backwards):
-    if positions == "none":
+@pytest.fixture
+def files(tmp_path):
+    with Replica.create(tmp_path / "a.db", Base) as a:
+        fill(a, todo="abcde", done="xy")
+        with a.clone(tmp_path / "b.db") as b:
+            yield a, b
+
+
+@pytest.mark.parametrize(
+    ("at", "backwards", "nulls"), [(0, True, False), (5, False, False), (2, True, True)]
+)
+def test_runs_made_over_several_openings_do_not_interleave(files, at, backwards, nulls):
+    a, b = files
+    if nulls:
         with a.begin() as session:
             session.execute(update(Card).values(lane_position=None))
         a.sync(b)

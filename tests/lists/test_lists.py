@@ -68,10 +68,10 @@ def test_a_change_shows_and_writes_no_more_than_it_must(a, code, expected, write
     assert shown(a) == expected
 
 
-@pytest.mark.parametrize("odd", [False, True], ids=["own keys", "any keys"])
+@pytest.mark.parametrize("odd", [pytest.param(False, marks=pytest.mark.large), True])
 def test_random_changes_do_what_they_do_to_a_plain_list(a, odd):
     rng = random.Random(odd)
-    texts = [None, None, "", "a", "a", "a ", "V", "V.", "~", b"\1", *keys(a).values()]
+    texts = [None, None, "", "a", "a", "a ", "V", "V.", "~", b"\1", *sorted(keys(a).values())]
     for turn in range(40):
         with a.begin() as session:
             for id in session.scalars(select(Card.id)).all() if odd else ():

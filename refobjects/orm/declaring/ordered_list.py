@@ -72,7 +72,7 @@ class OrderedList(list[Any]):
             self.append(member)
 
     @_own
-    def __iadd__(self, members: Iterable[Any]) -> Self:  # type: ignore[misc]
+    def __iadd__(self, members: Iterable[Any]) -> Self:
         self.extend(members)
         return self
 
