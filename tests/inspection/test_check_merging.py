@@ -103,6 +103,7 @@ def test_damage_is_named(damaged, statement):
     assert DAMAGE[statement] in "\n".join(damaged(statement))
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("table", NEW_TABLES)
 def test_any_value_in_any_column_is_survived_and_a_wrong_type_is_found(damage_each_column, table):
     damage_each_column(table)

@@ -39,7 +39,7 @@ def test_a_message_is_refused_or_applied_within_a_memory_cap(
 @pytest.mark.parametrize(
     ("kind", "examples"),
     [
-        ("text", 300),
+        pytest.param("text", 300, marks=pytest.mark.large),
         *(pytest.param(k, 30_000, marks=pytest.mark.long) for k in ("text", "sum", "keys")),
     ],
 )
