@@ -7,11 +7,11 @@ import pytest
 from refobjects.cli import main
 
 PAGE = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
-SECTIONS = dict(re.findall(r"^## ([a-z]+)\n(.*?)(?=^## |\Z)", PAGE, re.MULTILINE | re.DOTALL))
+SECTIONS = dict(re.findall(r"^## ([a-z-]+)\n(.*?)(?=^## |\Z)", PAGE, re.MULTILINE | re.DOTALL))
 
 
 def test_the_page_has_a_section_and_a_link_for_each_command_and_no_other():
-    assert set(SECTIONS) == set(main.commands) == set(re.findall(r"\]\(#([a-z]+)\)", PAGE))
+    assert set(SECTIONS) == set(main.commands) == set(re.findall(r"\]\(#([a-z-]+)\)", PAGE))
 
 
 @pytest.mark.parametrize("name", sorted(main.commands))
