@@ -60,6 +60,7 @@ class Applier:
         self._links = LinkBatch(store)
         self._rows = 0
         self.objects = ObjectCache(store)
+        self.merges = merged_fields.MergeBatch(store, self.objects)
         self.projection = Projection(store, self.objects, footprint)
         self.lifecycle = DeletionLifecycle(store, self.objects, self.projection, footprint)
 
@@ -87,7 +88,7 @@ class Applier:
     def _newer(self, origin: Origin, effector: Newer, written: bool) -> None:
         log.note_newer(self._store, origin.author, origin.counter)
         if isinstance(effector, Merge):
-            merged_fields.apply(self._store, self.objects, origin, effector, written)
+            self.merges.add(origin, effector, written)
             self._touch(effector.model, ids.unpack(effector.ids), written)
             self._rows += len(effector.changes)
         elif isinstance(effector, Trash):
@@ -99,6 +100,7 @@ class Applier:
 
     def flush(self) -> None:
         self._links.flush()
+        self.merges.flush()
         self.projection.flush()
         self._footprint.find_duplicates()
         self.objects.shrink()
@@ -218,6 +220,7 @@ class Applier:
         stamps = update.stamps or [clocks.stamp(origin.time)] * len(edited)
         if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
             raise malformed("a write is stamped later than its entry")
+        self.merges.flush_field(field)
         won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
         if merged := states.of_field(store, field, numbers):
             won = [row for row in won if numbers[row] not in merged]

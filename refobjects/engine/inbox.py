@@ -268,9 +268,12 @@ class Inbox:
         entry = held.whole(store, author, counter)
         if entry is None:
             return False
+        merges = self._writer.applier.merges
+        merges.flush()  # A malformed change shows only then, and must be blamed on its entry.
         self.suspect = author
         pieces = partial(held.pieces, store, author, counter)
         applied = self._try(author, entry.before, entry.hash, entry.pieces, pieces)
+        merges.flush()
         self.suspect = 0
         if applied:
             held.remove(store, author, counter)

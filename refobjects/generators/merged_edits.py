@@ -129,6 +129,7 @@ def log_deferred(writer: Writer, writes: Iterable[deferred.Write]) -> list[defer
             if due and (change := cells.beyond(kind, cells.decode(write.value), theirs.state)):
                 changes.append((ids[write.object], cells.encode(change)))
         _emit(writer, model, key, kind, changes, written=False)
+    writer.applier.merges.flush()
     return waiting
 
 

@@ -7,18 +7,25 @@ backfills and rejoins to see. But a plain write competes only with the state's b
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
 from refobjects.engine import plain_fields
-from refobjects.protocol import clocks, ids
+from refobjects.protocol import clocks, ids, limits
+from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Merge, Value
 from refobjects.protocol.entries import UNREADABLE, Origin, malformed
 from refobjects.protocol.merging import cells
 from refobjects.protocol.merging.cells import Base
+from refobjects.protocol.schema import Merging
 from refobjects.store import fields, objects
 from refobjects.store.merging import states
 from refobjects.store.merging.states import Merged
 from refobjects.store.objects import ObjectCache
 from refobjects.store.store import Store
+
+_AT_ONCE = 256
+"""The most states that are in memory together."""
 
 
 def bases(store: Store, field: int, values: dict[int, Value]) -> dict[int, Base]:
@@ -35,44 +42,90 @@ def _held(store: Store, field: int, numbers: Sequence[int]) -> dict[int, Value]:
     return {number: values.get(key) for number, values in found.items()}
 
 
-def apply(store: Store, cache: ObjectCache, origin: Origin, merge: Merge, written: bool) -> None:
-    """With `written`, the column has its author's value, and the field has a state already."""
-    edited, field = ids.unpack(merge.ids), store.catalog.number(merge.model, merge.field)
-    numbers = cache.numbers(store.catalog.number(merge.model), edited)
-    found = states.of_field(store, field, numbers)
-    held = bases(store, field, _held(store, field, [n for n in numbers if n and n not in found]))
-    values: dict[int, Value] = {}
-    for number, data in zip(numbers, merge.changes, strict=True):
-        if not number:
-            continue
-        try:
-            change = cells.decode(data)
-            kind, writers, state = found.get(number) or Merged(
-                merge.kind, {}, cells.begun(merge.kind, held[number], change)
-            )
-            if kind != merge.kind:
-                raise ValueError(f"it merges by {merge.kind} a field that merges by {kind}")
-            state = cells.join(kind, state, change)
-            values[number] = cells.value(kind, state)
-        except UNREADABLE as error:
-            if _is_retired(store, merge):  # What it builds on has been let go of.
-                continue
-            raise malformed(error) from None
-        found[number] = Merged(kind, writers | {origin.author: origin.counter}, state)
-    states.put(store, field, found)
-    stamps = [clocks.stamp(origin.time)] * len(values)
-    plain_fields.stamp_winners(store, origin, field, list(values), stamps)
-    if written:
-        values = {
-            n: values[n] for n, was in _held(store, field, [*values]).items() if was != values[n]
-        }
-    show(store, cache, field, numbers, edited, values)
+class _Change(NamedTuple):
+    origin: Origin
+    kind: Merging
+    data: bytes
 
 
-def _is_retired(store: Store, merge: Merge) -> bool:
-    return any(
-        (r.model, r.field) == (merge.model, merge.field) for r in store.catalog.schema.retired
-    )
+class MergeBatch:
+    """Changes, gathered across entries. So a text is loaded once for all its edits in a message."""
+
+    def __init__(self, store: Store, cache: ObjectCache) -> None:
+        self._store = store
+        self._cache = cache
+        self._changes: dict[int, dict[tuple[int, bytes], list[_Change]]] = {}
+        """By field, and by the object's number and id."""
+        self._size = 0
+
+    def add(self, origin: Origin, merge: Merge, written: bool) -> None:
+        """With `written`, the column has its author's value, and the field has a state already."""
+        catalog, edited = self._store.catalog, ids.unpack(merge.ids)
+        numbers = self._cache.numbers(catalog.number(merge.model), edited)
+        some = self._changes.setdefault(catalog.number(merge.model, merge.field), {})
+        for number, id, data in zip(numbers, edited, merge.changes, strict=True):
+            if number:
+                some.setdefault((number, id), []).append(_Change(origin, merge.kind, data))
+        self._size += sum(map(len, merge.changes))
+        if written or self._size > limits.EFFECTOR_TARGET:
+            self.flush(written)
+
+    def flush_field(self, field: int) -> None:
+        if field in self._changes:
+            self.flush()
+
+    def flush(self, written: bool = False) -> None:
+        self._size = 0
+        while self._changes:
+            field, some = self._changes.popitem()
+            named = list(some)
+            for at in range(0, len(named), _AT_ONCE):
+                self._apply(field, {one: some[one] for one in named[at : at + _AT_ONCE]}, written)
+
+    def _apply(
+        self, field: int, some: dict[tuple[int, bytes], list[_Change]], written: bool
+    ) -> None:
+        store, numbers = self._store, [number for number, _ in some]
+        found = states.of_field(store, field, numbers)
+        held = bases(store, field, _held(store, field, [n for n in numbers if n not in found]))
+        values: dict[int, Value] = {}
+        stamped: dict[Dot, tuple[Origin, list[int]]] = {}
+        for (number, _), changes in some.items():
+            try:
+                joined = _joined(found.get(number) or held[number], changes)
+                values[number] = cells.value(joined.kind, joined.state)
+            except UNREADABLE as error:
+                if _is_retired(store, field):  # What they build on has been let go of.
+                    continue
+                raise malformed(error) from None
+            found[number] = joined
+            last = max((one.origin for one in changes), key=attrgetter("time", "author", "counter"))
+            stamped.setdefault((last.author, last.counter), (last, []))[1].append(number)
+        states.put(store, field, found)
+        for origin, edited in stamped.values():
+            stamps = [clocks.stamp(origin.time)] * len(edited)
+            plain_fields.stamp_winners(store, origin, field, edited, stamps)
+        if written:
+            present = _held(store, field, [*values])
+            values = {
+                number: values[number] for number in values if present[number] != values[number]
+            }
+        show(store, self._cache, field, numbers, [id for _, id in some], values)
+
+
+def _joined(before: Merged | Base, changes: list[_Change]) -> Merged:
+    decoded, kind = [cells.decode(change.data) for change in changes], changes[0].kind
+    if isinstance(before, Base):
+        before = Merged(kind, {}, cells.begun(kind, before, decoded[0]))
+    for other in {change.kind for change in changes} - {before.kind}:
+        raise ValueError(f"it merges by {other} a field that merges by {before.kind}")
+    writers = before.writers | {one.origin.author: one.origin.counter for one in changes}
+    return Merged(kind, writers, cells.join(kind, before.state, *decoded))
+
+
+def _is_retired(store: Store, field: int) -> bool:
+    key = tuple(store.catalog.key(field))
+    return any((one.model, one.field) == key for one in store.catalog.schema.retired)
 
 
 def rebase(

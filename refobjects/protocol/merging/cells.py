@@ -85,11 +85,12 @@ def begun(kind: Merging, held: Base, first: State) -> State:
     return State(held if held.stamp else None, text.seed(held.value) if builds_on_it else b"")
 
 
-def join(kind: Merging, state: State, change: State) -> State:
+def join(kind: Merging, state: State, *changes: State) -> State:
     """Raises one of `entries.UNREADABLE` for a change that makes no sense."""
-    bases = [base for base in (state.base, change.base) if base]
+    bases = [one.base for one in (state, *changes) if one.base]
     base = max(bases, key=lambda one: (one.rank, encode(one.value)), default=None)
-    return based(kind, State(None, _KINDS[kind].join(state.parts, change.parts)), base)
+    parts = _KINDS[kind].join(state.parts, *(change.parts for change in changes))
+    return based(kind, State(None, parts), base)
 
 
 def based(kind: Merging, state: State, base: Base | None) -> State:

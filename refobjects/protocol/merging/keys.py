@@ -94,9 +94,9 @@ def _shown(writes: list[tuple[Path, _Write]], depth: int = 0) -> _Write | None:
     return max(latest, own[0] if own else latest), f"{{{members}}}"
 
 
-def join(parts: bytes, more: bytes) -> bytes:
+def join(parts: bytes, *changes: bytes) -> bytes:
     writes = _read(parts)
-    for path, write in _read(more).items():
+    for path, write in (item for more in changes for item in _read(more).items()):
         if write[1] != _REMOVED and (path or write[1] != _NULL):
             whole = json.loads(write[1])
             if isinstance(whole, dict) and write[1] != _OBJECT and len(path) < _DEEPEST:

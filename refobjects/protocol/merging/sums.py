@@ -34,9 +34,9 @@ def _number(value: Value) -> Decimal | None:
     return Decimal(value) if isinstance(value, int) else None
 
 
-def join(parts: bytes, more: bytes) -> bytes:
+def join(parts: bytes, *changes: bytes) -> bytes:
     totals = _read(parts)
-    for writer, total in _read(more).items():
+    for writer, total in (item for more in changes for item in _read(more).items()):
         totals[writer] = max(total, totals.get(writer, total))
     return msgspec.msgpack.encode(dict(sorted(totals.items())))
 

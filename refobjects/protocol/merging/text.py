@@ -64,25 +64,33 @@ def _refusing() -> Iterator[None]:
         raise ValueError(f"a text update cannot be applied: {error}") from None
 
 
-def join(parts: bytes, more: bytes) -> bytes:
-    if not more:
+def join(parts: bytes, *changes: bytes) -> bytes:
+    if not any(changes):
         return parts
-    outline, (doc, _) = yjs.outline(more), _open(parts)
-    before = yjs.clocks(doc.get_state())
-    expected = before | {c: max(r.stop, before.get(c, 0)) for c, r in outline.adds.items()}
-    if any(added.start > before.get(client, 0) for client, added in outline.adds.items()) or any(
-        stop > expected.get(client, 0) for client, stop in outline.names.items()
-    ):
-        raise ValueError("a text update builds on text that is not here")
-    affordable = _MOST_COPIED // (len(parts) + len(more))
-    if 2 * outline.parts > affordable and yjs.needless_cuts(parts, more) > affordable:
-        raise ValueError("a text update cuts the text at many places, and puts nothing there")
+    doc, _ = _open(parts)
+    clocks, length = yjs.clocks(doc.get_state()), len(parts)
     with _refusing():
-        doc.apply_update(more)
+        for more in filter(None, changes):
+            outline, length = yjs.outline(more), length + len(more)
+            _advance(clocks, outline)
+            affordable = _MOST_COPIED // length
+            is_costly = 2 * outline.parts > affordable
+            if is_costly and yjs.needless_cuts(doc.get_update(), more) > affordable:
+                raise ValueError(
+                    "a text update cuts the text at many places, and puts nothing there"
+                )
+            doc.apply_update(more)
         joined = doc.get_update()
-        if yjs.clocks(_open(joined)[0].get_state()) != expected:
+        if yjs.clocks(_open(joined)[0].get_state()) != clocks:
             raise ValueError("a text update builds on itself")
     return joined
+
+
+def _advance(clocks: dict[int, int], outline: yjs.Outline) -> None:
+    has_gap = any(added.start > clocks.get(client, 0) for client, added in outline.adds.items())
+    clocks |= {client: max(r.stop, clocks.get(client, 0)) for client, r in outline.adds.items()}
+    if has_gap or any(stop > clocks.get(client, 0) for client, stop in outline.names.items()):
+        raise ValueError("a text update builds on text that is not here")
 
 
 def size(parts: bytes, most: int) -> int:
