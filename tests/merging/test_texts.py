@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import pytest
 
-from refobjects.protocol.merging import matching, words
+from refobjects.protocol.merging import matching, text, words
 from tests.helpers import edit
 from tests.merging.memory import two
 from tests.merging.models import Base, Note
@@ -87,3 +87,23 @@ def test_matches_are_in_order_and_between_near_sequences_the_most():
         assert all(old[x] == new[y] for x, y in pairs)
         assert all(x < next_x and y < next_y for (x, y), (next_x, next_y) in pairwise(pairs))
         assert size > 30 or len(pairs) == longest_common(old, new)
+
+
+def test_a_message_of_many_edits_loads_the_text_no_more_often_than_one(a, b, monkeypatch):
+    [note] = shared([a, b], Note(body="start"))
+    loads, load = [], text._open
+
+    def received(edits):
+        for _ in range(edits):
+            edit(a, Note, note, body=get(a, Note, note, "body") + " more")
+        loads.append(0)
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                text, "_open", lambda *a, **k: loads.append(loads.pop() + 1) or load(*a, **k)
+            )
+            b.apply(a.changes(since=b.summary()))
+
+    for edits in (1, 1, 20):
+        received(edits)
+    assert loads[2] == loads[1] > 0
+    assert get(b, Note, note, "body") == "start" + " more" * 22

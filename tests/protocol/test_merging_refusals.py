@@ -128,3 +128,21 @@ def test_an_edit_at_many_places_makes_no_needless_cut():
         assert yjs.outline(change).parts >= 400 and yjs.needless_cuts(state, change) == 0
         state = text.join(state, change)
     assert text.value("", text.join(seed, text.beyond(state, seed))).count("😀") == 200
+
+
+def test_a_malformed_change_that_had_to_wait_does_not_stop_the_sound_one(group):
+    a, b = group("a", "b")
+    before = b.summary()
+    joni = add(a, Artist(name="Joni"))
+    add(a, Artist(name="Ella"))
+    header, spans = forging.opened(a.changes(since=before))
+    [[first, second]] = forging.entries_of(spans)
+    second.append(merge("text", b"\xff")(joni.bytes, None))
+    contents = [[forging.entry_bytes(first), forging.entry_bytes(second)]]
+    header, (early, late) = forging.opened(forging.with_entries(header, spans, contents))
+
+    assert b.apply(forging.sealed(forging.packed(header), forging.packed([late]))).received == 0
+    with pytest.raises(BadMessage, match="cut short"):
+        b.apply(forging.sealed(forging.packed(header), forging.packed([early])))
+    assert b.status().held_entries == 0
+    assert b.sync(a).received == 2
