@@ -199,6 +199,8 @@ def check_discarded(world, device, before, reported):
         id, rivals = write.subject, ledger.values[write.subject][write.field]
         if id in reported or id not in before.text or is_chosen(id):
             continue
+        if KINDS.get(write.field) in view.level.lapsed:  # A revision has rewritten the column.
+            continue
         stands = getattr(write, "merges", False) or all(
             other.order <= write.order and ledger.holds(write.past, other)
             for other in rivals
