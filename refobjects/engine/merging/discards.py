@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from refobjects.engine import plain_fields
+from refobjects.engine import marks, plain_fields
 from refobjects.engine.revisions import Records
 from refobjects.protocol import clocks
+from refobjects.protocol.claims import Claim
 from refobjects.protocol.entries import Origin
 from refobjects.store import deletions, fields, objects, outrefs
 from refobjects.store.merging import states
@@ -30,6 +31,12 @@ def edited(store: Store, origin: Origin, group: Collection[int]) -> list[Object]
     found |= {n for n, _, one in states.of_objects(store, group) if one.writers.get(me, 0) > seen}
     if assigned := [r for r in outrefs.of(store, group) if r.author == me and r.since > seen]:
         records = Records(store)
-        found |= {outref.source for outref in assigned if not records.is_backfill(outref.dot)}
+        kept = marks.of(store, Claim.KEPT, {outref.target for outref in assigned})
+        merges = {(mark.object, mark.dot) for mark in kept}  # They only redirect a reference.
+        found |= {
+            outref.source
+            for outref in assigned
+            if not records.is_backfill(outref.dot) and (outref.target, outref.dot) not in merges
+        }
     found -= {one.object for one in deletions.hidings(store, found) if one.author == me}
     return objects.by_numbers(store, sorted(found))

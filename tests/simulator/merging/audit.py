@@ -54,7 +54,7 @@ class MergingAudit(Audit):
             certain = [write for write in writes if self.is_certain(write, writes)]
             lapse = next((one for one in self.levels if KINDS[column] in one.lapsed), None)
             if lapse and lapse.name not in self.final.level.revisions:
-                if any(lapse.name in write.level for write in writes):
+                if self.world.troubled or any(lapse.name in write.level for write in writes):
                     continue  # A file without its models holds values that it has no column for.
             elif lapse:
                 if not self.healed and not shown(self.final, id, column):
@@ -185,8 +185,11 @@ def check_discarded(world, device, before, reported):
         if any(span.author == view.author for span in ledger.spans[write])
     ]
     for id in reported:
+        # A tag's mark tells only of its latest merge, so an earlier one's work looks like an edit.
+        twins = world.audit(view).twins
+        unclear = world.branches.count or any(len(same) > 2 for same in twins.values())
         if (id in view.text and not is_chosen(id)) or not (
-            world.branches.count or any(write.subject == id for write in own)
+            unclear or any(write.subject == id for write in own)
         ):
             raise Violation("only lost edits are reported", f"{device} reports {spell(id)}")
     new = [
