@@ -16,6 +16,8 @@ from tests.simulator.merging import apps
 from tests.simulator.stage import Actor
 from tests.simulator.view import Violation
 
+pytestmark = pytest.mark.large
+
 
 def both_edit(stage):
     _, note, a, b = stage.furnished(2)
@@ -45,8 +47,13 @@ def an_install_merges(stage):
     apart = Actor(stage, stage.install(a.device.level))
     apart.edit(apart.create("draft"), "hours")
     apart.create("folder")
-    apart.delete(apart.create("folder"))
     apart.admits()
+
+
+def an_install_brings_its_trash(stage):
+    (a,) = stage.cast(1)
+    apart = Actor(stage, stage.install(a.device.level))
+    apart.delete(apart.create("folder"))
 
 
 def an_evicted_member_counts_on(stage):
@@ -155,7 +162,13 @@ FAULTS = [
     (both_edit, keys, "_DEEPEST", 0, "each key is a field of its own"),
     (an_editor_stays_open, merged_edits, "update", NOT_LOADED, "is lost|each key"),
     (an_install_merges, objects, "created_after", nothing, "no write is lost: folder2 is gone"),
-    (an_install_merges, removed_work, "delete_again", FOR_GOOD, "keeps what was in the trash"),
+    (
+        an_install_brings_its_trash,
+        removed_work,
+        "delete_again",
+        FOR_GOOD,
+        "keeps what was in the trash",
+    ),
     (an_evicted_member_reorders, OrderedList, "insert", insert_again, "no item is twice"),
     (an_evicted_member_reorders, PlainValues, "write", nothing, "a move in a list stays"),
     (both_nest, trees, "breaks", lambda *_: set(), "no cycle is shown"),
