@@ -66,12 +66,17 @@ class MergingPlayer(Player):
 
     def hold(self, device, peers, others):
         ids = sorted(id for id, column in device.view.values if column == "body")
+        ids += sorted(id for id, items in device.view.lists.items() if len(items) > 1)
         if device.hub or device.old or not ids:
             return False
         id = self.rng.choice(ids)
         self.world.hold(device, id, detached=self.rng.random() < 0.5)
         if peers and id in peers[0].look().text and self.rng.random() < 0.7:
-            self._commit(peers[0], operations.edit, id)
+            if id not in device.view.lists:
+                self._commit(peers[0], operations.edit, id)
+            elif (item := self.rng.choice(device.view.lists[id])) in peers[0].view.text:
+                rivals = [(operations.place, id), (operations.delete, item), (operations.refer,)]
+                self._commit(peers[0], *self.rng.choice(rivals))
             self.world.push(peers[0], device)
 
     def install(self, device, peers, others):

@@ -31,7 +31,7 @@ class MergingProgram(Program):
             folder.notes = [*others[:index], note, *others[index:]]
         else:
             if way == "remove":
-                note.folder.notes.remove(note)
+                self.session.get_one(type(folder), note.folder_id).notes.remove(note)
             folder.notes.insert(index, note)
         seen = [list(folder.notes)] if way != "move_before" else []
         self.session.flush()
@@ -63,14 +63,20 @@ class MergingProgram(Program):
         self.let_go()
         session = self._session()
         self.held = session, session.get_one(self._class(model), UUID(bytes=id))
+        if model == "folder":
+            len(self.held[1].notes)
         if detached:
             session.close()
 
     def save_held(self, values):
+        """The value of a list is a move: from one index to another."""
         session, found = self.held
         try:
             for name, value in values.items():
-                setattr(found, name, value)
+                if name == "notes":
+                    found.notes.insert(value[1], found.notes[value[0]])
+                else:
+                    setattr(found, name, value)
             session.add(found)
             session.commit()
         finally:

@@ -179,8 +179,19 @@ class MergingWorld(World):
         columns = view.level.slots(view.model[id])
         merging = [name for name in columns if KINDS.get(name) in view.level.features]
         device.loaded = {name: fields.shown(view, id, name) for name in merging}
+        device.loaded_list = view.lists.get(id, [])
+
+    def save_held(self, device):
+        before = device.look()
+        super().save_held(device)
+        if device.view.cells != before.cells:
+            raise Violation("a write is the difference from what was loaded", "a reference changed")
 
     def _edit_held(self, device, id):
+        items, now = device.loaded_list, device.view.lists.get(id, ())
+        if len(items) > 1 and (there := [at for at, one in enumerate(items) if one in now]):
+            move = self.rng.choice(there), self.rng.randrange(len(items))
+            return {"notes": move}, [Write("place", one, value=(id, [])) for one in items]
         if not device.loaded:
             values, writes = super()._edit_held(device, id)
             return values, writes + (claims(device.view, id) if id in device.view.text else [])
