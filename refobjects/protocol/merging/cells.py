@@ -16,6 +16,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from refobjects.protocol import clocks
 from refobjects.protocol.effectors import Counter, Int64, Record, Value
 from refobjects.protocol.merging import keys, sums, text
 from refobjects.protocol.schema import Merging
@@ -97,6 +98,8 @@ def based(kind: Merging, state: State, base: Base | None) -> State:
     """A text that the document has taken in is not kept twice, or it would outlive its deletion."""
     if base and kind == "text" and text.has_seed(state.parts, base.value):
         base = Base(*base.rank, "")
+    if base and kind == "keys" and base.stamp >= clocks.EDITED:
+        return State(base, keys.without_given(state.parts))
     return State(base, state.parts)
 
 

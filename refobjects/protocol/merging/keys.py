@@ -17,6 +17,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
+from refobjects.protocol import clocks
 from refobjects.protocol.effectors import Value
 
 Path = tuple[str, ...]
@@ -121,6 +122,11 @@ def value(base: Value, parts: bytes) -> Value:
 def given(stored: Value, stamp: int) -> bytes:
     """The parts that set each key of a value."""
     return _written({path: (stamp, text) for path, text in _readable(stored).items()})
+
+
+def without_given(parts: bytes) -> bytes:
+    """What a second creation gave loses to any edit, also to one that wrote the whole value."""
+    return _written({path: w for path, w in _read(parts).items() if w[0] >= clocks.EDITED})
 
 
 def edit(base: Value, parts: bytes, loaded: Value, new: Value, stamp: int) -> bytes | None:

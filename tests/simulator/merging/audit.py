@@ -23,6 +23,10 @@ class MergingAudit(Audit):
         self.restores = [write for write in self.spans if write.kind == "restored"]
         self.claims += self.restores
         self.healed = False
+        # A creation that arrives twice may bring back a purged object, as its second bearer had it.
+        twice = {w.subject for w in self.creations if w.is_birth and not self.came_once(w)}
+        gone = set().union(*(one.value for one in self.deletions if not self.is_cancelled(one)))
+        self.whole -= {write for write in self.spans if write.subject in twice & gone}
 
     def check_step(self):
         for id in self.final.text:

@@ -1,4 +1,5 @@
 from contextlib import ExitStack, closing
+from unittest.mock import patch
 
 import pytest
 
@@ -8,6 +9,11 @@ from tests.simulator.stage import Stage
 
 
 class MergingStage(Stage, MergingWorld):
+    def cast(self, size):
+        """Every device stays at the app's first release."""
+        with patch.object(self.app, "levels", self.app.levels[:1]):
+            return super().cast(size)
+
     def furnished(self, size):
         """A note in a folder, and a group of this size at rest."""
         (first,) = self.cast(1)

@@ -1,5 +1,10 @@
 """Merging histories that once went wrong."""
 
+import pytest
+
+from tests.simulator.merging import apps, fields
+from tests.simulator.models import chosen_id
+
 
 def test_a_record_of_cleared_references_lets_go_of_a_purged_source(stage):
     _, note, a, _ = stage.furnished(2)
@@ -20,3 +25,20 @@ def test_a_reference_that_a_merge_of_duplicates_moved_is_no_lost_edit(stage):
     b.tells(a)
     assert a.device.program.discarded == []
     stage.heal()
+
+
+@pytest.mark.parametrize("edit_first", [True, False])
+def test_an_older_apps_edit_of_keys_beats_a_second_creation(staged, edit_first):
+    stage = staged(apps.NONE, apps.ALL)
+    folder, _, a, b, c = stage.furnished(3)
+    note = chosen_id("note", 1)
+    b.create("note", note, folder=folder)
+    c.create("note", note, folder=folder)
+    stage.upgrade(a.device, stage.app.levels[1])
+    if not edit_first:
+        b.tells(a)
+        c.tells(a)
+    b.edit(note, "settings", {"a": "edited"})
+    b.tells(a)
+    stage.heal()
+    assert fields.shown(c.view, note, "settings") == {"a": "edited"}
