@@ -154,8 +154,8 @@ class Results:
             stamp, dot = written.get(one.number, (created, one.created))
             if one.number in lacking or (in_place and dot in in_place):
                 continue
-            if stamp == STAND_IN:
-                stamp, dot = created, one.created
+            if stamp == STAND_IN:  # An ended key's true value may have been let go of.
+                stamp, dot = 0 if ended else created, one.created
             if self._past.has_passed(dot, converted):
                 cell = (one.id, key if one.number in written else "")
                 dots = merged[one.number].dots(self._past.vector) if one.number in merged else []

@@ -71,6 +71,8 @@ class MergingAudit(Audit):
         if not self.healed:
             return []
         *earlier, last = writes
+        if last.subject in self.ledger.original.values():  # A rejoin carried it over to a copy.
+            return []
         if last not in certain or last.origin or not all(self.follows(last, w) for w in earlier):
             return []
         if not any(lapse.name in write.level for write in writes):

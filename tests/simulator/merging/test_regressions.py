@@ -42,3 +42,19 @@ def test_an_older_apps_edit_of_keys_beats_a_second_creation(staged, edit_first):
     b.tells(a)
     stage.heal()
     assert fields.shown(c.view, note, "settings") == {"a": "edited"}
+
+
+def test_a_revision_that_runs_again_makes_nothing_of_a_value_that_was_let_go(staged):
+    stage = staged(apps.ALL, apps.ALL - {"sum"})
+    _, note, a, b = stage.furnished(2)
+    draft, plain = chosen_id("draft", 1), stage.app.levels[1]
+    a.edit(note, "views")
+    b.evicts(a)
+    b.create("draft", draft)
+    stage.upgrade(a.device, plain)
+    a.create("draft", draft)
+    hours = a.view.values[draft, "hours"]
+    stage.upgrade(b.device, plain)
+    a.rejoins(b)
+    stage.heal()
+    assert b.view.values[draft, "hours"] == hours
