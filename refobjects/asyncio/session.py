@@ -18,11 +18,11 @@ class AsyncReplicaSession(AsyncSession):
     sync_session: ReplicaSession
 
     @overload  # type: ignore[override]
-    async def delete(self, instance: _Deletable) -> Deletion: ...
+    async def delete(self, instance: _Deletable, *, trash: bool = True) -> Deletion: ...
     @overload
-    async def delete(self, instance: object) -> Deletion | None: ...
-    async def delete(self, instance: object) -> Deletion | None:
-        return await self.run_sync(lambda _: self.sync_session.delete(instance))
+    async def delete(self, instance: object, *, trash: bool = True) -> Deletion | None: ...
+    async def delete(self, instance: object, *, trash: bool = True) -> Deletion | None:
+        return await self.run_sync(lambda _: self.sync_session.delete(instance, trash=trash))
 
     async def delete_all(self, instances: Iterable[object]) -> None:
         """Deletes the models among them as one group."""

@@ -89,12 +89,16 @@ def empty(database: Path, ids: tuple[str, ...], everything: bool, as_json: bool)
         if named:  # With none, it would take whatever has come in since.
             replica.empty_trash(*named)
         emptied = list(map(records.deletion, named))
+        with store_of(replica) as store:
+            kept = any(reasons.kept_by(store, one.id) for one in named)
     if as_json:
         print_json({"emptied": emptied})
         return
     for line in [f"Emptied {subject}." for subject in subjects] or ["The trash is empty."]:
         say(line)
-    if awaited := sorted({name for record in emptied for name in record["waiting_for"]}):
+    if kept:
+        say("That finishes only once the trash holds nothing that refers to it. `why` says what.")
+    elif awaited := sorted({name for record in emptied for name in record["waiting_for"]}):
         say(f"Sync with {', '.join(awaited)} to finish that.")
 
 

@@ -44,27 +44,29 @@ def outcome(
 ) -> list[deferred.Write]:
     """The writes by which an object and another creation of it compete, where they differ."""
     held = plain_fields.read(store, [one])[one.number]
-    for _, field, _ in fields.all_stamps(store, [one.number]):
-        held.pop(store.catalog.key(field).field, None)
-    table = store.catalog.tables.get(model)
+    table, key_of = store.catalog.tables.get(model), store.catalog.key
     kinds = {field.key: field.merged for field in table.fields} if table else {}
+    edited = {key_of(f).field: s.stamp for _, f, s in fields.all_stamps(store, [one.number])}
     for _, field, (kind, _, state) in states.of_objects(store, [one.number]):
-        kinds[key := store.catalog.key(field).field] = kind
-        if kind != "text" and state.base and not state.base.stamp:
-            held[key] = state.base.value
+        kinds[key := key_of(field).field] = kind
+        if kind != "text" and state.base:
+            held[key], edited[key] = state.base.value, state.base.stamp
+    # An edit beats the other creation unaided. Only keys have to be lifted above its keys.
+    held = {k: value for k, value in held.items() if not edited.get(k) or kinds.get(k) == "keys"}
     records = Records(store)
     held = {records.true_key(one.created, model, key): value for key, value in held.items()}
     earlier = marks.creation_times(store, [one.number]).get(one.number, 0)
     writes = []
-    for values, other, at in ((held, given, earlier), (given, held, time)):
+    for values, other, at, stamps in ((held, given, earlier, edited), (given, held, time, {})):
         for key, value in values.items():
             if key not in other or other[key] != value:
-                write = deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))
-                writes += _as_merged(write, kinds.get(key))
+                stamp = stamps[key] | 1 if stamps.get(key) else clocks.creation_stamp(at)
+                write = deferred.Write(model, key, one.number, value, stamp)
+                writes.append(as_merged(write, kinds.get(key)))
     return writes
 
 
-def _as_merged(write: deferred.Write, kind: Merging | None) -> list[deferred.Write]:
+def as_merged(write: deferred.Write, kind: Merging | None) -> deferred.Write:
     """Both texts stay, and the keys of both objects. Only what has neither competes as a whole."""
     change = cells.given(kind, write.value, write.stamp) if kind else None
-    return [replace(write, value=cells.encode(change), merging=kind) if change else write]
+    return replace(write, value=cells.encode(change), merging=kind) if change else write

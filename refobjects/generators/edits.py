@@ -294,17 +294,22 @@ def require_targets(
 
 def _missing(writer: Writer, model: str, id: bytes) -> Exception:
     catalog = writer.store.catalog
-    found = {catalog.key(other.model).model for other in objects.by_ids(writer.store, [id])}
+    known = objects.by_ids(writer.store, [id])
+    found = {catalog.key(other.model).model for other in known}
     if found and model not in found:
         other = found.pop()
         return RefTypeError(
             f"{catalog.describe(other, id)} is not a {catalog.table_name(model)}.",
             objects=[catalog.label(other, id)],
         )
+    told = (
+        "has been deleted, or has not reached this replica. "
+        "Query for an object that exists, or create a new one"
+    )
+    if trash_generator.recoverable(writer.store, (one.number for one in known)):
+        told = "has been deleted, and is in the trash. Restore it first"
     return ObjectDeleted(
-        f"{catalog.describe(model, id)} has been deleted, or has not reached this replica. "
-        "Query for an object that exists, or create a new one.",
-        objects=[catalog.label(model, id)],
+        f"{catalog.describe(model, id)} {told}.", objects=[catalog.label(model, id)]
     )
 
 

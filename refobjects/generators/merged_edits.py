@@ -44,7 +44,7 @@ class Before(NamedTuple):
 
 def hand(writer: Writer) -> Hand:
     stamp = clocks.stamp(clocks.tick(writer.store.state.clock, writer.context.now()))
-    return Hand(stamp, writer.opening, writer.context.rng.getrandbits)
+    return Hand(stamp, writer.opening)
 
 
 def update(

@@ -24,7 +24,7 @@ class Cell:
         return cells.value(self.kind, self.state) if self.state else self.created.value
 
     def write(self, new, loaded=..., stamp=1000):
-        hand = Hand(stamp, lambda: self.writer, self.rng.getrandbits)
+        hand = Hand(stamp, lambda: self.writer)
         loaded = self.value if loaded is ... else loaded
         if self.state:
             change = cells.edit(self.kind, self.state, loaded, new, hand)
@@ -40,21 +40,17 @@ class Cell:
             self.state = cells.join(self.kind, state, change)
 
 
-def outcomes(kind, start, *writes):
-    """What concurrent writes can come to. Each later one has the later stamp."""
-    found = set()
-    for seed in range(8):
-        rng = random.Random(seed)
-        changes = [Cell(kind, start, rng).write(new, stamp=at) for at, new in enumerate(writes, 1)]
-        values = set()
-        for order in permutations(changes):
-            cell = Cell(kind, start, rng)
-            for change in order * 2:
-                cell.take(change)
-            values.add(cell.value)
-        assert len(values) == 1
-        found |= values
-    return found
+def outcome(kind, start, *writes):
+    """What concurrent writes come to, in any order. Each later one has the later stamp."""
+    rng, values = random.Random(0), set()
+    changes = [Cell(kind, start, rng).write(new, stamp=at) for at, new in enumerate(writes, 1)]
+    for order in permutations(changes):
+        cell = Cell(kind, start, rng)
+        for change in order * 2:
+            cell.take(change)
+        values.add(cell.value)
+    [value] = values
+    return value
 
 
 @pytest.mark.parametrize(
@@ -68,6 +64,11 @@ def outcomes(kind, start, *writes):
         (None, "one", "two", {"one two", "two one"}),
         ("a b c", "p q r", "x y z", {"p q r x y z", "x y z p q r"}),
         ("a b c", "a c", "a b x c", {"a x c"}),
+        ("teh salt a b", "the salt. a b", "the salt. a B", {"the salt. a B"}),
+        ("- [ ] milk", "- [x] milk", "- [x] milk", {"- [x] milk"}),
+        ("a 1\nb 2\nc 3", "A 1\r\nb 2\r\nc 3", "a 1\r\nb 2\r\nc 4", {"A 1\r\nb 2\r\nc 4"}),
+        ("Add egg", "Add eggs", "Add egg yolk", {"Add eggs yolk"}),
+        ("Add egg", "Add eggs", "Add one egg", {"Add one eggs"}),
         ("old", None, "old new", {" new"}),
         ("old", None, None, {None}),
         ("old", "", "", {""}),
@@ -77,7 +78,7 @@ def outcomes(kind, start, *writes):
     ],
 )
 def test_two_edits_of_a_text(start, one, other, merged):
-    assert outcomes("text", start, one, other) == merged
+    assert outcome("text", start, one, other) in merged
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,7 @@ def test_two_edits_of_a_text(start, one, other, merged):
     ],
 )
 def test_each_change_of_a_sum_counts_once(start, writes, merged):
-    assert outcomes("sum", start, *writes) == {merged}
+    assert outcome("sum", start, *writes) == merged
 
 
 @pytest.mark.parametrize(
@@ -106,8 +107,20 @@ def test_each_change_of_a_sum_counts_once(start, writes, merged):
     ],
 )
 def test_each_key_is_a_field(start, one, later, merged):
-    [value] = outcomes("keys", *map(json.dumps, (start, one, later)))
+    value = outcome("keys", *map(json.dumps, (start, one, later)))
     assert json.loads(value) == merged
+
+
+def test_a_sum_that_was_loaded_as_text_is_refused_and_not_counted_from_zero():
+    with pytest.raises(ValueError, match="was loaded as '3'"):
+        Cell("sum", 3, random.Random(0)).write(4, loaded="3")
+
+
+def test_a_word_that_was_typed_and_deleted_can_be_typed_again():
+    cell = Cell("text", "a b", random.Random(0))
+    for new in ["a x b", "a b", "a x b", "", "a b", "a x b"]:
+        cell.write(new)
+        assert cell.value == new
 
 
 def any_json(rng, depth=0):
@@ -166,6 +179,8 @@ def test_random_histories_converge_and_show_each_write_to_its_author(kind, seed)
         ("a b c", "a B c", "x a b c y", "x a B c y"),
         ("a b c", "a", "a b x c", "ax "),
         ("a b", "a b c", "a b c", "a b c"),
+        ("Bake.", "Bake. Serve hot. Enjoy.", "Bake. Serve hot.", "Bake. Serve hot. Enjoy."),
+        ("a z", "a b c z", "a c d z", "a b c d z"),
         ("a b c", "A b c", "a b", "A b"),
     ],
 )

@@ -111,3 +111,10 @@ def test_a_wrong_option_fails_at_import(options, remedy):
 
         class Wrong(Base, **options):
             pass
+
+
+def test_an_option_in_the_body_of_a_class_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"write `class Base\(..., trash="):
+
+        class Base(Model):
+            trash = timedelta(30)

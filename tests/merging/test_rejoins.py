@@ -141,3 +141,13 @@ def test_an_edit_outlives_a_deletion_if_deletes_do_not_win(a, b, deleter):
     evicted(a, b).rejoin(a)
     agree(a, b)
     assert column(a, Draft.title) == ["kept"]
+
+
+def test_a_merge_of_groups_tells_only_of_the_values_that_it_left_out(a, tmp_path, opened):
+    apart, same, other = opened(Replica.create(tmp_path / "apart.db", Base)), uuid4(), uuid4()
+    for replica, word in ((a, "one"), (apart, "two")):
+        add(replica, Note(id=same, body="start"), Note(id=other, title=word, body=word))
+        change(replica, same, word)
+    [told] = apart.merge_into(a).skipped
+    assert told.startswith(f"note {other}") and told.endswith("has title = 'two'.")
+    assert_has(a, same, 2, "one", "two")

@@ -13,7 +13,7 @@ from tests.merging.steps import agree, get, leftovers, shared
 
 def for_good(replica, model, id):
     with replica.begin() as session:
-        return session.get_one(model, id).delete(trash=False)
+        return session.delete(session.get_one(model, id), trash=False)
 
 
 def test_f70_a_regretted_deletion_is_restored_on_any_device_with_concurrent_edits(a, b, c):
@@ -153,9 +153,11 @@ def test_what_cannot_be_done_with_the_trash_says_why(a):
             deletion.restore()
     with pytest.raises(ObjectDeleted, match="restore it, or empty"):
         add(a, Note(id=note))
+    with pytest.raises(ObjectDeleted, match="Restore it first"):
+        add(a, Note(folder_id=remove(a, Folder, add(a, Folder())).object_id))
     with pytest.raises(TypeError, match="takes deletions"):
         a.empty_trash(note)
-    assert a.trash() == [deletion]
+    assert a.trash()[0] == deletion
 
 
 @pytest.mark.parametrize("delivery", ["atomic", "causal"])

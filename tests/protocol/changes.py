@@ -146,7 +146,7 @@ def history(kind, rng, outcomes):
     def edit(state):
         """Returns the change, which must show its author what was written."""
         hand, loaded = (
-            Hand(5, lambda: rng.getrandbits(47), rng.getrandbits),
+            Hand(5, lambda: rng.getrandbits(47)),
             cells.value(kind, state),
         )
         typed = f" typed{rng.getrandbits(40)} "

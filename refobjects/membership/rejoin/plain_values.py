@@ -126,10 +126,13 @@ class PlainValues:
                     write.stamp = max(write.stamp, clocks.weak_stamp(theirs))
         edits.update_stamped(self._writer, (write for some in writes.values() for write in some))
 
-    def merged(self, ours: Object, other: Counterpart) -> tuple[list[deferred.Write], bool]:
-        """The writes that make one object of two creations, and whether those are all.
+    def merged(
+        self, ours: Object, other: Counterpart, edited: list[deferred.Write]
+    ) -> tuple[list[deferred.Write], dict[str, Value]]:
+        """The writes that make one object of two creations, and the values that are left out.
 
-        If their order is not known, only the merged fields are.
+        Those are its plain ones, if the order of the two is not known. `edited` has its other
+        writes, and is changed to suit.
         """
         model, theirs = self._old.catalog.key(ours.model).model, other.theirs
         own = self._unmerged([ours])[ours.number]
@@ -141,16 +144,24 @@ class PlainValues:
                 for _, f, s in fields.all_stamps(self._old, [ours.number])
                 if s.stamp >= clocks.EDITED
             }
-            return [
-                deferred.Write(model, k, 0, v, stamp) for k, v in own.items() if k not in stamped
-            ], True
+            replaced = self._replacing_states(ours, theirs)
+            edited[:] = [write for write in edited if write.field not in replaced]
+            given = (k for k in own if k not in stamped and k not in replaced)
+            writes = [deferred.Write(model, key, 0, own[key], stamp) for key in given]
+            return [*writes, *filter(None, replaced.values())], {}
+        table = self._new.catalog.tables.get(model)
+        kinds = {field.key: field.merged for field in table.fields} if table else {}
+        # What it wrote before a field merged would otherwise take the place of the group's.
+        edited[:] = [w if w.merging else same_id.as_merged(w, kinds.get(w.field)) for w in edited]
         writes = same_id.outcome(self._new, model, theirs, own, time or 0)
         timed = time and marks.creation_times(self._new, [theirs.number]).get(theirs.number)
         kept = [write for write in writes if timed or write.merging]
-        merged = {write.field for write in kept}
-        return kept, all(write.field in merged for write in writes)
+        if len(kept) < len(writes):  # A backfill's results go with their sources.
+            edited[:] = [write for write in edited if write.stamp >= clocks.EDITED or write.merging]
+        lost = {write.field for write in writes} - {write.field for write in (*kept, *edited)}
+        return kept, {key: value for key, value in own.items() if key in lost}
 
-    def replacing_states(self, ours: Object, theirs: Object) -> dict[str, deferred.Write | None]:
+    def _replacing_states(self, ours: Object, theirs: Object) -> dict[str, deferred.Write | None]:
         """By key, the edits that give an earlier object's merged fields a later one's values."""
         values, found = plain_fields.read(self._old, [ours])[ours.number], {}
         for _, field, (kind, _, state) in states.of_objects(self._new, [theirs.number]):

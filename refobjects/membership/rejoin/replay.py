@@ -13,7 +13,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from uuid import UUID
 
-from refobjects.engine import deferred, plain_fields, revisions
+from refobjects.engine import deferred, revisions
 from refobjects.engine.writer import Writer
 from refobjects.evolution import backfill_queue, usage
 from refobjects.generators import edits, reachability, trash_generator, unfinished
@@ -21,7 +21,7 @@ from refobjects.generators.chunks import chunks
 from refobjects.membership.rejoin import common_past, doubts, removed_work
 from refobjects.membership.rejoin.carried_revisions import CarriedRevisions
 from refobjects.membership.rejoin.choice import Choice
-from refobjects.membership.rejoin.counterparts import Counterparts, Kind
+from refobjects.membership.rejoin.counterparts import Counterparts
 from refobjects.membership.rejoin.plain_values import PlainValues, by_model
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import Claim
@@ -128,15 +128,13 @@ class Replay:
         edited, left_out = self._values.edited(self._made), dict(self._choice.left_out)
         writes: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for found, other in self._choice.rivals:
-            merged, is_whole = self._values.merged(found, other)
-            if not is_whole:  # Its plain values are left out, with their results.
-                self._tell_of_doubt(found)
-                mine = edited[found.number]
-                edited[found.number] = [w for w in mine if w.stamp >= clocks.EDITED or w.merging]
-            if other.kind is Kind.FORMER:
-                replaced = self._values.replacing_states(found, other.theirs)
-                rest = (w for w in (*merged, *edited[found.number]) if w.field not in replaced)
-                merged, edited[found.number] = [w for w in replaced.values() if w], list(rest)
+            merged, lost = self._values.merged(found, other, edited[found.number])
+            if lost:
+                model, doubt = (
+                    self._old.catalog.key(found.model).model,
+                    "which creation is the later",
+                )
+                self._outcome.skipped.append(doubts.told(self._old, model, found.id, doubt, lost))
             writes[other.theirs.number] += merged
         for model, some in by_model(self._old, edited):
             made = [self._made.get(found.number, ids.NIL) for found in some]
@@ -163,11 +161,6 @@ class Replay:
             for one in left_out.values()
             if not self._past.is_undelivered(*one.created)
         ]
-
-    def _tell_of_doubt(self, found: Object) -> None:
-        values = plain_fields.read(self._old, [found])[found.number]
-        model, doubt = self._old.catalog.key(found.model).model, "which creation is the later"
-        self._outcome.skipped.append(doubts.told(self._old, model, found.id, doubt, values))
 
     def _claim(self) -> None:
         """Cancels the deletions that other members may be making meanwhile.

@@ -96,6 +96,13 @@ def ordered(table: str, name: str, source: str | None) -> str:
     )
 
 
+def cycles_shown(table: str, name: str) -> str:
+    return (
+        f"A cycle in {table}.{name} that is listed as a conflict will show, and be listed no more. "
+        "Settle those first, if the app finds its objects from their roots."
+    )
+
+
 def unordered(table: str, name: str) -> str:
     return _dropped([f"{table}.{name}_position"], f"the order of the lists of {table}.{name}")
 

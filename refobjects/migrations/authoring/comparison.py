@@ -310,6 +310,8 @@ class Comparison:
                 self._emit(_ADD, operation, table, name, ref.target, **changed)
             elif changed:
                 self._emit(_ADD, "alter_ref", table, name, **changed)
+            if changed.get("acyclic") is False:
+                self._doubts.append(cautions.cycles_shown(table, name))
             if old and changed.get("required"):
                 self._phases[_FILL] += comment(
                     f"Give every {table} its {name} here, or the upgrade will refuse to run: "

@@ -26,7 +26,7 @@ def deleted_error(instance: Any, kind: type[ObjectDeleted] = ObjectDeleted) -> O
     error.objects = [(table, instance.id)]
     error.args = (
         f"{table} {instance.id} has been deleted, so it cannot be edited, loaded or referred to. "
-        "Create a new one; or, if the deletion was cancelled, query for it again.",
+        "Create a new one; or, if the deletion was cancelled or restored, query for it again.",
     )
     return error
 

@@ -36,6 +36,7 @@ _INSTEAD = {
     ),
     "A dataclass may always leave a reference out": ("default", "default_factory", "init"),
     "For a join of your own, write relationship(viewonly=True)": ("primaryjoin", "viewonly"),
+    "Give it to the Ref, as in ref(ordered=True)": ("ordered", "acyclic"),
     "A RefSet makes its own link table": ("secondary",),
 }
 """What to do in place of the options of `relationship()` and `ForeignKey`."""

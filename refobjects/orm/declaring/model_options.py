@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
@@ -27,6 +28,13 @@ class ModelOptions:
 
 def keep(cls: type, **keywords: object) -> None:
     """Notes on a class those that its statement gave."""
+    for name, kind in (("trash", timedelta), ("delete_wins", bool), ("merge_duplicates", bool)):
+        if isinstance(value := vars(cls).get(name), kind):  # It may be an attribute of the app's.
+            warnings.warn(
+                f"{cls.__name__}.{name} has no effect in the class's body. If the option is meant, "
+                f"write `class {cls.__name__}(..., {name}={value!r})`.",
+                stacklevel=4,
+            )
     if given := {name: value for name, value in keywords.items() if value is not compat.UNSET}:
         require_flags(**{name: value for name, value in given.items() if name != "trash"})
         require_period(given.get("trash"))

@@ -76,15 +76,15 @@ class ReplicaSession(BulkSession):
         self._home = self.info[assignment.HOME] = str(self._binding.database.path)
 
     @overload  # type: ignore[override]
-    def delete(self, instance: _Deletable) -> Deletion: ...
+    def delete(self, instance: _Deletable, *, trash: bool = True) -> Deletion: ...
     @overload
-    def delete(self, instance: object) -> Deletion | None: ...
-    def delete(self, instance: object) -> Deletion | None:
+    def delete(self, instance: object, *, trash: bool = True) -> Deletion | None: ...
+    def delete(self, instance: object, *, trash: bool = True) -> Deletion | None:
         """For a model, the same as `instance.delete()`."""
         if isinstance(instance, type) or not mapping_of(instance):
             super().delete(instance)
             return None
-        return deleting.delete(self, [instance])
+        return deleting.delete(self, [instance], trash)
 
     def delete_all(self, instances: Iterable[object]) -> None:
         """Deletes the models among them as one group."""

@@ -53,7 +53,6 @@ class Hand:
     """That of an edit made now."""
     writer: Callable[[], int]
     """Names its totals in sums."""
-    random_bits: Callable[[int], int]
 
 
 decode = msgspec.msgpack.Decoder(State).decode
@@ -138,8 +137,7 @@ def edit(kind: Merging, state: State, loaded: Value, new: Value, hand: Hand) -> 
     """The change from `loaded` to `new`, if they differ. A `ValueError` says why it cannot be."""
     base = _base_value(kind, state)
     if kind == "text":
-        client = hand.random_bits(text.CLIENT_BITS)
-        change = State(None, text.edit(state.parts, text.seed(base), loaded, new, client))
+        change = State(None, text.edit(state.parts, text.seed(base), loaded, new))
         # The base says whether no text is None or "".
         if not new and new != loaded and (new is None) != (base is None):
             stamp = max(hand.stamp, state.base.stamp + 1 if state.base else 0)

@@ -54,9 +54,12 @@ def value(base: Value, parts: bytes) -> Value:
 
 
 def edit(parts: bytes, loaded: Value, new: Value, writer: int) -> bytes | None:
-    if (after := _number(new)) is None:
+    before, after = _number(0 if loaded is None else loaded), _number(new)
+    if after is None:
         raise ValueError("it is a sum, and takes only a finite number")
-    if not (change := _EXACT.subtract(after, _number(loaded) or Decimal(0))):
+    if before is None:
+        raise ValueError(f"it is a sum, and was loaded as {loaded!r:.40}. Make that a number")
+    if not (change := _EXACT.subtract(after, before)):
         return None
     writes, total = _read(parts).get(writer, (0, "0"))
     return msgspec.msgpack.encode({writer: (writes + 1, f"{_EXACT.add(Decimal(total), change):f}")})

@@ -2,7 +2,8 @@
 
 - A text that was written whole enters as a *seed*: one insertion, by a client that is named by the
   text's hash. So every replica makes the same one, and two different ones stand side by side.
-- Each edit is by a client of its own, drawn at random: files get copied.
+- Each insertion of an edit has a client of its own, named by the hash of its text and its place. So
+  no id serves two insertions, even in a copied file, and the same edit on two devices is one.
 - A document keeps the place of deleted text, and not the text.
 """
 
@@ -10,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from hashlib import blake2b
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -21,7 +23,7 @@ from refobjects.protocol.merging import spacing, words, yjs
 if TYPE_CHECKING:
     from pycrdt import Doc, Text
 
-CLIENT_BITS = 53
+_CLIENT_BITS = 53
 _MOST_COPIED = 32 * limits.MiB
 
 
@@ -35,14 +37,14 @@ def _open(*updates: bytes, client: int = 0) -> tuple[Doc[Any], Text]:
     return doc, text
 
 
-def _client(whole: str) -> int:
-    return int.from_bytes(blake2b(whole.encode(), digest_size=8).digest()) >> 64 - CLIENT_BITS
+def _client(named: bytes, use: bytes = b"") -> int:
+    return int.from_bytes(blake2b(named, digest_size=8, person=use).digest()) >> 64 - _CLIENT_BITS
 
 
 def seed(whole: Value) -> bytes:
     if not isinstance(whole, str) or not whole:
         return b""
-    doc, text = _open(client=_client(whole))
+    doc, text = _open(client=_client(whole.encode()))
     text.insert(0, spacing.seamed(whole))
     return doc.get_update()
 
@@ -51,7 +53,7 @@ def has_seed(parts: bytes, whole: Value) -> bool:
     """Whether an update holds a text's seed, or builds on it."""
     if not parts or not isinstance(whole, str) or not whole:
         return False
-    return _client(whole) in yjs.outline(parts).names
+    return _client(whole.encode()) in yjs.outline(parts).names
 
 
 @contextmanager
@@ -108,12 +110,12 @@ def value(base: Value, parts: bytes) -> Value:
     return None if base is None and not shown else shown
 
 
-def edit(parts: bytes, unsent: bytes, loaded: Value, new: Value, client: int) -> bytes:
+def edit(parts: bytes, unsent: bytes, loaded: Value, new: Value) -> bytes:
     """`unsent` is a seed that the document is to have first, and that goes along."""
     if not isinstance(new, str | None):
         raise ValueError("it merges as text, and takes only text")
-    doc, text = _open(parts, unsent, client=client)
-    spaced, made = spacing.Spaced(str(text)), []
+    doc, text = _open(parts, unsent)
+    spaced, made = spacing.Spaced(stored := str(text)), []
     hunks = words.rebased(loaded if isinstance(loaded, str) else "", new or "", spaced.text)
     if not hunks:
         return b""
@@ -121,12 +123,23 @@ def edit(parts: bytes, unsent: bytes, loaded: Value, new: Value, client: int) ->
     subscription = doc.observe(lambda event: made.append(event.update))
     try:
         with doc.transaction():
-            for start, stop, inserted in reversed(list(spaced.stored(hunks))):
-                if start < stop:
-                    del text[start:stop]
-                text.insert(start, inserted)
+            data = stored.encode()
+            for hunk in reversed(list(spaced.stored(hunks))):
+                _replace(text, data, hunk)
     finally:
         doc.unobserve(subscription)
     from pycrdt import merge_updates
 
-    return merge_updates(unsent, *made) if unsent else bytes(made[0])
+    update = yjs.renamed(made[0], partial(_client, use=b"edit"))
+    return merge_updates(unsent, update) if unsent else update
+
+
+def _replace(text: Text, data: bytes, hunk: words.Hunk) -> None:
+    """The new text goes inside the old, so what others put before and after that stays there."""
+    start, stop, new = hunk
+    inside = start + len(data[start : min(stop, start + 3)].decode(errors="ignore")[:1].encode())
+    text.insert(inside, new)
+    if inside < stop:
+        del text[inside + len(new.encode()) : stop + len(new.encode())]
+    if start < inside:
+        del text[start:inside]

@@ -69,16 +69,19 @@ def _trimmed(old: Sequence[str], new: Sequence[str]) -> tuple[int, Sequence[str]
 def rebased(loaded: str, new: str, present: str) -> list[Hunk]:
     """The difference between `loaded` and `new`, as hunks of a text that has changed meanwhile.
 
-    They remove only what was loaded. One that the text has had already is left out.
+    They remove only what was loaded, and add only what the text has not got at that place already.
     """
     mine = difference(loaded, new)
     if loaded == present:
         return mine
     theirs = difference(loaded, present)
-    hunks, done = [], set(theirs)
+    hunks, same_place = [], {one[:2]: index for index, one in enumerate(theirs)}
     shifts = list(accumulate((len(t.text) - (t.stop - t.start) for t in theirs), initial=0))
     at = 0
-    for start, stop, text in (hunk for hunk in mine if hunk not in done):
+    for start, stop, text in mine:
+        if (index := same_place.get((start, stop))) is not None:
+            hunks += _beyond(theirs[index].text, text, start + shifts[index])
+            continue
         while at < len(theirs) and theirs[at].start <= stop:
             if start < theirs[at].start:
                 hunks.append(Hunk(start + shifts[at], theirs[at].start + shifts[at], ""))
@@ -86,6 +89,11 @@ def rebased(loaded: str, new: str, present: str) -> list[Hunk]:
         start = max(start, theirs[at - 1].stop) if at else start
         hunks.append(Hunk(start + shifts[at], max(start, stop) + shifts[at], text))
     return joined([hunk for hunk in hunks if hunk.text or hunk.start < hunk.stop])
+
+
+def _beyond(had: str, text: str, offset: int) -> list[Hunk]:
+    """The insertions that give a stretch the words of another text too."""
+    return [Hunk(offset + stop, offset + stop, more) for _, stop, more in difference(had, text)]
 
 
 def joined(hunks: Sequence[Hunk]) -> list[Hunk]:

@@ -1,4 +1,4 @@
-"""Reading the outline of a Yjs update, in its first encoding.
+"""Reading a Yjs update, in its first encoding.
 
 pycrdt trusts an update: it reserves whatever memory one asks for, takes any kind of content, and
 silently keeps back what builds on unknown characters. So only one that passes here gets to it.
@@ -7,7 +7,7 @@ silently keeps back what builds on unknown characters. So only one that passes h
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -58,13 +58,13 @@ class Outline:
 
 class _Reader:
     def __init__(self, data: bytes) -> None:
-        self._data, self._at = data, 0
+        self._data, self.at = data, 0
 
     def take(self, count: int) -> bytes:
-        self._at += count
-        if self._at > len(self._data):
+        self.at += count
+        if self.at > len(self._data):
             raise ValueError("a text update is cut short")
-        return self._data[self._at - count : self._at]
+        return self._data[self.at - count : self.at]
 
     def number(self, limit: int = _CLOCKS) -> int:
         value = 0
@@ -80,13 +80,16 @@ class _Reader:
     def text(self) -> str:
         return self.take(self.number()).decode()
 
+    def since(self, earlier: int) -> bytes:
+        return self._data[earlier : self.at]
+
     def finish(self) -> None:
-        if self._at != len(self._data):
+        if self.at != len(self._data):
             raise ValueError("bytes follow a text update")
 
 
 def clocks(state_vector: bytes) -> dict[int, int]:
-    """Of a document that pycrdt holds. It has a client for each edit that was ever made."""
+    """Of a document that pycrdt holds. It has a client for each insertion that was ever made."""
     numbers = list(map(_number, _NUMBER.findall(state_vector)))
     return dict(zip(numbers[1::2], numbers[2::2], strict=True))
 
@@ -131,6 +134,23 @@ def _insertion(reader: _Reader, client: int, start: int) -> Insertion:
     if not start < start + length < _CLOCKS:
         raise ValueError("a text update inserts nothing, or too much")
     return Insertion(client, start, start + length, left, right, content == _DELETED)
+
+
+def renamed(update: bytes, client_of: Callable[[bytes], int]) -> bytes:
+    """One client's edit, with a client for each insertion. None of them may build on another."""
+    reader, runs = _Reader(update), []
+    _, count, client, _ = reader.number(), reader.number(), reader.number(_CLIENTS), reader.number()
+    for _ in range(count):
+        start = reader.at
+        _insertion(reader, client, 0)
+        runs.append(b"\1" + _written(client_of(item := reader.since(start))) + b"\0" + item)
+    return b"".join([_written(count), *runs, update[reader.at :]])
+
+
+def _written(number: int) -> bytes:
+    return (
+        bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _written(number >> 7)
+    )
 
 
 def outline(update: bytes) -> Outline:
