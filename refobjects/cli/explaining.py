@@ -174,9 +174,11 @@ def _print_duplicate(same: Duplicate) -> None:
         say(f"  {other}")
     if same.needs_upgrade:
         say("That waits: a member is on a later revision, which may allow duplicates. Upgrade.")
+    for one in same.unsettled:
+        say(f"That waits for {one}: an older app wrote it, and its value may not be its own yet.")
     for link in same.obstacles:
         say(f"That waits for {link.field} of {link.source}, which cannot be redirected here.")
-    if not same.needs_upgrade and not same.obstacles:
+    if not (same.needs_upgrade or same.unsettled or same.obstacles):
         say("The next sync does that.")
 
 

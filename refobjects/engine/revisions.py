@@ -121,6 +121,13 @@ class Records:
         """Whether a write has been through a revision, on its author's replica or another."""
         return self.has_reached(dot[0], revision) or self.is_covered(dot, revision)
 
+    def has_been_through(self, dot: Dot, cell: Cell, revision: str) -> bool:
+        """The same for a write that a rejoin may have replayed."""
+        passed = self.carried(dot, cell)
+        if passed is None:
+            return self.has_passed(dot, revision)
+        return revision in passed or self.is_covered(dot, revision)
+
     def is_known(self, dot: Dot, cell: Cell) -> bool:
         """Whether this replica has run every revision that a write was made under."""
         written_under, record = self.carried(dot, cell), self.of(dot[0])

@@ -10,6 +10,7 @@ from __future__ import annotations
 from msgspec.structs import replace
 
 from refobjects.engine import deferred, marks, plain_fields
+from refobjects.engine.merging import merged_fields
 from refobjects.engine.revisions import Records
 from refobjects.protocol import clocks
 from refobjects.protocol.claims import Claim
@@ -47,21 +48,20 @@ def outcome(
     table, key_of = store.catalog.tables.get(model), store.catalog.key
     kinds = {field.key: field.merged for field in table.fields} if table else {}
     edited = {key_of(f).field: s.stamp for _, f, s in fields.all_stamps(store, [one.number])}
-    for _, field, (kind, _, state) in states.of_objects(store, [one.number]):
-        kinds[key := key_of(field).field] = kind
-        if kind != "text" and state.base:
-            held[key], edited[key] = state.base.value, state.base.stamp
-    # An edit beats the other creation unaided. Only keys have to be lifted above its keys.
-    held = {k: value for k, value in held.items() if not edited.get(k) or kinds.get(k) == "keys"}
+    writes = []
+    for _, field, merged in states.of_objects(store, [one.number]):
+        writes += merged_fields.restatements(store, field, {one.number: merged})
+        kinds[key := key_of(field).field] = merged.kind
+        if merged.kind != "text" and (base := merged.state.base):
+            held[key], edited[key] = base.value, base.stamp
+    held = {key: value for key, value in held.items() if not edited.get(key)}
     records = Records(store)
     held = {records.true_key(one.created, model, key): value for key, value in held.items()}
     earlier = marks.creation_times(store, [one.number]).get(one.number, 0)
-    writes = []
-    for values, other, at, stamps in ((held, given, earlier, edited), (given, held, time, {})):
+    for values, other, at in ((held, given, earlier), (given, held, time)):
         for key, value in values.items():
             if key not in other or other[key] != value:
-                stamp = stamps[key] | 1 if stamps.get(key) else clocks.creation_stamp(at)
-                write = deferred.Write(model, key, one.number, value, stamp)
+                write = deferred.Write(model, key, one.number, value, clocks.creation_stamp(at))
                 writes.append(as_merged(write, kinds.get(key)))
     return writes
 

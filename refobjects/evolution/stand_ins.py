@@ -45,12 +45,8 @@ def _is_true(records: Records, field: Field, one: Object) -> bool:
 
 
 def _passed(records: Records, one: Object, revision: str) -> bool:
-    if one.id in records.owed:
-        return False
-    passed = records.carried(one.created, (one.id, ""))
-    if passed is None:
-        return records.has_passed(one.created, revision)
-    return revision in passed or records.is_covered(one.created, revision)
+    creation = one.created, (one.id, "")
+    return one.id not in records.owed and records.has_been_through(*creation, revision)
 
 
 def unconverted(store: Store) -> set[tuple[str, int]]:

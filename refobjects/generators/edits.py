@@ -198,12 +198,14 @@ def assign(
         moves = dict(zip(sources, parents, strict=True))
         if breaks := acyclic.check_moves(writer.store, model, field, moves):
             assign(writer, model, field, [(id, ids.NIL) for id in breaks], checked=False)
-    left = ((s, old.target_id) for s, new, olds in changing for old in olds if old.target_id != new)
+    left = [(s, old.target_id) for s, new, olds in changing for old in olds if old.target_id != new]
     claim_parents(writer, model, ref, left)
     for part in chunks(len(changing)):
         added = [(source, target) for source, target, _ in changing[part]]
         dropped = [old.dropped_from(source) for source, _, olds in changing[part] for old in olds]
         writer.emit(Link(model, field, ref.target, False, added, dropped), written)
+    if writer.delivery == "causal":  # A deletion may have seen the first claim, and not the move.
+        claim_parents(writer, model, ref, left)
     writer.applier.flush()
 
 

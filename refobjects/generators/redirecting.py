@@ -33,7 +33,8 @@ def hand_over(
     for field, sources in found.items():
         if checked and catalog.references[field].acyclic:
             acyclic.check_moves(store, *catalog.key(field), dict.fromkeys(sources, kept.number))
-        _redirect(writer, *catalog.key(field), sorted(sources.values()), old.id, kept.id)
+        with writer.together():  # A deletion must not see the claim without the move.
+            _redirect(writer, *catalog.key(field), sorted(sources.values()), old.id, kept.id)
     if (table := catalog.models[kept.model]).lifetime != "referenced":
         edits.claim_themselves(writer, Claim.KEPT, table.key, [kept.id])
     return {field: list(sources.values()) for field, sources in found.items()}

@@ -52,6 +52,8 @@ class Duplicate:
     others: list[Named]
     needs_upgrade: bool
     """Some member is on a later revision, so this replica merges nothing."""
+    unsettled: list[Named]
+    """Those that may show a stand-in, or a value that a revision has yet to convert."""
     obstacles: list[NamedReference]
     """The references to the others that this replica cannot redirect."""
 
@@ -126,7 +128,12 @@ def _duplicates(store: Store, table: Table, found: Object) -> Iterator[Duplicate
                 same.columns,
                 name(store, kept),
                 [name(store, other) for other in others],
-                Records(store).is_anyone_ahead(),
+                (records := Records(store)).is_anyone_ahead(),
+                [
+                    name(store, o)
+                    for o in (kept, *others)
+                    if not duplicates.is_settled(store, records, same, o)
+                ],
                 [_link(store, inref) for inref in fixed[: delete_generator.MOST_REFERRERS]],
             )
 

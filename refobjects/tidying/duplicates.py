@@ -3,6 +3,8 @@
 - The one with the least id stays, with its values, and gets every referrer. Replicas may do this at
   the same time. Each merge points at a lesser id, so it ends.
 - One waits while it has a referrer that this replica cannot redirect.
+- One waits while it may show what nobody wrote: a value that a revision has yet to convert, or the
+  fill of a column that its creation may have lacked.
 - A replica that is behind another's revision merges none: that revision may allow duplicates.
 """
 
@@ -15,8 +17,9 @@ from refobjects.engine.footprint import Footprint
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.generators import delete_generator, redirecting
+from refobjects.protocol.clocks import STAND_IN
 from refobjects.protocol.schema import Table
-from refobjects.store import app_tables, inrefs, objects
+from refobjects.store import app_tables, fields, inrefs, objects, outrefs
 from refobjects.store.lacking import set_aside
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
@@ -58,11 +61,39 @@ def to_merge(store: Store) -> list[DuplicateRow]:
     return [same for table in tables for same in _in_table(store, table)]
 
 
+def is_settled(store: Store, records: Records, same: DuplicateRow, one: Object) -> bool:
+    """Whether an object shows, with the values that its users gave it."""
+    schema, key = store.catalog.schema, store.catalog.key
+    if not one.shown or one.id in records.owed:
+        return False
+    writes = {key(f).field: stamp for _, f, stamp in fields.all_stamps(store, [one.number])}
+    creation = one.created, (one.id, "")
+    if not all(records.is_beyond(*creation, head) for head in schema.revision.split(",") if head):
+        shared = dict(zip(same.columns, same.values, strict=True))
+        for field in same.table.fields:
+            is_written = field.key in writes and writes[field.key].stamp != STAND_IN
+            if (
+                field.name in shared
+                and not is_written
+                and str(shared[field.name]) == str(field.fill)
+            ):
+                return False
+    made = [creation, *((stamp.dot, (one.id, name)) for name, stamp in writes.items())]
+    made += [(r.dot, (one.id, key(r.field).field)) for r in outrefs.of(store, [one.number])]
+    backfills = records.with_backfills()
+    return all(
+        records.has_been_through(*write, revision) for write in made for revision in backfills
+    )
+
+
 def pairs(store: Store, same: DuplicateRow) -> Iterator[tuple[Object, Object]]:
     """Each object that can go now, with the one that stays."""
     kept, *others = (objects.one(store, same.table.key, bytes.fromhex(id)) for id in same.ids)
+    records = Records(store)
+    if not (kept and is_settled(store, records, same, kept)):
+        return
     for other in others:
-        if kept and other and kept.shown and other.shown:
+        if other and is_settled(store, records, same, other):
             referrers = list(inrefs.live(store, [other.number]))
             if all(one.hidden_by or redirecting.is_movable(store, one) for one in referrers):
                 yield other, kept

@@ -8,6 +8,7 @@ concurrent one. A source that is hidden stays in the record until it shows.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -21,8 +22,11 @@ from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import CLEARED, Claim
 from refobjects.protocol.clocks import Dot
 from refobjects.store import deletions, fields, notes, objects
+from refobjects.store.fields import Stamp
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
+
+_STAMP = attrgetter("stamp")
 
 
 class Due(NamedTuple):
@@ -31,31 +35,48 @@ class Due(NamedTuple):
     """What remains of the record."""
 
 
-def records(store: Store) -> Iterator[tuple[int, Object, list[cleared.Sources]]]:
-    """Those of the targets that are not hidden, each with its field and its target."""
+class _Record(NamedTuple):
+    field: int
+    target: Object
+    stamp: Stamp
+    sources: list[cleared.Sources]
+
+
+def records(store: Store, hidden: bool = False) -> Iterator[_Record]:
+    """Those of the targets that are not hidden, or else of those that are."""
     for field, (_, key) in store.catalog.all_keys().items():
         if key.startswith(CLEARED):
             values = {n: value for n, value in fields.parked_column(store, field).items() if value}
-            for one in objects.by_numbers(store, values.keys() - deletions.hidden(store, values)):
-                yield field, one, cleared.decode(values[one.number])
+            some = deletions.hidden(store, values)
+            stamps = fields.stamps(store, field, some := some if hidden else values.keys() - some)
+            for one in objects.by_numbers(store, some):
+                yield _Record(field, one, stamps[one.number], cleared.decode(values[one.number]))
 
 
 def due(store: Store) -> Iterator[Due]:
-    for field, target, record in records(store):
-        pointers, rest = _sort(store, target, record)
-        if rest != record:
-            seen = fields.stamps(store, field, [target.number])[target.number].stamp
-            (model, key), stamp = store.catalog.key(field), clocks.weak_stamp(seen)
+    found, latest = list(records(store)), {}
+    for record in sorted([*found, *records(store, hidden=True)] if found else [], key=_STAMP):
+        for one in record.sources:
+            latest.update({(one.model, one.field, id): record.target for id in ids.unpack(one.ids)})
+    for record in found:
+        pointers, rest = _sort(store, record)
+        # A Ref that was cleared of another target later has been assigned in between.
+        pointers = [
+            one
+            for one in pointers
+            if latest[one.model, one.field, one.source] == record.target
+            or store.catalog.is_many(store.catalog.number(one.model, one.field))
+        ]
+        if rest != record.sources:
+            key, stamp = store.catalog.key(record.field), clocks.weak_stamp(record.stamp.stamp)
             yield Due(
-                pointers, deferred.Write(model, key, target.number, cleared.encode(rest), stamp)
+                pointers, deferred.Write(*key, record.target.number, cleared.encode(rest), stamp)
             )
 
 
-def _sort(
-    store: Store, target: Object, record: list[cleared.Sources]
-) -> tuple[list[Pointer], list[cleared.Sources]]:
+def _sort(store: Store, record: _Record) -> tuple[list[Pointer], list[cleared.Sources]]:
     catalog, pointers, rest = store.catalog, [], []
-    for one in record:
+    for one in record.sources:
         if catalog.find(one.model, one.field) not in catalog.references:
             dropped = {(gone.model, gone.field) for gone in retiring.unused(store)}
             if dropped.isdisjoint({(one.model, one.field), (one.model, "")}):
@@ -64,11 +85,14 @@ def _sort(
         found = [
             source
             for source in objects.by_ids(store, ids.unpack(one.ids))
-            if source.model == catalog.find(one.model) and _is_from(store, source, one.created)
+            if source.model == catalog.find(one.model)
+            and (_is_replay(store, record.stamp.dot) or _is_from(store, source, one.created))
         ]
         hidden = deletions.hidden(store, (source.number for source in found))
         pointers += [
-            Pointer(one.model, one.field, s.id, target.id) for s in found if s.number not in hidden
+            Pointer(one.model, one.field, s.id, record.target.id)
+            for s in found
+            if s.number not in hidden
         ]
         if hidden:
             rest.append(replace(one, ids=b"".join(s.id for s in found if s.number in hidden)))
@@ -80,11 +104,12 @@ def _is_from(store: Store, source: Object, created: Dot) -> bool:
     return (
         source.created == created
         or any(mark.dot == created for mark in marks.of(store, Claim.CREATED, [source.number]))
-        or (
-            source.counter == revisions.REPLAY
-            and notes.get(store, revisions.REPLAYED, source.author) is not None
-        )
+        or _is_replay(store, source.created)
     )
+
+
+def _is_replay(store: Store, dot: Dot) -> bool:
+    return dot[1] == revisions.REPLAY and notes.get(store, revisions.REPLAYED, dot[0]) is not None
 
 
 def perform(writer: Writer) -> None:

@@ -118,3 +118,19 @@ def test_an_option_in_the_body_of_a_class_gets_a_warning():
 
         class Base(Model):
             trash = timedelta(30)
+
+
+@pytest.mark.parametrize("deleted", [Draft, Folder])
+def test_a_deletion_that_has_seen_only_the_start_of_a_pure_causal_write_is_cancelled(a, b, deleted):
+    folder = Folder()
+    draft, note = shared([a, b], Draft(), Note(folder=folder))
+    with a.begin("causal") as session:
+        if deleted is Draft:
+            session.get_one(Draft, draft).title = "new"
+        else:
+            session.get_one(Note, note).folder = None
+    b.apply(a.changes(since=b.summary(), limit=1))
+    has_seen = column(b, Draft.title) == ["new"]
+    remove(b, deleted, draft if deleted is Draft else folder.id)
+    agree(a, b)
+    assert (column(a, Note.id), column(a, Draft.id)) == ([note], [] if has_seen else [draft])

@@ -4,10 +4,11 @@ import shutil
 from uuid import uuid4
 
 import pytest
+from sqlalchemy import delete
 
 from refobjects import Replica
-from tests.helpers import add, column, edit, remove, settle
-from tests.merging.models import Base, Draft, Folder, Note
+from tests.helpers import add, column, edit, query, remove, settle
+from tests.merging.models import Base, Draft, Folder, Note, Tag
 from tests.merging.steps import agree, get, shared
 
 
@@ -151,3 +152,84 @@ def test_a_merge_of_groups_tells_only_of_the_values_that_it_left_out(a, tmp_path
     [told] = apart.merge_into(a).skipped
     assert told.startswith(f"note {other}") and told.endswith("has title = 'two'.")
     assert_has(a, same, 2, "one", "two")
+
+
+def restored_backup(replica, backup, opened):
+    replica.close()
+    shutil.copy(backup, replica.path)
+    return opened(Replica.open(replica.path, Base))
+
+
+def test_a_first_edit_waits_for_its_text_where_a_later_object_took_the_place(a, tmp_path, opened):
+    note = add(a, Note(body="alpha"))
+    a.backup(tmp_path / "backup")
+    b, c = (opened(a.clone(tmp_path / name)) for name in ("b.db", "c.db"))
+    settle(a, b, c)
+    a = restored_backup(a, tmp_path / "backup", opened)
+    with a.begin() as session:
+        session.get_one(Note, note).delete(trash=False)
+    add(a, Note(id=note, body="start"))
+    edit(c, Note, note, body="alpha one")
+    a.rejoin(b, replace=True)
+    b.apply(c.changes(since=b.summary()))
+    assert (get(b, Note, note, "body"), b.check()) == ("start", [])
+    agree(a, b, c)
+    assert sorted(get(a, Note, note, "body").split()) == ["alpha", "one", "start"]
+
+
+def test_two_rejoins_over_a_reused_id_double_nothing(a, b, c):
+    [note] = shared([a, b, c], Note(id=uuid4(), body="earlier"))
+    change(b, note, "old")
+    settle(a, b, c)
+    a.evict("b")
+    settle(a, c)
+    with a.begin() as session:
+        session.get_one(Note, note).delete(trash=False)
+    settle(a, c)
+    add(a, Note(id=note, body="start"))
+    change(a, note, "one")
+    settle(a, c)
+    change(c, note, "two")
+    b.evict("a")
+    b.evict("c")
+    a.rejoin(b)
+    c.rejoin(b)
+    agree(a, b, c)
+    assert_has(b, note, 2, "one", "two")
+
+
+def test_an_old_backup_that_empties_its_trash_takes_nothing_that_was_restored(a, tmp_path, opened):
+    notes = shared([a], Note(), Note(), Note())
+    with a.begin() as session:
+        session.execute(delete(Note))
+    a.backup(tmp_path / "backup")
+    a.trash()[0].restore()
+    b = opened(a.clone(tmp_path / "b.db"))
+    a = restored_backup(a, tmp_path / "backup", opened)
+    a.empty_trash()
+    assert a.rejoin(b, replace=True).deleted == 0
+    assert column(b, Note.id) == notes
+
+
+def test_a_restored_object_that_is_made_again_has_its_references_back(a, b):
+    tag = Tag(name="t")
+    [note] = shared([a, b], Note(tag=tag, tags={tag}))
+    remove(a, Tag, tag.id)
+    settle(a, b)
+    b.trash()[0].restore()
+    a.evict("b")
+    a.empty_trash()
+    copy = b.rejoin(a).recreated[tag.id]
+    agree(a, b)
+    assert get(a, Note, note, "tag_id") == copy
+    assert query(a, "SELECT target_id FROM note_tags") == [(copy.hex,)]
+
+
+def test_an_id_in_the_trash_of_both_groups_keeps_both_objects(a, tmp_path, opened):
+    apart, note = opened(Replica.create(tmp_path / "apart.db", Base)), uuid4()
+    for replica, word in ((a, "one"), (apart, "two")):
+        remove(replica, Note, add(replica, Note(id=note, body=word)))
+    apart.merge_into(a)
+    for deletion in a.trash():
+        deletion.restore()
+    assert column(a, Note.body) == ["one", "two"]

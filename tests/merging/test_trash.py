@@ -196,3 +196,15 @@ def test_a_hidden_source_gets_its_reference_when_it_is_back_and_a_later_object_d
     b.deletion(second.id).restore()
     agree(a, b)
     assert [get(a, Note, one, "tag_id") for one in (trashed, replaced)] == [tag, None]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_reference_that_was_assigned_since_is_put_back_in_either_order(a, step):
+    old, new = shared([a], Tag(name="old"), Tag(name="new"))
+    note = add(a, Note(tag_id=old))
+    remove(a, Tag, old)
+    edit(a, Note, note, tag_id=new)
+    remove(a, Tag, new)
+    for deletion in a.trash()[::step]:
+        deletion.restore()
+    assert get(a, Note, note, "tag_id") == new

@@ -123,11 +123,11 @@ def test_such_a_change_is_refused_as_it_is_written_and_a_large_plain_one_syncs(g
 def test_an_edit_at_many_places_makes_no_needless_cut():
     old = "".join(f"line {n} 😀 here\n" for n in range(200))
     state = seed = text.seed(old)
-    for client, word in enumerate(["row", "entry"], 1):
-        change = text.edit(seed, b"", old, old.replace("line", word), client)
+    for word in ["row", "entry"]:
+        change = text.edit(seed, b"", old, old.replace("line", word))
         assert yjs.outline(change).parts >= 400 and yjs.needless_cuts(state, change) == 0
-        state = text.join(state, change)
-    assert text.value("", text.join(seed, text.beyond(state, seed))).count("😀") == 200
+        state, _ = text.join(state, change)
+    assert text.value("", text.join(seed, text.beyond(state, seed))[0]).count("😀") == 200
 
 
 def test_a_malformed_change_that_had_to_wait_does_not_stop_the_sound_one(group):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
-from refobjects.engine import plain_fields
+from refobjects.engine import deferred, marks, plain_fields
 from refobjects.protocol import clocks, ids, limits
 from refobjects.protocol.clocks import Dot
 from refobjects.protocol.effectors import Merge, Value
@@ -93,6 +93,11 @@ class MergeBatch:
         for (number, _), changes in some.items():
             try:
                 joined = _joined(found.get(number) or held[number], changes)
+                in_doubt = joined.state.waiting or (joined.state.assumed and number in held)
+                if in_doubt and _has_rival(store, number, joined):
+                    deferred.add(store, restatements(store, field, {number: joined}))
+                elif joined.state.waiting:
+                    raise ValueError("a text update builds on text that is not here")
                 values[number] = cells.value(joined.kind, joined.state)
             except UNREADABLE as error:
                 if _is_retired(store, field):  # What they build on has been let go of.
@@ -123,6 +128,20 @@ def _joined(before: Merged | Base, changes: list[_Change]) -> Merged:
     return Merged(kind, writers, cells.join(kind, before.state, *decoded))
 
 
+def _has_rival(store: Store, number: int, merged: Merged) -> bool:
+    """Whether a field was written whole after its object's creation, or by a second one."""
+    base = merged.state.base
+    return bool((base and base.stamp) or marks.creation_times(store, [number]))
+
+
+def restatements(store: Store, field: int, some: dict[int, Merged]) -> list[deferred.Write]:
+    """For texts that have met a rival: the writes that log a seed which others may now lack."""
+    (model, key), nothing = store.catalog.key(field), cells.encode(cells.State())
+    weak = clocks.weak_stamp(0)
+    assuming = (number for number, one in some.items() if one.state.assumed)
+    return [deferred.Write(model, key, number, nothing, weak, "text") for number in assuming]
+
+
 def _is_retired(store: Store, field: int) -> bool:
     key = tuple(store.catalog.key(field))
     return any((one.model, one.field) == key for one in store.catalog.schema.retired)
@@ -145,6 +164,7 @@ def rebase(
             found[number] = one._replace(state=cells.based(one.kind, one.state, base))
             values[number] = cells.value(one.kind, found[number].state)
     states.put(store, field, found)
+    deferred.add(store, restatements(store, field, found))
     show(store, cache, field, numbers, edited, values)
 
 

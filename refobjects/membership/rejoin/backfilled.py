@@ -75,7 +75,7 @@ class Backfilled:
     def _pointer(self, source: bytes, outref: Outref) -> Pointer:
         key = self._old.catalog.key(outref.field)
         stamp = ranking.stamps(self._old, *key, [outref.source]).get(outref.source, 0)
-        return Pointer(*key, source, outref.target_id, stamp=stamp)
+        return Pointer(*key, source, self._made.get(outref.target, outref.target_id), stamp=stamp)
 
     def _is_covered(self, theirs: Object, run: Dot) -> bool:
         """Whether the group has put an object through every backfill that an entry ran."""

@@ -14,7 +14,7 @@ from refobjects.engine import marks
 from refobjects.engine.revisions import Records
 from refobjects.engine.writer import Writer
 from refobjects.evolution import retiring
-from refobjects.generators import unfinished
+from refobjects.generators import trash_generator, unfinished
 from refobjects.membership.rejoin.backfilled import Backfilled
 from refobjects.membership.rejoin.common_past import CommonPast
 from refobjects.membership.rejoin.copies import Copies
@@ -100,6 +100,10 @@ class Choice:
         self.backfilled.leave_out_orphans()
         count = len(self.made.keys() - hidden) + len(self.rivals)
         self._rescue(displaced)
+        trashed = trash_generator.recoverable(old, (found.number for found in displaced))
+        self.wanted.update(
+            o.number for o in displaced if o.number in trashed and self._must_make(o)
+        )
         return count
 
     def _spare_claimed(self) -> None:

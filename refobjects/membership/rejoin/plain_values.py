@@ -148,11 +148,13 @@ class PlainValues:
             edited[:] = [write for write in edited if write.field not in replaced]
             given = (k for k in own if k not in stamped and k not in replaced)
             writes = [deferred.Write(model, key, 0, own[key], stamp) for key in given]
-            return [*writes, *filter(None, replaced.values())], {}
+            return [*writes, *replaced.values()], {}
         table = self._new.catalog.tables.get(model)
         kinds = {field.key: field.merged for field in table.fields} if table else {}
         # What it wrote before a field merged would otherwise take the place of the group's.
         edited[:] = [w if w.merging else same_id.as_merged(w, kinds.get(w.field)) for w in edited]
+        for write in (write for write in edited if write.merging == "keys"):
+            write.value = cells.encode(cells.lifted(cells.decode(write.value)))
         writes = same_id.outcome(self._new, model, theirs, own, time or 0)
         timed = time and marks.creation_times(self._new, [theirs.number]).get(theirs.number)
         kept = [write for write in writes if timed or write.merging]
@@ -161,16 +163,19 @@ class PlainValues:
         lost = {write.field for write in writes} - {write.field for write in (*kept, *edited)}
         return kept, {key: value for key, value in own.items() if key in lost}
 
-    def _replacing_states(self, ours: Object, theirs: Object) -> dict[str, deferred.Write | None]:
-        """By key, the edits that give an earlier object's merged fields a later one's values."""
-        values, found = plain_fields.read(self._old, [ours])[ours.number], {}
+    def _replacing_states(self, ours: Object, theirs: Object) -> dict[str, deferred.Write]:
+        """By key, the writes that give an earlier object's merged fields a later one's values."""
+        old, found, hand = self._old, {}, merged_edits.hand(self._writer)
+        values = plain_fields.read(old, [ours])[ours.number]
+        own = {
+            old.catalog.key(f).field: m.state for _, f, m in states.of_objects(old, [ours.number])
+        }
         for _, field, (kind, _, state) in states.of_objects(self._new, [theirs.number]):
             model, key = self._new.catalog.key(field)
             if key in values:
-                hand = merged_edits.hand(self._writer)
-                change = cells.edit(kind, state, cells.value(kind, state), values[key], hand)
-                whole = change and cells.encode(cells.join(kind, state, change))
-                found[key] = deferred.Write(model, key, 0, whole, 1, kind) if whole else None
+                later = own.get(key) or cells.unedited(kind, values[key])
+                whole = cells.encode(cells.replacing(kind, state, later, hand))
+                found[key] = deferred.Write(model, key, 0, whole, clocks.weak_stamp(0), kind)
         return found
 
     def restore_released(self, released: set[tuple[str, str]]) -> None:

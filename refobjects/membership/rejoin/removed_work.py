@@ -123,7 +123,7 @@ def _objection(
 ) -> str | None:
     """`cascade` has those of the group that may have gone only because their parent did."""
     claimed = [(one.number, one.created, Claim.CREATED) for one in group]
-    for claim in (Claim.CREATED, Claim.KEPT, Claim.EDITED, Claim.MOVED):
+    for claim in (Claim.CREATED, Claim.KEPT, Claim.EDITED, Claim.RESTORED, Claim.MOVED):
         some = cascade if claim is Claim.MOVED else group
         claimed += [
             (m.object, m.dot, claim) for m in marks.of(new, claim, (o.number for o in some))

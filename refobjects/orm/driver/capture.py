@@ -202,8 +202,9 @@ class Capture:
     def generate(self, writer: Writer) -> None:
         """Runs the generators on all that was captured."""
         updated = (self._tables[self._columns[column][0]] for column in self._updated)
-        # Another replica would merge the duplicates that half of a swap makes.
-        whole = any(t.merge_duplicates for t in updated)
+        # Another replica would merge the duplicates that half of a swap makes, or delete between
+        # an edit's claim and the edit.
+        whole = any(t.merge_duplicates or not t.delete_wins for t in updated)
         # A new parent and the position under it must win or lose by one stamp.
         whole |= any(getattr(self._columns[at][1], "ordered", False) for at in self._updated)
         with writer.together() if whole else nullcontext():

@@ -49,11 +49,16 @@ def seed(whole: Value) -> bytes:
     return doc.get_update()
 
 
-def has_seed(parts: bytes, whole: Value) -> bool:
-    """Whether an update holds a text's seed, or builds on it."""
+def named_seed(parts: bytes, whole: Value) -> int:
+    """The client of a text's seed, if an update holds that or builds on it. Otherwise 0."""
     if not parts or not isinstance(whole, str) or not whole:
-        return False
-    return _client(whole.encode()) in yjs.outline(parts).names
+        return 0
+    client = _client(whole.encode())
+    return client if client in yjs.outline(parts).names else 0
+
+
+def holds(parts: bytes, client: int) -> bool:
+    return bool(parts) and 0 in yjs.outline(parts).adds.get(client, ())
 
 
 @contextmanager
@@ -66,33 +71,38 @@ def _refusing() -> Iterator[None]:
         raise ValueError(f"a text update cannot be applied: {error}") from None
 
 
-def join(parts: bytes, *changes: bytes) -> bytes:
-    if not any(changes):
-        return parts
+def join(parts: bytes, *changes: bytes) -> tuple[bytes, list[bytes]]:
+    """Also returns the changes that have to wait, because they build on text that is not here."""
+    if not (waiting := list(dict.fromkeys(filter(None, changes)))):
+        return parts, []
     doc, _ = _open(parts)
-    clocks, length = yjs.clocks(doc.get_state()), len(parts)
+    clocks, length = yjs.clocks(doc.get_state()), len(parts) + sum(map(len, waiting))
+    outlines = {more: yjs.outline(more) for more in waiting}
     with _refusing():
-        for more in filter(None, changes):
-            outline, length = yjs.outline(more), length + len(more)
-            _advance(clocks, outline)
-            affordable = _MOST_COPIED // length
-            is_costly = 2 * outline.parts > affordable
-            if is_costly and yjs.needless_cuts(doc.get_update(), more) > affordable:
-                raise ValueError(
-                    "a text update cuts the text at many places, and puts nothing there"
-                )
-            doc.apply_update(more)
+        before = None
+        while waiting != before:
+            before = waiting
+            waiting = [one for one in before if not _apply(doc, clocks, one, outlines[one], length)]
         joined = doc.get_update()
         if yjs.clocks(_open(joined)[0].get_state()) != clocks:
             raise ValueError("a text update builds on itself")
-    return joined
+    return joined, waiting
 
 
-def _advance(clocks: dict[int, int], outline: yjs.Outline) -> None:
-    has_gap = any(added.start > clocks.get(client, 0) for client, added in outline.adds.items())
-    clocks |= {client: max(r.stop, clocks.get(client, 0)) for client, r in outline.adds.items()}
-    if has_gap or any(stop > clocks.get(client, 0) for client, stop in outline.names.items()):
-        raise ValueError("a text update builds on text that is not here")
+def _apply(
+    doc: Doc[Any], clocks: dict[int, int], update: bytes, outline: yjs.Outline, length: int
+) -> bool:
+    reached = {client: max(r.stop, clocks.get(client, 0)) for client, r in outline.adds.items()}
+    if any(added.start > clocks.get(client, 0) for client, added in outline.adds.items()) or any(
+        stop > reached.get(client, clocks.get(client, 0)) for client, stop in outline.names.items()
+    ):
+        return False
+    affordable = _MOST_COPIED // length
+    if 2 * outline.parts > affordable and yjs.needless_cuts(doc.get_update(), update) > affordable:
+        raise ValueError("a text update cuts the text at many places, and puts nothing there")
+    doc.apply_update(update)
+    clocks |= reached
+    return True
 
 
 def size(parts: bytes, most: int) -> int:
