@@ -13,6 +13,7 @@ import pytest
 from sqlalchemy import select
 
 from refobjects import Replica, SchemaMismatch, StillReferenced
+from refobjects.protocol import claims
 from tests.helpers import assert_agree, query, settle
 from tests.migrations.project import Project, values
 
@@ -199,6 +200,8 @@ def test_three_revisions_converge(app, seed, tmp_path):
         assert int(price) in range(100, 1000, 100)
     for replica in replicas:
         assert values(replica, "SELECT count(*) FROM _ro_object WHERE NOT shown") == [0]
-        assert query(replica, "SELECT * FROM _ro_parked") == []
+        parked = "SELECT k.field, value FROM _ro_parked p JOIN _ro_key k ON k.number = p.field"
+        for key, value in query(replica, parked):  # A record that was put back is written over.
+            assert key.startswith(claims.CLEARED) and value is None
         replica.close()
     shutil.rmtree(tmp_path)

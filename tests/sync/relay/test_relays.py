@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from refobjects import NotAMember, RefObjectsError, Replica, ReplicaForked, SchemaMismatch
+from refobjects.protocol import messages
 from refobjects.sync import peers
 from refobjects.sync.relay.items import Complaint, Parcel, Summary
 from tests.helpers import add, assert_agree, column, query, remove
@@ -166,7 +167,7 @@ def test_a_parcel_whose_name_promises_too_much_hides_no_entry(devices):
 def test_a_newer_format_is_reported_after_the_rest_has_synced(devices):
     address, laptop, phone, tablet = devices("laptop", "phone", "tablet")
     medium = Outsider(address, laptop)
-    data = forging.sealed(b"unknown", version=2)
+    data = forging.sealed(b"unknown", version=messages.VERSION + 1)
     medium.put({Summary(id_of(tablet), 1, len(data), 0, 0): data})
     add(laptop, Artist(name="Joni"))
     for replica in (laptop, phone):
@@ -304,7 +305,7 @@ def test_f52_separately_created_replicas_are_told_why_nothing_arrives(devices, g
     take_turns(address, phone, laptop, rounds=1)
     for replica in (laptop, phone):
         [warning] = replica.status().warnings
-        assert "created separately" in warning and "clone()" in warning
+        assert "created separately" in warning and "merge_into()" in warning
         assert warning in caplog.text
 
     caplog.clear()
