@@ -184,10 +184,11 @@ class Transaction:
         deletion = Write(
             "collect" if certain else "delete", id, "", group, named=named, edges=edges
         )
+        cause = None if self.old else deletion  # Release 1 keeps no record to put back from.
         for (source, field), targets in refs.items():
             for target in sorted(targets & group) if source in self.view.text else ():
                 if self._level.references[before.model[source], field].on_delete != "set_null":
                     raise Violation("a referrer refuses a deletion", f"{told}; {spell(source)}")
-                self.writes.append(Write("remove", source, field, target, cause=deletion))
+                self.writes.append(Write("remove", source, field, target, cause=cause))
         self.writes.append(deletion)
         return id

@@ -235,12 +235,12 @@ class World:
                 raise
             self.story[-1] += f": refused ({type(refusal).__name__})"
         except SchemaMismatch as refusal:
-            behind = [d for d in sides if not d.hub and (d.old or self.app.above(d.level))]
-            if "upgrade" not in str(refusal) or not behind or len(self.app.levels) == 1:
+            behind = [d for d in sides if d.old or (not d.hub and self.app.above(d.level))]
+            if "upgrade" not in str(refusal).lower() or not behind or len(self.app.levels) == 1:
                 raise
             self.story[-1] += ": told to upgrade"
             for device in behind:
-                device.told_to_upgrade |= not self.app.above(device.level)
+                device.told_to_upgrade |= device.hub or not self.app.above(device.level)
         except (DBAPIError, sqlite3.Error) as error:
             raise Violation("no local SQL stops sync", str(error)) from error
         for device in sides:

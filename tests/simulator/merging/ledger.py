@@ -43,6 +43,7 @@ class MergingLedger(Ledger):
                     subject=now.bytes,
                     span=span if write in sure else span._replace(last=inf),
                     origin=write,
+                    born=frozenset(),
                 )
                 for write in had
                 if write.subject == was.bytes

@@ -130,12 +130,19 @@ class MergingWorld(World):
         if self.skews:
             self.skews |= dict.fromkeys(names, max(self.skews.get(name, 0) for name in names))
 
+    def _before_opening(self, sponsor):
+        """A newcomer writes to its sponsor's file, which may then have format 2."""
+        if sponsor.old:
+            self.update_library(sponsor)
+
     def visit(self, caller, peer):
         self._share_clock(caller.name, peer.name)
         super().visit(caller, peer)
 
     def join(self, sponsor, level=None):
         self._share_clock(sponsor.name, self.next_name)
+        if sponsor.hub:
+            self._before_opening(sponsor)
         return super().join(sponsor, level)
 
     def copy(self, original):
@@ -148,6 +155,7 @@ class MergingWorld(World):
 
     def rejoin(self, device, sponsor):
         """What only the rejoiner had deleted, and could restore, can be restored afterwards."""
+        self._before_opening(sponsor)
         old, group = device.look(), sponsor.look()
         if outcome := super().rejoin(device, sponsor):
             new, copied = device.look(), outcome.recreated | outcome.discarded
