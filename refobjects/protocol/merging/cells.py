@@ -99,7 +99,8 @@ def join(kind: Merging, state: State, *changes: State) -> State:
     bases = [one.base for one in (state, *changes) if one.base]
     base = max(bases, key=lambda one: (one.rank, encode(one.value)), default=None)
     if kind != "text":
-        return State(base, _KINDS[kind].join(state.parts, *(change.parts for change in changes)))
+        parts = _KINDS[kind].join(state.parts, *(change.parts for change in changes))
+        return based(kind, State(None, parts), base)
     updates = [update for change in changes for update in (change.parts, *change.waiting)]
     parts, waiting = text.join(state.parts, *updates, *state.waiting)
     is_brought = state.assumed and any(text.holds(update, state.assumed) for update in updates)
