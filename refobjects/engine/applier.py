@@ -217,9 +217,7 @@ class Applier:
         store, edited = self._store, ids.unpack(update.ids)
         numbers = self.objects.numbers(store.catalog.number(update.model), edited)
         field = store.catalog.number(update.model, update.field)
-        stamps = update.stamps or [clocks.stamp(origin.time)] * len(edited)
-        if max(stamps, default=0) >= clocks.stamp(origin.time + 1):
-            raise malformed("a write is stamped later than its entry")
+        stamps = plain_fields.stamps_of(origin, update.stamps, len(edited))
         self.merges.flush_field(field)
         won = plain_fields.stamp_winners(store, origin, field, numbers, stamps)
         if merged := states.of_field(store, field, numbers):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from refobjects.protocol import clocks
 from refobjects.protocol.claims import MARK
-from refobjects.protocol.clocks import STAND_IN
 from refobjects.protocol.effectors import Value
-from refobjects.protocol.entries import Origin
+from refobjects.protocol.entries import Origin, malformed
 from refobjects.protocol.schema import RESULTS
 from refobjects.store import app_tables, fields
 from refobjects.store.objects import Object, ObjectCache
@@ -17,6 +17,13 @@ from refobjects.store.store import Store
 def has_values(key: str) -> bool:
     """Some fields are only stamped. Release 1 parks a None for them."""
     return not (key.endswith(RESULTS) or MARK in key)
+
+
+def stamps_of(origin: Origin, given: list[int] | None, count: int) -> list[int]:
+    """Those of an effector's writes: its own, or else its entry's."""
+    if given and max(given) >= clocks.stamp(origin.time + 1):
+        raise malformed("a write is stamped later than its entry")
+    return given or [clocks.stamp(origin.time)] * count
 
 
 def stamp_winners(
@@ -67,6 +74,6 @@ def read(store: Store, some: Sequence[Object]) -> dict[int, dict[str, Value]]:
         for id, *row in app_tables.select(store.db, table, shown):
             values[shown[id]].update(zip((f.key for f in table.fields), row, strict=False))
     for number, field, stamp in fields.all_stamps(store, values):
-        if stamp.stamp == STAND_IN:
+        if stamp.stamp == clocks.STAND_IN:
             values[number].pop(catalog.key(field).field, None)
     return values

@@ -111,24 +111,29 @@ def _is_shared(field: Field, id: bytes, held: Base) -> bool:
 
 
 def log_deferred(writer: Writer, writes: Iterable[deferred.Write]) -> list[deferred.Write]:
-    """Logs what the fields lack of these states. Returns those that wait for a hidden object."""
+    """Logs what the fields lack of these states. Returns those that wait for a hidden object.
+
+    An edit keeps its place in time. Or what a revision makes of it would beat later edits.
+    """
     store, waiting = writer.store, []
-    by_field: defaultdict[tuple[str, str, Merging], list[deferred.Write]] = defaultdict(list)
+    by_field: defaultdict[tuple[str, str, Merging, bool], list[deferred.Write]] = defaultdict(list)
     for write in writes:
         if write.merging:
-            by_field[write.model, write.field, write.merging].append(write)
-    for (model, key, kind), some in by_field.items():
+            is_edit = write.stamp >= clocks.EDITED
+            by_field[write.model, write.field, write.merging, is_edit].append(write)
+    for (model, key, kind, is_edit), some in by_field.items():
         ids = {one.number: one.id for one in objects.by_numbers(store, {w.object for w in some})}
         hidden = deletions.hidden(store, ids) - finishing.held_by_trash(store, ids)
         waiting += [write for write in some if write.object in hidden]
         found = states.of_field(store, store.catalog.number(model, key), ids)
-        changes = []
+        changes, stamps = [], []
         for write in some:
             theirs = found.get(write.object) or Merged(kind, {}, State())
             due = write.object in ids and write.object not in hidden and theirs.kind == kind
             if due and (change := cells.beyond(kind, cells.decode(write.value), theirs.state)):
                 changes.append((ids[write.object], cells.encode(change)))
-        _emit(writer, model, key, kind, changes, written=False)
+                stamps.append(write.stamp)
+        _emit(writer, model, key, kind, changes, False, stamps if is_edit else None)
     writer.applier.merges.flush()
     return waiting
 
@@ -140,8 +145,11 @@ def _emit(
     kind: Merging,
     rows: Sequence[tuple[bytes, bytes]],
     written: bool,
+    stamps: list[int] | None = None,
 ) -> None:
     changes = [change for _, change in rows]
     for part in chunks(len(rows), [changes]):
         packed = b"".join(id for id, _ in rows[part])
-        writer.emit(Merge(model, key, kind, packed, changes[part]), written)
+        writer.emit(
+            Merge(model, key, kind, packed, changes[part], stamps and stamps[part]), written
+        )

@@ -17,8 +17,9 @@ def split(effector: Effector) -> Iterator[Effector]:
             stamps = effector.stamps and [effector.stamps[row]]
             yield Update(effector.model, effector.field, one, [effector.values[row]], stamps)
     elif isinstance(effector, Merge):
-        for one, change in zip(ids.unpack(effector.ids), effector.changes, strict=True):
-            yield Merge(effector.model, effector.field, effector.kind, one, [change])
+        for row, one in enumerate(ids.unpack(effector.ids)):
+            changes, stamps = [effector.changes[row]], effector.stamps and [effector.stamps[row]]
+            yield Merge(effector.model, effector.field, effector.kind, one, changes, stamps)
     elif isinstance(effector, Link):
         yield from _split_link(effector)
     else:

@@ -68,6 +68,11 @@ def is_weak(stamp: int) -> bool:
     return stamp % _STAMPS_PER_TIME != 0
 
 
+def edit_stamp(stamp: int) -> int:
+    """The stamp of the edit that a weak one stems from."""
+    return stamp - stamp % _STAMPS_PER_TIME
+
+
 def stems_from_same_edit(stamp: int, other: int) -> bool:
     return stamp // _STAMPS_PER_TIME == other // _STAMPS_PER_TIME
 

@@ -187,9 +187,11 @@ class Merge(Record, tag=8):
     kind: Merging
     ids: bytes
     changes: list[bytes]
+    stamps: list[Int64] | None = None
+    """As in an `Update`. They decide nothing here, but rank what a backfill makes of the field."""
 
     def __post_init__(self) -> None:
-        _same(_count(self.ids), len(self.changes))
+        _same(_count(self.ids), len(self.changes), len(self.stamps or self.changes))
 
 
 class Trash(Record, tag=9):

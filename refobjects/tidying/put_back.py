@@ -1,7 +1,7 @@
 """Putting back the references that a cancelled deletion's "set_null" rules had cleared.
 
 Whichever replica first sees the target again does it, by the record of `generators/cleared.py`.
-They are made as a backfill's are: only where the Ref has no value, and giving way to a user's
+They are made as a backfill's are: only where the Ref has no later value, and giving way to a user's
 concurrent one. A source that is hidden stays in the record until it shows.
 """
 
@@ -21,7 +21,7 @@ from refobjects.generators import cleared, edits
 from refobjects.protocol import clocks, ids
 from refobjects.protocol.claims import CLEARED, Claim
 from refobjects.protocol.clocks import Dot
-from refobjects.store import deletions, fields, notes, objects
+from refobjects.store import deletions, fields, notes, objects, outrefs
 from refobjects.store.fields import Stamp
 from refobjects.store.objects import Object
 from refobjects.store.store import Store
@@ -62,7 +62,7 @@ def due(store: Store) -> Iterator[Due]:
         pointers, rest = _sort(store, record)
         # A Ref that was cleared of another target later has been assigned in between.
         pointers = [
-            one
+            replace(one, replaces=_put_back_before(store, one, record.stamp))
             for one in pointers
             if latest[one.model, one.field, one.source] == record.target
             or store.catalog.is_many(store.catalog.number(one.model, one.field))
@@ -72,6 +72,19 @@ def due(store: Store) -> Iterator[Due]:
             yield Due(
                 pointers, deferred.Write(*key, record.target.number, cleared.encode(rest), stamp)
             )
+
+
+def _put_back_before(store: Store, pointer: Pointer, stamp: Stamp) -> list[Dot]:
+    """The Ref's values from an earlier record, put back by a replica that lacked this one."""
+    catalog, found = store.catalog, []
+    field = catalog.number(pointer.model, pointer.field)
+    source = not catalog.is_many(field) and objects.one(store, pointer.model, pointer.source)
+    for outref in outrefs.of(store, [source.number], field) if source else ():
+        stamps = fields.all_stamps(store, [outref.target])
+        theirs = [one for _, f, one in stamps if catalog.key(f).field.startswith(CLEARED)]
+        if theirs and max(theirs) < stamp and revisions.Records(store).is_backfill(outref.dot):
+            found.append(outref.dot)
+    return found
 
 
 def _sort(store: Store, record: _Record) -> tuple[list[Pointer], list[cleared.Sources]]:

@@ -47,6 +47,14 @@ def merge(kind, parts):
     return lambda artist, _: [8, "artist", "notes", kind, artist, [encode([None, parts])]]
 
 
+def test_a_merged_write_with_a_wrong_stamp(refuse):
+    def stamped(*stamps):
+        return lambda *named: [*merge("sum", {})(*named), stamps]
+
+    refuse(stamped(2**62), "stamped later than its entry")
+    refuse(stamped(1, 1), "length")
+
+
 def test_a_malformed_text_update(refuse, capfd):
     typed = (1, 0, [item("abc")])
     run = [item("a", (1, at - 1) if at else None) for at in range(20_000)]

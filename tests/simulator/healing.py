@@ -36,11 +36,11 @@ def heal(world):
     if not apps or not _unite(world) or not _come_to_rest(world):
         return None
     if len(world.app.levels) > 1:
-        # An app upgrades at every start, which is when it converts what a lost device left.
+        # An app upgrades at every start, which is when it converts what no upgrade has seen.
         for device in sorted(apps, key=lambda device: device.old):
             if device.old and world.troubled:
                 world.update_library(device)
-            if world.troubled:
+            if world.has_late_work:
                 world.upgrade(device, latest)
                 _come_to_rest(world)
     while world.wind_up(apps[0]):

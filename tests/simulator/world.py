@@ -90,6 +90,11 @@ class World:
                 self.devices.pop().release()
 
     @property
+    def has_late_work(self):
+        """Whether a revision may have to run again, at an app's next start."""
+        return self.troubled
+
+    @property
     def next_name(self):
         return chr(ord("A") + self.named)
 

@@ -26,6 +26,7 @@ from refobjects.store.store import Store
 
 _AT_ONCE = 256
 """The most states that are in memory together."""
+_RANK = attrgetter("stamp", "origin.author", "origin.counter")
 
 
 def bases(store: Store, field: int, values: dict[int, Value]) -> dict[int, Base]:
@@ -46,6 +47,7 @@ class _Change(NamedTuple):
     origin: Origin
     kind: Merging
     data: bytes
+    stamp: int
 
 
 class MergeBatch:
@@ -63,9 +65,10 @@ class MergeBatch:
         catalog, edited = self._store.catalog, ids.unpack(merge.ids)
         numbers = self._cache.numbers(catalog.number(merge.model), edited)
         some = self._changes.setdefault(catalog.number(merge.model, merge.field), {})
-        for number, id, data in zip(numbers, edited, merge.changes, strict=True):
+        stamps = plain_fields.stamps_of(origin, merge.stamps, len(edited))
+        for number, id, data, stamp in zip(numbers, edited, merge.changes, stamps, strict=True):
             if number:
-                some.setdefault((number, id), []).append(_Change(origin, merge.kind, data))
+                some.setdefault((number, id), []).append(_Change(origin, merge.kind, data, stamp))
         self._size += sum(map(len, merge.changes))
         if written or self._size > limits.EFFECTOR_TARGET:
             self.flush(written)
@@ -89,7 +92,7 @@ class MergeBatch:
         found = states.of_field(store, field, numbers)
         held = bases(store, field, _held(store, field, [n for n in numbers if n not in found]))
         values: dict[int, Value] = {}
-        stamped: dict[Dot, tuple[Origin, list[int]]] = {}
+        stamped: dict[Dot, tuple[Origin, dict[int, int]]] = {}
         for (number, _), changes in some.items():
             try:
                 joined = _joined(found.get(number) or held[number], changes)
@@ -104,12 +107,11 @@ class MergeBatch:
                     continue
                 raise malformed(error) from None
             found[number] = joined
-            last = max((one.origin for one in changes), key=attrgetter("time", "author", "counter"))
-            stamped.setdefault((last.author, last.counter), (last, []))[1].append(number)
+            last, _, _, stamp = max(changes, key=_RANK)
+            stamped.setdefault((last.author, last.counter), (last, {}))[1][number] = stamp
         states.put(store, field, found)
-        for origin, edited in stamped.values():
-            stamps = [clocks.stamp(origin.time)] * len(edited)
-            plain_fields.stamp_winners(store, origin, field, edited, stamps)
+        for origin, stamps in stamped.values():
+            plain_fields.stamp_winners(store, origin, field, [*stamps], [*stamps.values()])
         if written:
             present = _held(store, field, [*values])
             values = {

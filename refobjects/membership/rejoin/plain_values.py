@@ -84,19 +84,22 @@ class PlainValues:
         found: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for model, some in by_model(old, sorted(wanted | made.keys())):
             values, ids = plain_fields.read(old, some), {one.number: one.id for one in some}
+            stamps = {(n, field): stamp for n, field, stamp in fields.all_stamps(old, values)}
             for number, field, (kind, writers, state) in states.of_objects(old, values):
                 name = key(field).field
                 values[number].pop(name, None)
                 news = [dot for dot in writers.items() if self._past.is_undelivered(*dot)]
                 if not news and number not in made and (model, name) in self.dropped:
                     continue
-                at = 0 if news else clocks.weak_stamp(0)  # A weak one is not counted as an edit.
+                at = clocks.weak_stamp(0)  # A weak one is not counted as an edit.
+                if news and (own := stamps.get((number, field))):
+                    at = clocks.edit_stamp(own.stamp)
                 write = deferred.Write(model, name, number, cells.encode(state), at, kind)
                 found[number].append(write)
                 for dot in news[:1]:
                     now = made.get(number, ids[number])
                     self._carried.replays(dot, (ids[number], name), (now, name))
-            for number, field, stamp in fields.all_stamps(old, values):
+            for (number, field), stamp in stamps.items():
                 name = key(field).field
                 if name in values[number] and (
                     number in made or self._past.is_undelivered(*stamp.dot)

@@ -67,9 +67,11 @@ class MergingAudit(Audit):
             Cell(self.ledger, writes, certain, self).check(self.final, id, column)
 
     def after_lapse(self, lapse, writes, certain):
-        """A field that has stopped merging is a plain one: a write that saw all others stays."""
+        """Older apps' edits still merge. Beside a plain write, one that saw all others stays."""
         if not self.healed:
             return []
+        if not self.world.troubled and not any(lapse.name in write.level for write in writes):
+            return certain
         *earlier, last = writes
         if last.subject in self.ledger.original.values():  # A rejoin carried it over to a copy.
             return []
@@ -192,8 +194,11 @@ def check_discarded(world, device, before, reported):
     ]
     for id in reported:
         # A tag's mark tells only of its latest merge, so an earlier one's work looks like an edit.
-        twins = world.audit(view).twins
-        unclear = world.branches.count or any(len(same) > 2 for same in twins.values())
+        audit = world.audit(view)
+        unclear = world.branches.count or any(len(same) > 2 for same in audit.twins.values())
+        # Whoever sees a text meet a rival logs it again, and that looks like an edit too.
+        whole = [w for w in ledger.cells(id).get("body", ()) if not w.merges]
+        unclear |= (id, "body") in before.states and sum(len(ledger.spans[w]) for w in whole) > 1
         if (id in view.text and not is_chosen(id)) or not (
             unclear or any(write.subject == id for write in own)
         ):

@@ -9,6 +9,13 @@ from tests.simulator.program import Program
 
 
 class MergingProgram(Program):
+    def create(self, rows, bulk):
+        """As in SQLAlchemy, a bulk insert leaves the lists that are loaded as they were."""
+        super().create(rows, bulk)
+        for one in list(self.session) if bulk else ():
+            if isinstance(one, self.models.Folder):
+                self.session.expire(one, ["notes"])
+
     def increase(self, model, id, column, amount, bulk):
         """By an expression, which SQLite works out."""
         cls = self._class(model)

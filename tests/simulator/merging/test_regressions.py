@@ -58,3 +58,39 @@ def test_a_revision_that_runs_again_makes_nothing_of_a_value_that_was_let_go(sta
     a.rejoins(b)
     stage.heal()
     assert b.view.values[draft, "hours"] == hours
+
+
+def test_a_rejoin_keeps_an_increment_before_the_plain_edit_that_followed_it(staged):
+    stage = staged(apps.ALL, apps.ALL - {"sum"})
+    _, note, a, b = stage.furnished(2)
+    stage.upgrade(a.device, stage.app.levels[1])
+    b.edit(note, "views")
+    stage.upgrade(b.device, stage.app.levels[1])
+    a.evicts(b)
+    b.edit(note, "views", 77)
+    stage.heal()
+    assert a.view.values[note, "views"] == 77
+
+
+def test_increments_from_before_a_sum_stopped_merging_all_count(staged):
+    stage = staged(apps.ALL, apps.ALL - {"sum"})
+    _, note, a, b = stage.furnished(2)
+    views = a.view.values[note, "views"]
+    a.edit(note, "views", views + 10)
+    b.edit(note, "views", views + 100)
+    stage.heal()
+    assert a.view.values[note, "views"] == views + 110
+
+
+def test_a_reference_that_is_put_back_replaces_an_earlier_one_that_was(stage):
+    _, note, a, b = stage.furnished(2)
+    a.assign(note, "tag", earlier := a.create("tag", code="earlier"))
+    first = a.delete(earlier)
+    a.tells(b)
+    b.restores(first)
+    a.assign(note, "tag", later := a.create("tag", code="later"))
+    second = a.delete(later)
+    b.tells(a)
+    a.restores(second)
+    stage.heal()
+    assert b.view.refs[note, "tag"] == {later}

@@ -39,6 +39,10 @@ class MergingWorld(World):
         self.home = self.devices[0].look().group
         self._last_steps = 3
 
+    @property
+    def has_late_work(self):
+        return self.troubled or any(level.lapsed for level in self.app.levels)
+
     @staticmethod
     def read(query, level, before):
         """A view also has the trashed deletions, the cells that have a state, and the lists."""
