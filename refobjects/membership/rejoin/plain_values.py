@@ -78,17 +78,17 @@ class PlainValues:
 
     def edited(self, made: dict[int, bytes]) -> dict[int, list[deferred.Write]]:
         """By old object, the writes that the group lacks. A copy gets all of its original's."""
-        old, key = self._old, self._old.catalog.key
+        old, key, vector = self._old, self._old.catalog.key, self._old.group.vector
         wanted = {edit.object for edit in fields.edits_after(old, self._past.undelivered())}
         wanted |= states.changed_after(old, self._past.common)
         found: defaultdict[int, list[deferred.Write]] = defaultdict(list)
         for model, some in by_model(old, sorted(wanted | made.keys())):
             values, ids = plain_fields.read(old, some), {one.number: one.id for one in some}
             stamps = {(n, field): stamp for n, field, stamp in fields.all_stamps(old, values)}
-            for number, field, (kind, writers, state) in states.of_objects(old, values):
-                name = key(field).field
+            for number, field, merged in states.of_objects(old, values):
+                name, (kind, _, state) = key(field).field, merged
                 values[number].pop(name, None)
-                news = [dot for dot in writers.items() if self._past.is_undelivered(*dot)]
+                news = [dot for dot in merged.edits(vector) if self._past.is_undelivered(*dot)]
                 if not news and number not in made and (model, name) in self.dropped:
                     continue
                 at = clocks.weak_stamp(0)  # A weak one is not counted as an edit.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from refobjects.protocol.clocks import Dot, Vector
+from refobjects.protocol.clocks import EDITED, Dot, Vector, is_weak
 from refobjects.protocol.merging import cells
 from refobjects.protocol.schema import Merging
 from refobjects.store import sql
@@ -26,6 +26,12 @@ class Merged(NamedTuple):
         base = self.state.base
         entered = base and 0 < base.counter <= vector.get(base.author, 0)
         return [*self.writers.items(), *([base.rank[1:]] if base and entered else [])]
+
+    def edits(self, vector: Vector) -> list[Dot]:
+        """Those that are users' edits. The base is one, if an app wrote it that did not merge."""
+        stamp = self.state.base.stamp if self.state.base else 0
+        is_edit = stamp >= EDITED and not is_weak(stamp)
+        return self.dots(vector) if is_edit else [*self.writers.items()]
 
 
 def _merged(kind: Merging, writers: bytes, state: bytes) -> Merged:
@@ -59,11 +65,12 @@ def in_fields(store: Store, fields: Iterable[int]) -> Iterator[tuple[int, Merged
 
 def changed_after(store: Store, vector: Vector) -> set[int]:
     """The objects with a state that the vector's authors changed beyond their counters in it."""
-    rows = store.db.execute("SELECT object, writers FROM _ro_merged") if store.format > 1 else ()
+    rows = store.db.execute("SELECT * FROM _ro_merged") if store.format > 1 else ()
+    held = store.group.vector
     return {
         number
-        for number, writers in rows
-        if any(c > vector.get(author, c) for author, c in _decode_vector(writers).items())
+        for number, _, *row in rows
+        if any(c > vector.get(author, c) for author, c in _merged(*row).dots(held))
     }
 
 

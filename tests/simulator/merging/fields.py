@@ -44,8 +44,11 @@ class Cell:
 
     def _is_replaced(self, write):
         """Whether one value that was written whole has certainly given way to another."""
+        several = sum(one.kind == "create" for one in self.writes) > 1
         return any(
-            write.kind == "create" or (not write.origin and self._order.follows(other, write))
+            # A rejoin that makes one object of two keeps the values of both.
+            (write.kind == "create" and (self._order.as_written(other) or not several))
+            or (not write.origin and self._order.follows(other, write))
             for other in self.certain
             if other.kind == "edit" and not other.merges
         )

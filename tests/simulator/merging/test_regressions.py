@@ -94,3 +94,18 @@ def test_a_reference_that_is_put_back_replaces_an_earlier_one_that_was(stage):
     a.restores(second)
     stage.heal()
     assert b.view.refs[note, "tag"] == {later}
+
+
+@pytest.mark.parametrize("column", ["views", "settings", "body"])
+def test_a_rejoin_brings_an_older_apps_edit_that_lies_under_a_merged_one(staged, column):
+    stage = staged(apps.NONE, apps.ALL)
+    _, note, a, b = stage.furnished(2)
+    stage.upgrade(b.device, stage.app.levels[1])
+    a.edit(note, column)
+    b.edit(note, column)
+    b.tells(a)
+    both = fields.shown(a.view, note, column)
+    assert both != fields.shown(b.view, note, column)
+    b.evicts(a)
+    stage.heal()
+    assert fields.shown(b.view, note, column) == both
