@@ -27,9 +27,9 @@ $(LOWEST)/.installed: pyproject.toml constraints.txt tests/lowest.py
 	touch $@
 
 # The tests that lean most on the dependencies. FastAPI needs a newer Starlette.
-CORE := adopt cli engine formats live migrations opening orm porting search store sync/http \
-	protocol/test_properties.py protocol/test_refusals.py sync/relay/test_nats.py \
-	test_first_mistakes.py test_walkthrough.py
+CORE := adopt cli engine formats lists live merging migrations opening orm porting search store \
+	protocol/test_properties.py protocol/test_refusals.py protocol/test_merging_refusals.py \
+	sync/http sync/relay/test_nats.py test_first_mistakes.py test_walkthrough.py
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m compileall -q refobjects demo_app benchmarks tests
 	$(LOWEST)/bin/python -m pytest -p tests.lowest $(PARALLEL) \
