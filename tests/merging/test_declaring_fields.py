@@ -138,8 +138,8 @@ def test_what_may_merge():
                 note = session.get_one(Note, id)
                 note.settings[replica.name] = note.own[replica.name] = 1
                 note.bare = {replica.name: 1}
-                note.body += " two"
+                note.body += f" from {replica.name}"
         a.sync(b)
         for name in ("settings", "own", "bare"):
             assert get(b, Note, id, name) == {"a": 1, "b": 1}
-        assert get(b, Note, id, "length") == len("one two two")
+        assert get(b, Note, id, "length") == len("one from a from b")
