@@ -18,7 +18,7 @@ HEADER = """\
 import datetime, decimal, enum, uuid
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
-from refobjects import Backrefs, Model, Ref, RefSet, backrefs, merged, ref
+from refobjects import Backrefs, Model, Ref, RefSet, backrefs, ref
 
 class Base(Model{history}):
     pass
@@ -68,6 +68,7 @@ class Project:
         """Imports a version of the models. Returns their module."""
         name = f"models_{uuid.uuid4().hex}"
         header = HEADER.format(history=', migrations="alembic"' * history)
+        header += "from refobjects import merged\n" * ("merged(" in source)  # Release 1 lacks it.
         (self.root / f"{name}.py").write_text(header + textwrap.dedent(source), "utf-8")
         self._modules.append(name)
         sys.path.insert(0, str(self.root))

@@ -104,7 +104,7 @@ def merged_changes(target, data):
     header, spans = forging.opened(target.message)
     contents, random = forging.entries_of(spans), _random(data)
     merges = [one for span in contents for entry in span for one in entry[1:] if one[0] == 8]
-    *_, kind, _, some = random.choice(merges)
+    *_, kind, _, some, _ = random.choice(merges)
     honest = cells.decode(some[0])
     some[0] = changes.forged(kind, random, honest, honest)
     datas = [list(map(forging.entry_bytes, span)) for span in contents]

@@ -9,15 +9,15 @@ import pytest
 
 from tests.simulator import histories, mutants
 
-_SHARE = 100
+_SHARE = 50
 _SEARCHED = 400
 
 
 @pytest.mark.parametrize(
     "first",
     [
-        pytest.param(n * _SHARE, marks=pytest.mark.long if n else pytest.mark.large)
-        for n in range(4)
+        pytest.param(n * _SHARE, marks=pytest.mark.long if n > 1 else pytest.mark.large)
+        for n in range(8)
     ],
 )
 def test_random_histories_keep_the_promises(first):
@@ -32,7 +32,7 @@ def test_random_histories_keep_the_promises(first):
 
 
 def test_histories_are_long_and_varied():
-    generated = [histories.generate(seed) for seed in range(4 * _SHARE)]
+    generated = [histories.generate(seed) for seed in range(8 * _SHARE)]
     assert min(len(history.events) for history in generated) >= 20
     assert {history.size for history in generated} == {2, 3, 4, 5, 6}
     assert {event.kind for history in generated for event in history.events} == {
